@@ -1,0 +1,33 @@
+"""Matérn Gaussian random fields on meshes and grids, right up to the boundary."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from dnaspde.core.arguments import AccuracyWarning as AccuracyWarning
+    from dnaspde.fem.field import MeshField as MeshField
+    from dnaspde.files.meshes import read_mesh as read_mesh
+    from dnaspde.models.matern import Matern as Matern
+
+# Names load on first use, so that importing the package neither needs DOLFINx nor starts MPI.
+_HOMES = {
+    "AccuracyWarning": "core.arguments",
+    "Matern": "models.matern",
+    "MeshField": "fem.field",
+    "read_mesh": "files.meshes",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dnaspde' has no attribute {name!r}")
+    if name == "read_mesh":
+        import_module("dnaspde.fem")  # says how to get DOLFINx if it is missing
+    return getattr(import_module(f"dnaspde.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from dnaspde.cli import main
+
+main()

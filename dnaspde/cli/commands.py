@@ -1,0 +1,18 @@
+"""The subcommands, under one name."""
+
+import click
+
+import dnaspde
+from dnaspde.cli.info import info
+from dnaspde.cli.sample import sample
+
+
+@click.group(commands=[sample, info], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(dnaspde.__version__, message="dnaspde %(version)s")
+def commands() -> None:
+    """Matérn Gaussian random fields, with the right covariance up to the boundary.
+
+    \b
+    Example:
+      dnaspde sample box:64x64 --nu 1 --length 0.2 -n 10 -o fields.xdmf --plot fields.png
+    """

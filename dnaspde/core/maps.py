@@ -1,0 +1,94 @@
+"""Samplers as linear maps u = H z from independent normals, and ways to compose them.
+
+Arrays hold one vector a row, and of each vector the entries that this rank owns.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from dnaspde.core.arguments import Array
+from dnaspde.core.noise import Normals
+
+BATCH_BYTES = 2**29  # what a batch's work arrays may take on one rank
+
+
+def batch_size(entries: float) -> int:
+    """How many samples to draw at once, if one needs `entries` numbers of work space a rank."""
+    # Sparse direct solves gain little beyond 32 loads; tiny problems take more, to hide overhead.
+    return int(max(1, min(BATCH_BYTES / (8 * entries), max(32, 2**19 / entries), 1024)))
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """The sum of fresh arrays, accumulated in the first."""
+    terms = iter(terms)
+    result = next(terms)
+    for term in terms:
+        result += term
+    return result
+
+
+class LinearMap(ABC):
+    """All methods are collective, leave their argument as it was, and return a fresh array."""
+
+    size: int  # owned entries of u
+    streams: tuple[range, ...]  # z is these stretches of consecutive random streams
+    batch: int  # rows to handle at once; the same on all ranks
+
+    @property
+    def noise_size(self) -> int:
+        return sum(map(len, self.streams))
+
+    @abstractmethod
+    def forward(self, noise: Array) -> Array:
+        """H z: (count, noise_size) → (count, size)."""
+
+    @abstractmethod
+    def transpose(self, rows: Array) -> Array:
+        """Hᵀ r: (count, size) → (count, noise_size)."""
+
+    def covariance(self, rows: Array) -> Array:
+        """H Hᵀ r."""
+        return self.forward(self.transpose(rows))
+
+    def energy(self, rows: Array) -> Array:
+        """This rank's part of |Hᵀ r|², the variance of r·u, for each row."""
+        noise = self.transpose(rows)
+        return np.einsum("ij,ij->i", noise, noise)
+
+    def noise(self, seed: int, indices: range, stream: int = 0) -> Iterator[Array]:
+        """The samples' z in turn, each written over the one before while that is in the cache."""
+        normals, row = Normals(seed), np.empty(self.noise_size)
+        return (normals.fill(row, index, self.streams, stream) for index in indices)
+
+    def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
+        """H z for the samples with these indices; `stream` numbers this map's first stream."""
+        return self.forward(np.array([row.copy() for row in self.noise(seed, indices, stream)]))
+
+
+class Sum(LinearMap):
+    """The sum of independent fields: H = [H₁ H₂ …]."""
+
+    def __init__(self, parts: Sequence[LinearMap]) -> None:
+        self.parts = parts
+        self.size = parts[0].size
+        self.streams = tuple(stream for part in parts for stream in part.streams)
+        self.batch = min(part.batch for part in parts)
+
+    def forward(self, noise: Array) -> Array:
+        pieces = np.split(noise, np.cumsum([part.noise_size for part in self.parts]), axis=1)
+        return total(part.forward(piece) for part, piece in zip(self.parts, pieces))
+
+    def transpose(self, rows: Array) -> Array:
+        return np.hstack([part.transpose(rows) for part in self.parts])
+
+    def covariance(self, rows: Array) -> Array:
+        return total(part.covariance(rows) for part in self.parts)
+
+    def energy(self, rows: Array) -> Array:
+        return total(part.energy(rows) for part in self.parts)
+
+    def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
+        firsts = np.cumsum([stream] + [len(part.streams) for part in self.parts]).tolist()
+        return total(part.draw(seed, indices, first) for part, first in zip(self.parts, firsts))

@@ -1,0 +1,43 @@
+"""Standard normals addressed by seed, sample index, stream and position.
+
+Any stretch of a stream can be drawn without the rest, so a rank draws only what it owns and the
+numbers do not depend on how many ranks there are.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dnaspde.core.arguments import Array
+
+# Part of the stream's definition: another value gives other samples for the same seed.
+BLOCK = 8192
+
+
+class Normals:
+    """A stream is cut into blocks. Philox, a keyed counter, gives each its own SFC64 state."""
+
+    def __init__(self, seed: int) -> None:
+        self._counter = np.random.Philox(seed)
+        self._address = self._counter.state
+        self._bits = np.random.SFC64(0)
+        self._state = self._bits.state
+        self._generator = np.random.Generator(self._bits)
+
+    def fill(self, out: Array, index: int, streams: Sequence[range], first: int = 0) -> Array:
+        """Write the given stretches of streams first, first + 1, … one after another."""
+        at = 0
+        for stream, positions in enumerate(streams, first):
+            blocks = range(positions.start // BLOCK, -(-positions.stop // BLOCK))
+            self._address["state"]["counter"][:] = blocks.start, stream, index, 0
+            self._counter.state = self._address
+            for block, words in zip(blocks, self._counter.random_raw((len(blocks), 4))):
+                self._state["state"]["state"] = words
+                self._bits.state = self._state
+                skipped = max(positions.start - block * BLOCK, 0)
+                count = min(positions.stop - block * BLOCK, BLOCK) - skipped
+                if skipped:
+                    self._generator.standard_normal(skipped)
+                self._generator.standard_normal(out=out[at : at + count])
+                at += count
+        return out

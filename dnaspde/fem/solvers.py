@@ -1,0 +1,124 @@
+"""Checked solves with one symmetric positive definite matrix, for batches of loads."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dnaspde.core.arguments import Array
+from dnaspde.fem.sparse import Sparse
+
+SOLVERS = ("auto", "direct", "iterative")
+FACTOR_BYTES = 6 * 2**30  # the most that solver="auto" spends on Cholesky factors
+PREFIX = "dnaspde_"
+
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "direct": {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+    },
+    "iterative": {
+        "ksp_type": "cg",
+        "ksp_norm_type": "unpreconditioned",
+        "ksp_rtol": 1e-9,  # so that a seed's field does not depend on the partition, to 1e-6
+        "ksp_max_it": 2000,
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.0,
+    },
+}
+
+
+def has_mumps() -> bool:
+    return PETSc.Sys.hasExternalPackage("mumps")
+
+
+def factor_bytes(unknowns: int, dimension: int) -> float:
+    """About what one Cholesky factor takes, under nested dissection."""
+    fill = (4, 4 * math.log2(unknowns + 1), 12 * unknowns ** (1 / 3))[dimension - 1]
+    return 8 * unknowns * fill
+
+
+def choose_solver(
+    solver: str, options: Mapping[str, Any], unknowns: int, dimension: int, matrices: int
+) -> str:
+    """Direct while all the factors fit a fixed budget, unless the PETSc options say otherwise."""
+    if solver == "direct" and not has_mumps() and "pc_factor_mat_solver_type" not in options:
+        raise ValueError('solver="direct" needs a PETSc with MUMPS. Use solver="iterative".')
+    if solver != "auto":
+        return solver
+    if "pc_type" in options:
+        return "direct" if options["pc_type"] in ("cholesky", "lu") else "iterative"
+    if options.get("ksp_type", "preonly") != "preonly":
+        return "iterative"
+    fits = matrices * factor_bytes(unknowns, dimension) <= FACTOR_BYTES
+    return "direct" if fits and has_mumps() else "iterative"
+
+
+class Solver:
+    """Sets up once. `solve` raises RuntimeError on all ranks unless the residual is small."""
+
+    def __init__(self, matrix: PETSc.Mat, kind: str, options: Mapping[str, Any]) -> None:
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._matrix = Sparse(matrix)
+        self._norm = matrix.norm(PETSc.NormType.INFINITY)
+        self._comm = matrix.comm.tompi4py()
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(matrix)
+        self.ksp.setOptionsPrefix(PREFIX)
+        database, chosen = PETSc.Options(PREFIX), {**DEFAULTS[kind], **options}
+        try:
+            for name, value in chosen.items():
+                database[name] = value
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+            self.ksp.getPC().setUpOnBlocks()
+            unused = [name for name in options if not database.used(PREFIX + name)]
+        except PETSc.Error as error:
+            reason = str(error).splitlines()[-1].split("] ", 1)[-1]
+            if options:
+                raise ValueError(f"PETSc refused petsc_options={options}: {reason}") from None
+            raise RuntimeError(f"PETSc could not set up the {kind} solver: {reason}") from None
+        finally:
+            for name in chosen:
+                database.delValue(name)
+        # A small problem has no multigrid levels, and a rank may have no share of one.
+        if unused := [name for name in unused if not name.startswith("mg_")]:
+            raise ValueError(f"PETSc's {kind} solver has no option {', '.join(unused)}.")
+        self._tolerance = max(1e-7, 100 * float(options.get("ksp_rtol", 0)))
+
+    def solve(self, loads: Array) -> Array:
+        solutions = np.zeros_like(loads)
+        sizes = (self._matrix.matrix.getSizes()[0], (None, len(loads)))
+        # A row of a C array is a column of a dense PETSc matrix, so nothing is copied.
+        blocks = [
+            PETSc.Mat().createDense(sizes, array=rows.T, comm=self.ksp.comm)
+            for rows in (loads, solutions)
+        ]
+        try:
+            self.ksp.matSolve(*blocks)
+        finally:
+            for block in blocks:
+                block.destroy()
+        self._check(loads, solutions)
+        return solutions
+
+    def _check(self, loads: Array, solutions: Array) -> None:
+        # By linearity one mixture's residual shows a fault in any row, for one product's cost.
+        mixture = 2 + np.cos(np.arange(len(loads)))
+        with np.errstate(all="ignore"):
+            load, solution = mixture @ loads, mixture @ solutions
+            residual = load - self._matrix.apply(solution[np.newaxis])[0]
+            squares = np.array([vector @ vector for vector in (residual, load, solution)])
+        missed, given, found = np.sqrt(self._comm.allreduce(squares))
+        rounding = 1e-13 * self._norm * found
+        reason = self.ksp.getConvergedReason()
+        if reason < 0 or not missed <= self._tolerance * given + rounding < np.inf:
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+            raise RuntimeError(
+                f"A linear solve failed: {self.ksp.getType()} with {self.ksp.getPC().getType()} "
+                f"ended as {names[reason]} with a relative residual of {missed / given:.1e}. "
+                "Try the other solver, or other petsc_options."
+            )

@@ -1,0 +1,88 @@
+"""Distributed sparse matrices that act on batches of vectors."""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from dnaspde.core.arguments import Array
+
+_communicators: list[MPI.Comm] = []
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """One communicator for all PETSc objects on these ranks, cleared of those no longer in use.
+
+    Destroying a parallel object is collective, so petsc4py only queues it on its communicator.
+    On a mesh's own, which dies with the mesh, the queue would never be emptied.
+    """
+    for known in _communicators:
+        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            PETSc.garbage_cleanup(known)
+            return known
+    _communicators.append(comm.Dup())
+    return _communicators[-1]
+
+
+def petsc_indices(indices: Array, count: int) -> Array:
+    if count > np.iinfo(PETSc.IntType).max:
+        raise ValueError(
+            f"This problem needs {count:.3g} indices, more than this PETSc's 32 bits can hold. "
+            "Use a PETSc built with --with-64-bit-indices."
+        )
+    return indices.astype(PETSc.IntType).ravel()
+
+
+class Sparse:
+    """A PETSc matrix, applied to each row of an array."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
+        self.shape = matrix.getLocalSize()
+        self._right, self._left = matrix.createVecs()
+
+    @classmethod
+    def from_entries(
+        cls, comm: MPI.Comm, shape: tuple[int, int], rows: Array, columns: Array, values: Array
+    ) -> "Sparse":
+        """Add up entries, given by global indices on any rank. `shape` is this rank's share."""
+        height, width = (comm.allreduce(count) for count in shape)
+        staged = PETSc.Mat().create(lasting(comm))
+        staged.setSizes(((shape[0], height), (shape[1], width)))
+        staged.setType("aij")
+        staged.setPreallocationCOO(petsc_indices(rows, height), petsc_indices(columns, width))
+        staged.setValuesCOO(values.ravel())
+        matrix = staged.copy()  # without the tables that mapped the entries
+        staged.destroy()
+        return cls(matrix)
+
+    def apply(self, rows: Iterable[Array], count: int | None = None) -> Array:
+        """`count` is needed where the rows come from an iterator."""
+        return self._multiply(self.matrix.mult, self._right, self._left, rows, count)
+
+    def transpose(self, rows: Array) -> Array:
+        return self._multiply(self.matrix.multTranspose, self._left, self._right, rows, None)
+
+    @staticmethod
+    def _multiply(
+        product: PETSc.Mat.mult,
+        source: PETSc.Vec,
+        target: PETSc.Vec,
+        rows: Iterable[Array],
+        count: int | None,
+    ) -> Array:
+        if count is None:
+            rows = np.require(rows, float, ["C", "W"])
+            count = len(rows)
+        results = np.empty((count, target.getLocalSize()))
+        for row, result in zip(rows, results):
+            source.placeArray(row)
+            target.placeArray(result)
+            try:
+                product(source, target)
+            finally:
+                source.resetArray()
+                target.resetArray()
+        return results

@@ -1,0 +1,75 @@
+"""The XML half of an XDMF series: one step for each finished sample of a store."""
+
+import json
+import os
+from pathlib import Path
+from xml.sax.saxutils import escape, quoteattr
+
+from dnaspde.files.store import Store
+
+TOPOLOGIES = {
+    ("interval", 2): "Polyline",
+    ("interval", 3): "Edge_3",
+    ("triangle", 3): "Triangle",
+    ("triangle", 6): "Triangle_6",
+    ("quadrilateral", 4): "Quadrilateral",
+    ("quadrilateral", 9): "Quadrilateral_9",
+    ("tetrahedron", 4): "Tetrahedron",
+    ("tetrahedron", 10): "Tetrahedron_10",
+    ("hexahedron", 8): "Hexahedron",
+    ("hexahedron", 27): "Hexahedron_27",
+}
+FOOTER = b"</Grid>\n</Domain>\n</Xdmf>\n"
+
+
+class Series:
+    """The file is complete XML after every call."""
+
+    def __init__(self, path: Path, store: Store) -> None:
+        self._path, self._store, self._steps = path, store, 0
+        self._heavy = escape(Path(store.file.filename).name)
+        count, nodes = store.file["cells"].shape
+        points = len(store.file["points"])
+        self._mesh = (
+            f'<Topology TopologyType="{TOPOLOGIES[store.meta["cell"], nodes]}" '
+            f'NumberOfElements="{count}" NodesPerElement="{nodes}">'
+            f"{self._item('cells', 'Int', count, nodes)}</Topology>\n"
+            f'<Geometry GeometryType="XYZ">{self._item("points", "Float", points, 3)}</Geometry>\n'
+        )
+        self._size = points
+        meta = json.dumps(store.meta)
+        header = (
+            '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'
+            f'<Information Name="dnaspde" Value={quoteattr(meta)}/>\n'
+            '<Grid Name="samples" GridType="Collection" CollectionType="Temporal">\n'
+        )
+        path.write_bytes(header.encode() + FOOTER)
+        self.update()
+
+    def update(self) -> None:
+        """Add the steps that the store has finished since the last call."""
+        with self._path.open("r+b", buffering=0) as file:
+            while self._steps < self._store.finished:
+                text = self._step(self._steps).encode() + FOOTER
+                end = file.seek(-len(FOOTER), os.SEEK_END)
+                # Growing the file first means that a full disk leaves only blanks at its end.
+                file.seek(0, os.SEEK_END)
+                blanks = b" " * (len(text) - len(FOOTER))
+                while blanks:
+                    blanks = blanks[file.write(blanks) :]
+                os.pwrite(file.fileno(), text, end)
+                self._steps += 1
+
+    def _step(self, index: int) -> str:
+        return (
+            f'<Grid Name="sample" GridType="Uniform">\n<Time Value="{index}"/>\n{self._mesh}'
+            f'<Attribute Name={quoteattr(self._store.meta["name"])} AttributeType="Scalar" '
+            f'Center="Node">{self._item(f"samples/{index}", "Float", self._size)}</Attribute>\n'
+            "</Grid>\n"
+        )
+
+    def _item(self, name: str, kind: str, *shape: int) -> str:
+        return (
+            f'<DataItem Dimensions="{" ".join(map(str, shape))}" DataType="{kind}" '
+            f'Precision="8" Format="HDF">{self._heavy}:/{name}</DataItem>'
+        )

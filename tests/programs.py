@@ -1,0 +1,44 @@
+"""Running the command line and Python programs as a user would."""
+
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+MESHES = ROOT / "meshes"
+
+
+def python_command(*arguments, ranks=1):
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def environment(**changes):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    # Open MPI would refuse three ranks on two cores.
+    crowded = {"OMPI_MCA_rmaps_base_oversubscribe": "1"}
+    return {**os.environ, "PATH": path, **crowded, "DNASPDE_TRACEBACK": "", **changes}
+
+
+def python(*arguments, ranks=1, cwd=None, timeout=120, code=0, **variables):
+    with subprocess.Popen(
+        python_command(*arguments, ranks=ranks),
+        cwd=cwd,
+        env=environment(**variables),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
+        try:
+            process.out, process.err = process.communicate(timeout=timeout)
+        finally:
+            process.terminate()  # unlike a kill, mpirun passes this on to its ranks
+    assert process.returncode == code, process.out[-3000:] + process.err[-6000:]
+    return process
+
+
+def dnaspde(line, **options):
+    return python("-m", "dnaspde", *shlex.split(line), **options)
