@@ -9,11 +9,23 @@ if TYPE_CHECKING:
     from dnaspde.core.arguments import AccuracyWarning as AccuracyWarning
     from dnaspde.fem.field import MeshField as MeshField
     from dnaspde.files.meshes import read_mesh as read_mesh
+    from dnaspde.grid.field import GridField as GridField
+    from dnaspde.grid.grid import Grid as Grid
+    from dnaspde.models.custom import CovarianceFunction as CovarianceFunction
+    from dnaspde.models.custom import SpectralDensity as SpectralDensity
     from dnaspde.models.matern import Matern as Matern
+    from dnaspde.models.smooth import Cauchy as Cauchy
+    from dnaspde.models.smooth import Gaussian as Gaussian
 
 # Names load on first use, so that importing the package neither needs DOLFINx nor starts MPI.
 _HOMES = {
     "AccuracyWarning": "core.arguments",
+    "Cauchy": "models.smooth",
+    "CovarianceFunction": "models.custom",
+    "Gaussian": "models.smooth",
+    "Grid": "grid.grid",
+    "GridField": "grid.field",
+    "SpectralDensity": "models.custom",
     "Matern": "models.matern",
     "MeshField": "fem.field",
     "read_mesh": "files.meshes",

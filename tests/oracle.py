@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 
 def matern(distance, nu, length):
-    x = np.maximum(math.sqrt(2 * nu) * np.asarray(distance) / length, 1e-30)
+    x = np.maximum(math.sqrt(2 * nu) * np.asarray(distance) / length, 1e-15)
     return np.where(x < 1e-14, 1, 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x))
 
 

@@ -3,7 +3,7 @@
 import os
 import sys
 
-from dnaspde.cli.launcher import launched_ranks
+from dnaspde.core.machine import launched_ranks
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ import click
 
 import dnaspde
 from dnaspde.cli.job import world
-from dnaspde.cli.launcher import launched_ranks
+from dnaspde.core.machine import launched_ranks
 from dnaspde.core.ranks import Alone
 
 

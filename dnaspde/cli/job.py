@@ -22,13 +22,15 @@ class Ensembles:
         leaders: for an ensemble's first rank, the first ranks of all ensembles.
     """
 
-    def __init__(self, count: int) -> None:
-        self.world, self.count = world(), count
+    def __init__(self, count: int, alone: bool = False) -> None:
+        """`alone` makes each rank an ensemble, for a domain that cannot be divided."""
+        self.world = world()
         if count > self.world.size:
             raise ValueError(
                 f"--ensembles {count} needs at least {count} ranks, and the job has "
                 f"{self.world.size}. Start it with mpirun -n {count}."
             )
+        self.count = count = self.world.size if alone else count
         self.number = self.world.rank * count // self.world.size
         self.comm = self.leaders = self.world
         if self.world.size > 1:

@@ -1,6 +1,5 @@
 """The domain, model and method that the flags describe."""
 
-import dataclasses
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,20 +10,42 @@ import click
 import dnaspde
 from dnaspde.core.arguments import positive
 from dnaspde.core.ranks import Comm
-from dnaspde.files.layout import Layout
+from dnaspde.files.layout import Layout, grid_layout
+from dnaspde.models.model import Model
 
+MODELS = {"matern": "Matern", "gaussian": "Gaussian", "cauchy": "Cauchy"}
+METHODS = (
+    "auto, dna, neumann, dirichlet, robin, embed or embed-fe; "
+    "on grid:… auto, dna, periodic or circulant."
+)
 OPTIONS = [
     click.argument("domain"),
-    click.option("--nu", type=float, required=True, help="Smoothness ν."),
-    click.option("--length", type=float, required=True, help="Length ℓ, in the mesh's unit."),
+    click.option("--model", type=click.Choice([*MODELS], case_sensitive=False), default="matern"),
+    click.option("--nu", type=float, help="Smoothness ν of the Matérn model."),
+    click.option("--length", required=True, help="Length ℓ in the mesh's unit, or 0.3,0.1."),
+    click.option("--angle-degrees", metavar="30", help="Turn of the first length's axis from x."),
     click.option("--sigma", default=1.0, show_default=True, help="Standard deviation σ."),
-    click.option("--method", default="auto", help="auto, dna, neumann, dirichlet or robin."),
-    click.option("--extent", metavar="2x1", help="Sides of a box.  [default: 1 each]"),
+    click.option("--method", default="auto", help=METHODS),
+    click.option("--tol", type=float, help="Error over σ².  [default: 0.02; grid:… 0.001]"),
+    click.option("--extension", type=float, help="A distance that is added on every side."),
+    click.option("--extent", metavar="2x1", help="Sides of box:… or grid:…  [default: 1 each]"),
+    click.option("--origin", metavar="0,0", help="First point of grid:…"),
+    click.option("--truncate", is_flag=True, help="On grid:…, cut the spectrum off."),
     click.option("--cell-size", type=float, help="Largest cell size for a .geo file."),
     click.option("--groups", metavar="A,B+C", help="The file's boundary groups; + joins some."),
-    click.option("--solver", default="auto", help="auto, direct or iterative."),
+    click.option("--solver", help="auto, direct or iterative."),
     click.option("--petsc-options", metavar="'-KEY VALUE …'", help="Options for each solver."),
 ]
+# The flags that only some kinds of domain take.
+KINDS = {
+    "extent": ("box", "grid"),
+    "origin": ("grid",),
+    "truncate": ("grid",),
+    "cell_size": ("file",),
+    "groups": ("file",),
+    "solver": ("box", "file"),
+    "petsc_options": ("box", "file"),
+}
 
 
 def problem_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,68 +63,82 @@ def numbers(name: str, text: str, kind: type = float) -> tuple[Any, ...]:
         raise ValueError(f"{name} takes {what} joined by x or commas, not {text!r}.") from None
 
 
-@dataclass
-class Problem:
-    domain: str
-    nu: float
-    length: float
-    sigma: float
-    method: str
-    extent: str | None
-    cell_size: float | None
-    groups: str | None
-    solver: str
-    petsc_options: str | None
+@dataclass(frozen=True)
+class Place:
+    """What DOMAIN names: a "file", or a "box" or "grid" with its counts and sides."""
 
-    def __post_init__(self) -> None:
-        self.model = dnaspde.Matern(nu=self.nu, length=self.length, sigma=self.sigma)
-        self.kind, _, counts = self.domain.partition(":")
-        if self.kind != "box":
-            if self.extent is not None:
-                raise ValueError(f"--extent is for box:…; {self.domain} has its own size.")
-            return
-        if self.cell_size is not None:
-            raise ValueError("--cell-size is for .geo files; box:… counts its cells.")
-        self.counts = numbers(f"{self.kind}:", counts, int)
-        if len(self.counts) > 3 or min(self.counts) < 1:
-            raise ValueError(f"{self.domain} must have 1 to 3 counts, each 1 or more.")
-        sides = numbers("--extent", self.extent or "1")
-        if len(sides) not in (1, len(self.counts)):
-            raise ValueError(f"--extent {self.extent} must have one side for each axis.")
-        self.sides = [positive("extent", side) for side in sides] * (len(self.counts) // len(sides))
+    text: str
+    kind: str
+    counts: tuple[int, ...] = ()
+    sides: tuple[float, ...] = ()
+
+    @classmethod
+    def read(cls, text: str, extent: str | None) -> "Place":
+        kind, colon, rest = text.partition(":")
+        if kind not in ("box", "grid") or not colon:
+            return cls(text, "file")
+        counts, least = numbers(f"{kind}:", rest, int), 1 + (kind == "grid")
+        if len(counts) > 3 or min(counts) < least:
+            raise ValueError(f"{text} must have 1 to 3 counts, each {least} or more.")
+        sides = tuple(positive("extent", side) for side in numbers("--extent", extent or "1"))
+        if len(sides) not in (1, len(counts)):
+            raise ValueError(f"--extent {extent} must have one side for each axis.")
+        return cls(text, kind, counts, sides * (len(counts) // len(sides)))
+
+
+class Problem:
+    def __init__(self, domain: str, **flags: Any) -> None:
+        self.flags = {k: v for k, v in flags.items() if v is not None and v is not False}
+        self.place = Place.read(domain, flags["extent"])
+        for name, kinds in KINDS.items():
+            if name in self.flags and self.place.kind not in kinds:
+                takers = " and ".join("files" if kind == "file" else f"{kind}:…" for kind in kinds)
+                raise ValueError(f"--{name.replace('_', '-')} is for {takers}, not for {domain}.")
+        self.model = self._model()
+
+    def _given(self, *names: str) -> dict[str, Any]:
+        return {name: self.flags[name] for name in names if name in self.flags}
+
+    def _model(self) -> Model:
+        if ("nu" in self.flags) != (self.flags["model"] == "matern"):
+            raise ValueError("--nu is needed for the Matérn model, and for no other.")
+        lists = self._given("length", "angle_degrees")
+        lists = {name: numbers(f"--{name.replace('_', '-')}", lists[name]) for name in lists}
+        return getattr(dnaspde, MODELS[self.flags["model"]])(**self._given("nu", "sigma"), **lists)
 
     def field(self, comm: Comm) -> Any:
         """Build the field on these ranks."""
+        place, options = self.place, self._given("method", "tol", "extension", "truncate", "solver")
+        if place.kind == "grid":
+            origin = numbers("--origin", self.flags.get("origin", "0"))
+            grid = dnaspde.Grid(place.counts, place.sides, origin)
+            return dnaspde.GridField(grid, self.model, **options)
         from dnaspde.fem.boxes import box_mesh
 
-        if self.kind == "box":
-            mesh = box_mesh(comm, self.counts, self.sides)
+        if place.kind == "box":
+            mesh = box_mesh(comm, place.counts, place.sides)
         else:
-            mesh = dnaspde.read_mesh(self.domain, comm, cell_size=self.cell_size)
+            mesh = dnaspde.read_mesh(place.text, comm, **self._given("cell_size"))
         return dnaspde.MeshField(
             mesh,
             self.model,
-            method=self.method,
-            groups=_groups(self.groups, getattr(mesh, "boundary_groups", {})),
-            solver=self.solver,
-            petsc_options=_petsc_options(self.petsc_options),
+            groups=_groups(self.flags.get("groups"), getattr(mesh, "boundary_groups", {})),
+            petsc_options=_petsc_options(self.flags.get("petsc_options")),
+            **options,
         )
 
     def record(self, field: Any) -> dict[str, Any]:
         """What an output file says of the problem."""
         return {
-            "domain": self.domain,
-            "model": {"name": type(self.model).__name__, **dataclasses.asdict(self.model)},
+            "domain": self.place.text,
+            "model": self.model.record(),
             "method": field.method,
-            "options": {"groups": self.groups},
+            "options": self._given("tol", "extension", "truncate", "groups"),
         }
 
     def summary(self, field: Any) -> dict[str, str]:
-        topology = field.space.mesh.topology
-        cells = topology.index_map(topology.dim).size_global
         return {
-            "domain": f"{self.domain}: {cells} {topology.cell_name()} cells, "
-            f"{field.nodes.count} unknowns",
+            "domain": f"{self.place.text}: {field.nodes}",
             "model": str(self.model),
             "method": f"{field.method}: {field.description}",
         }
@@ -111,6 +146,8 @@ class Problem:
 
 def layout_of(field: Any) -> Layout | None:
     """Collective; only the field's first rank gets it."""
+    if grid := getattr(field.nodes, "grid", None):
+        return grid_layout(grid)
     from dnaspde.files.mesh_layout import mesh_layout
 
     return mesh_layout(field.nodes)

@@ -41,14 +41,15 @@ def sample(
     ensembles: int | None,
     **flags: Any,
 ) -> None:
-    """Draw fields on DOMAIN: a mesh file, a .geo file, or box:64x64 (cells).
+    """Draw fields on DOMAIN: a mesh file, a .geo file, box:64x64 (cells) or grid:65x65 (points).
 
     \b
     Example:
       dnaspde sample meshes/ship.geo --nu 1 --length 0.2 -n 100 -o ship.xdmf --plot ship.png
     """
     started = time.perf_counter()
-    problem, job = Problem(**flags), Ensembles(ensembles or 1)
+    problem = Problem(**flags)
+    job = Ensembles(ensembles or 1, alone=problem.place.kind == "grid")
     writer = None
     with together(job.world):
         if not name.strip() or not name.isprintable():

@@ -3,7 +3,7 @@
 import math
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -49,6 +49,28 @@ def whole(name: str, value: Any, least: int = 0, most: float = 2**63 - 1) -> int
     if int(value) > most:
         raise ValueError(f"{name} must be at most {most}, not {value}.")
     return int(value)
+
+
+def tolerance(value: Any) -> float:
+    if not finite("tol", value) >= 1e-12:
+        raise ValueError(f"tol must be at least 1e-12, not {value}.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def per_axis(name: str, value: Any, check: Callable[[str, Any], Any]) -> Any:
+    """One checked number, or a tuple of two or three."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(value, list | tuple):
+        return check(name, value)
+    if not 1 <= len(value) <= 3:
+        raise ValueError(f"{name} must have 1 to 3 entries, one for each axis, not {len(value)}.")
+    return check(name, value[0]) if len(value) == 1 else tuple(check(name, x) for x in value)
 
 
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> Any:

@@ -27,9 +27,10 @@ class Field:
         last_seed: the seed of the latest draw, whether it was given or drawn.
     """
 
-    def __init__(self, linear_map: LinearMap, nodes: Nodes) -> None:
-        self.map = linear_map
-        self.nodes = nodes
+    map: LinearMap
+
+    def __init__(self, nodes: Nodes, model: Any, tol: float) -> None:
+        self.nodes, self.model, self.tol = nodes, model, tol
         self.comm = nodes.comm
         self.last_seed: int | None = None
 
@@ -74,6 +75,8 @@ class Field:
 
     def variance(self) -> Any:
         """The exact variance of every value: the diagonal of H Hᵀ."""
+        if (known := self.map.diagonal()) is not None:
+            return self.nodes.wrap(known)
         owned = owned_range(self.comm, self.map.size)
         mine = np.arange(owned.start, owned.stop)
         parts = [

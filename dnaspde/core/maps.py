@@ -5,8 +5,10 @@ Arrays hold one vector a row, and of each vector the entries that this rank owns
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.noise import Normals
@@ -57,6 +59,10 @@ class LinearMap(ABC):
         noise = self.transpose(rows)
         return np.einsum("ij,ij->i", noise, noise)
 
+    def diagonal(self) -> Array | None:
+        """The diagonal of H Hᵀ, if it is known without computing the columns."""
+        return None
+
     def noise(self, seed: int, indices: range, stream: int = 0) -> Iterator[Array]:
         """The samples' z in turn, each written over the one before while that is in the cache."""
         normals, row = Normals(seed), np.empty(self.noise_size)
@@ -92,3 +98,62 @@ class Sum(LinearMap):
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         firsts = np.cumsum([stream] + [len(part.streams) for part in self.parts]).tolist()
         return total(part.draw(seed, indices, first) for part, first in zip(self.parts, firsts))
+
+
+class Transfer(Protocol):
+    """A matrix that acts on each row of an array. `shape` is this rank's share."""
+
+    shape: tuple[int, int]
+
+    def apply(self, rows: Array) -> Array: ...
+
+    def transpose(self, rows: Array) -> Array: ...
+
+
+class Rows:
+    """A Transfer that stays on its rank."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = sparse.csr_array(matrix)
+        self.shape = self.matrix.shape
+
+    def apply(self, rows: Array) -> Array:
+        return self._multiply(self.matrix, rows)
+
+    def transpose(self, rows: Array) -> Array:
+        return self._multiply(self.matrix.T, rows)
+
+    @staticmethod
+    def _multiply(matrix: Any, rows: Array) -> Array:
+        if matrix.nnz < 4096:  # else SciPy's transposed copies cost more than the loop
+            return np.ascontiguousarray(rows @ matrix.T)
+        results = np.empty((len(rows), matrix.shape[0]))
+        for row, result in zip(rows, results):
+            result[:] = matrix @ row
+        return results
+
+
+class Composed(LinearMap):
+    """A field that is passed through a matrix: H = T H₁. `variance` is its diagonal, if known."""
+
+    def __init__(self, transfer: Transfer, inner: LinearMap, variance: Any = None) -> None:
+        self.transfer, self.inner, self._variance = transfer, inner, variance
+        self.size, self.streams, self.batch = transfer.shape[0], inner.streams, inner.batch
+
+    def forward(self, noise: Array) -> Array:
+        return self.transfer.apply(self.inner.forward(noise))
+
+    def transpose(self, rows: Array) -> Array:
+        return self.inner.transpose(self.transfer.transpose(rows))
+
+    def covariance(self, rows: Array) -> Array:
+        return self.transfer.apply(self.inner.covariance(self.transfer.transpose(rows)))
+
+    def energy(self, rows: Array) -> Array:
+        return self.inner.energy(self.transfer.transpose(rows))
+
+    def diagonal(self) -> Array | None:
+        return None if self._variance is None else np.full(self.size, self._variance)
+
+    def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
+        return self.transfer.apply(self.inner.draw(seed, indices, stream))

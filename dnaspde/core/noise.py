@@ -23,6 +23,7 @@ class Normals:
         self._bits = np.random.SFC64(0)
         self._state = self._bits.state
         self._generator = np.random.Generator(self._bits)
+        self._next = (-1, -1, -1)  # the index, stream and position that the generator stands at
 
     def fill(self, out: Array, index: int, streams: Sequence[range], first: int = 0) -> Array:
         """Write the given stretches of streams first, first + 1, … one after another."""
@@ -32,12 +33,13 @@ class Normals:
             self._address["state"]["counter"][:] = blocks.start, stream, index, 0
             self._counter.state = self._address
             for block, words in zip(blocks, self._counter.random_raw((len(blocks), 4))):
-                self._state["state"]["state"] = words
-                self._bits.state = self._state
                 skipped = max(positions.start - block * BLOCK, 0)
                 count = min(positions.stop - block * BLOCK, BLOCK) - skipped
-                if skipped:
+                if not skipped or self._next != (index, stream, positions.start):
+                    self._state["state"]["state"] = words
+                    self._bits.state = self._state
                     self._generator.standard_normal(skipped)
                 self._generator.standard_normal(out=out[at : at + count])
                 at += count
+                self._next = index, stream, block * BLOCK + skipped + count
         return out

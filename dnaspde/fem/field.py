@@ -54,10 +54,11 @@ class MeshField(Field):
             options = {str(key).lstrip("-"): value for key, value in (petsc_options or {}).items()}
             if groups is not None and method not in ("auto", "dna"):
                 raise ValueError(f'groups belong to method "dna"; "{method}" cannot use them.')
-        agree(comm, model=model, method=method, solver=solver, petsc_options=options)
+        agree(comm, model=repr(model), method=method, solver=solver, petsc_options=options)
         nodes = MeshNodes(space)
         self.space, self.model = nodes.space, model
         self.method = "dna" if method == "auto" else method
         solutions = spde.Spde(nodes, model, self.method, groups, solver, options)
         self.solver, self.description = solutions.solver, solutions.description
-        super().__init__(solutions, nodes)
+        super().__init__(nodes, model, 0.02)
+        self.map = solutions

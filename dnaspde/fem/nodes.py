@@ -60,6 +60,11 @@ class MeshNodes(Nodes):
         self.numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         self._vector = dolfinx.fem.Function(space).x
 
+    def __str__(self) -> str:
+        topology = self.space.mesh.topology
+        cells = topology.index_map(topology.dim).size_global
+        return f"{cells} {topology.cell_name()} cells, {self.count} unknowns"
+
     @cached_property
     def points(self) -> Array:
         """(owned and ghost dofs, coordinates)."""

@@ -12,9 +12,8 @@ from dnaspde.files.store import Store
 def write_npz(path: Path, store: Store) -> None:
     points = store.file["points"][:, : store.meta["dimension"]]
     with path.open("wb") as file:
-        np.savez(
-            file, points=points, node_index=store.file["node_index"], meta=json.dumps(store.meta)
-        )
+        index = store.file.get("node_index", np.arange(len(points)))
+        np.savez(file, points=points, node_index=index, meta=json.dumps(store.meta))
     header = {"descr": "<f8", "fortran_order": False, "shape": (store.finished, len(points))}
     with (
         zipfile.ZipFile(path, "a") as archive,

@@ -74,6 +74,7 @@ class Output:
             **meta,
             "cell": layout.cell,
             "dimension": layout.points.shape[1],
+            "shape": layout.shape,
         }
         with replacing(self._heavy) as draft:
             lay_out(draft, layout, meta, stepwise=self._export is None)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.layout import Layout
+from dnaspde.files.layout import Layout, grid_cells
 from dnaspde.files.output import check_writable, replacing
 
 # The corners of each cell's faces, in VTK's order.
@@ -42,10 +42,19 @@ class Canvas:
     """What can be seen of a layout, ready to be coloured by any field on it."""
 
     def __init__(self, layout: Layout) -> None:
-        varying = np.ptp(layout.points, axis=0) > 1e-9 * np.ptp(layout.points, axis=0).max()
+        self._shown: Any = slice(None)
+        cells = layout.cells
+        if cells is None or layout.shape:  # no more of a grid than the picture has room for
+            shape = layout.shape or ()
+            most = (4001, 351, 49)[len(shape) - 1]
+            kept = [np.linspace(0, n - 1, min(n, most)).round().astype(int) for n in shape]
+            self._shown = np.ravel_multi_index(np.ix_(*kept), shape).ravel()
+            cells = grid_cells(tuple(map(len, kept)))
+        points = layout.points[self._shown]
+        varying = np.ptp(points, axis=0) > 1e-9 * np.ptp(points, axis=0).max()
         self.names = np.array(list("xyz"))[: len(varying)][varying]
-        self.points = layout.points[:, varying]
-        faces = layout.cells[:, FACES[layout.cell]]
+        self.points = points[:, varying]
+        faces = cells[:, FACES[layout.cell]]
         self.faces = faces.reshape(-1, faces.shape[-1])
         if faces.shape[1] > 1:
             keys = np.sort(self.faces, axis=1)
@@ -63,6 +72,7 @@ class Canvas:
         return axes
 
     def draw(self, axes: Any, values: Array, colours: ScalarMappable, label: str = "") -> None:
+        values = values[self._shown]
         if self.is_line:
             # Cell by cell, with gaps between them, so that separate pieces stay apart.
             gaps = np.full((len(self.faces), 1), np.nan)

@@ -21,9 +21,13 @@ def lay_out(path: Path, layout: Layout, meta: dict[str, Any], stepwise: bool) ->
     """Make the file. `stepwise` gives each sample a dataset of its own, as XDMF readers want."""
     with h5py.File(path, "w", locking=False) as file:
         file["meta"] = json.dumps(meta)
-        file["points"] = np.pad(layout.points, ((0, 0), (0, 3 - layout.points.shape[1])))
-        file["cells"] = layout.cells
-        file["node_index"] = layout.node_index
+        points = file.create_dataset("points", (len(layout.points), 3), "<f8")
+        for first in range(0, len(points), 2**18):
+            part = layout.points[first : first + 2**18]
+            points[first : first + len(part)] = np.pad(part, ((0, 0), (0, 3 - part.shape[1])))
+        for name in ("cells", "node_index"):
+            if (table := getattr(layout, name)) is not None:
+                file[name] = table
         file["finished"] = np.zeros(1, "<i8")
         reserved = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         reserved.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)

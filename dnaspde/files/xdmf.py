@@ -28,12 +28,18 @@ class Series:
     def __init__(self, path: Path, store: Store) -> None:
         self._path, self._store, self._steps = path, store, 0
         self._heavy = escape(Path(store.file.filename).name)
-        count, nodes = store.file["cells"].shape
         points = len(store.file["points"])
+        if "cells" in store.file:
+            count, nodes = store.file["cells"].shape
+            topology = (
+                f'"{TOPOLOGIES[store.meta["cell"], nodes]}" NumberOfElements="{count}" '
+                f'NodesPerElement="{nodes}">{self._item("cells", "Int", count, nodes)}'
+            )
+        else:
+            shape = store.meta["shape"]
+            topology = f'"{len(shape)}DSMesh" Dimensions="{" ".join(map(str, shape))}">'
         self._mesh = (
-            f'<Topology TopologyType="{TOPOLOGIES[store.meta["cell"], nodes]}" '
-            f'NumberOfElements="{count}" NodesPerElement="{nodes}">'
-            f"{self._item('cells', 'Int', count, nodes)}</Topology>\n"
+            f"<Topology TopologyType={topology}</Topology>\n"
             f'<Geometry GeometryType="XYZ">{self._item("points", "Float", points, 3)}</Geometry>\n'
         )
         self._size = points

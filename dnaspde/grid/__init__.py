@@ -1,0 +1,1 @@
+"""Fields on regular grids, by fast transforms. They need NumPy and SciPy alone."""

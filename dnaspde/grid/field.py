@@ -1,0 +1,161 @@
+"""The field on a regular grid."""
+
+import itertools
+import math
+from functools import cached_property, reduce
+
+import numpy as np
+from scipy import sparse
+
+from dnaspde.core.arguments import flag, non_negative, one_of, tolerance, warn
+from dnaspde.core.field import Field
+from dnaspde.core.maps import Composed, LinearMap, Rows
+from dnaspde.grid.grid import Grid, GridNodes, check_grid
+from dnaspde.grid.lattice import Lattice, SeparableLattice, lattice_for
+from dnaspde.grid.periods import (
+    Periods,
+    circulant_embedding,
+    require_periodisable,
+    require_room,
+    shortest_periods,
+)
+from dnaspde.grid.transform import Periodic
+from dnaspde.models.model import Model, check_model
+
+METHODS = ("auto", "dna", "periodic", "circulant")
+
+
+def extended_cells(grid: Grid, extension: float) -> list[int]:
+    """The steps across the box with `extension` added on every side, rounded up to whole steps."""
+    return [n - 1 + 2 * math.ceil(extension / h - 1e-9) for n, h in zip(grid.shape, grid.steps)]
+
+
+class GridField(Field):
+    """A stationary field on a grid. Samples are arrays in the grid's shape.
+
+    Args:
+        grid: the points.
+        model: the covariance.
+        method: "dna" averages the cosine and sine series on the extended box, and so has twice
+            its period. "auto" does that on the smallest box that meets `tol`. "periodic" has the
+            period of the extended box itself. "circulant" is exact, where it succeeds.
+        extension: for "dna" and "periodic", a distance that is added on every side.
+        tol: the covariance error, over σ², above which there is an AccuracyWarning.
+        truncate: cut the spectrum off at the grid's resolution, rather than fold it.
+
+    Attributes:
+        period: along each axis, as a distance.
+        padding: the period over twice the extent, along the axis where that is largest.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        model: Model,
+        *,
+        method: str = "auto",
+        extension: float = 0.0,
+        tol: float = 1e-3,
+        truncate: bool = False,
+    ) -> None:
+        check_grid(grid)
+        check_model(model)
+        one_of("method", method, METHODS)
+        extension, tol = non_negative("extension", extension), tolerance(tol)
+        self._truncate = flag("truncate", truncate)
+        if method == "circulant" and (extension or truncate):
+            raise ValueError('"circulant" finds its own padding: drop extension and truncate.')
+        if method == "auto" and (extension or truncate):
+            method = "dna"
+        self.grid, self.method = grid, "dna" if method == "auto" else method
+        self._lattice = lattice = lattice_for(grid, model)
+        require_room(lattice, grid.shape)
+        super().__init__(GridNodes(grid), model, tol)
+
+        if method == "circulant":
+            periods, spectrum = circulant_embedding(lattice, tol)
+            self._use(Periodic(spectrum, periods, grid.shape, model.variance))
+            return
+        require_periodisable(lattice)
+        if method == "auto":
+            # A model that is summed image by image may peak between the lags that were probed.
+            for share in (1, 0.7, 0.3):
+                self._use(self._periodic(shortest_periods(lattice, share * tol), grid.shape))
+                if self.error <= tol:
+                    break
+        else:
+            periods = tuple(n * (1 + (method == "dna")) for n in extended_cells(grid, extension))
+            self._use(self._periodic(periods, tuple(map(min, periods, grid.shape))))
+        if self.error > tol:
+            remedy = 'Use method="auto", or a larger extension.'
+            warn(
+                f"The covariance is off by {self.error:.2g} of the variance, above tol={tol:g}. "
+                + ("Is the model positive definite?" if method == "auto" else remedy)
+            )
+
+    @cached_property
+    def error(self) -> float:
+        """The largest difference between this covariance and the model's, over σ²."""
+        if isinstance(self._lattice, SeparableLattice) and not (
+            self._truncate or self.method == "circulant"
+        ):
+            return self._lattice.periodisation_error(self._periods, probes=65)
+        return stationary_error(self.map, self._lattice)
+
+    def components(self) -> dict[tuple[int, ...], Field]:
+        """The 2^d independent fields whose sum, over 2^(d/2), is this one, sample by sample.
+
+        A key has 0 for an axis with a cosine series (Neumann), and 1 for a sine series (Dirichlet).
+        """
+        if self.method != "dna" or not self._lattice.is_aligned:
+            raise ValueError('Only method "dna" has components, if the model follows the axes.')
+        whole = self._periodic(self._periods, self._periods)
+        fields = {}
+        for key in itertools.product((0, 1), repeat=self.grid.dimension):
+            parts = []
+            for sine, count, period in zip(key, self.grid.shape, self._periods):
+                margin = max(0, (period // 2 - count + 1) // 2)  # from the box's face to the grid
+                rows, identity = np.arange(count), sparse.eye(period, format="csr")
+                mirrored = identity[(-rows - 2 * margin) % period]
+                parts.append((identity[rows] + (-1) ** sine * mirrored) / math.sqrt(2))
+            fields[key] = Field(self.nodes, self.model, self.tol)
+            fields[key].map = Composed(Rows(reduce(sparse.kron, parts)), whole)
+        return fields
+
+    def _periodic(self, periods: Periods, shape: tuple[int, ...]) -> Periodic:
+        lattice = self._lattice
+        fast = isinstance(lattice, SeparableLattice) and not self._truncate
+        require_room(lattice, periods, tables=0 if fast else 4)
+        spectrum = lattice.truncated_spectrum if self._truncate else lattice.folded_spectrum
+        return Periodic(spectrum(periods), periods, shape, self.model.variance)
+
+    def _use(self, periodic: Periodic) -> None:
+        self.map, self._periods = periodic, periodic.periods
+        if periodic.shape != self.grid.shape:  # the last point is the first again
+            parts = [
+                sparse.eye(period, format="csr")[np.arange(count) % period]
+                for count, period in zip(self.grid.shape, periodic.shape)
+            ]
+            self.map = Composed(Rows(reduce(sparse.kron, parts)), periodic, periodic.variance)
+        self.__dict__.pop("error", None)
+        self.period = tuple((self.grid.steps * self._periods).tolist())
+        self.padding = max(
+            period / (2 * side) for period, side in zip(self.period, self.grid.extent)
+        )
+        self.description = (
+            f"one transform of {' x '.join(map(str, self._periods))} points a sample "
+            f"(padding factor {self.padding:.3g})"
+        )
+
+
+def stationary_error(linear_map: LinearMap, lattice: Lattice) -> float:
+    """The error over all pairs, since the covariance with the corners holds every lag."""
+    shape, worst = lattice.grid.shape, 0.0
+    ends = [(0,) if lattice.is_aligned or not axis else (0, n - 1) for axis, n in enumerate(shape)]
+    for corner in itertools.product(*ends):
+        unit = np.zeros(shape)
+        unit[corner] = 1 / lattice.model.variance
+        column = linear_map.covariance(unit.reshape(1, -1)).reshape(shape)
+        column -= lattice.correlation([np.arange(n) - at for n, at in zip(shape, corner)])
+        worst = max(worst, float(np.abs(column).max()))
+    return worst

@@ -1,0 +1,129 @@
+"""What all covariance models share: lengths, their axes, and the standard deviation."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dnaspde.core.arguments import Array, finite, per_axis, positive
+
+Mixture = tuple[Array, Array]  # ρ(r) = Σ weight · exp(-r²/2 width²)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Model(ABC):
+    """C(δ) = σ² ρ(r), where r is the offset δ measured in lengths.
+
+    Attributes:
+        length: one number, or one for each of the model's axes. On a mesh it may also be a
+            function of position.
+        sigma: the standard deviation. On a mesh it may also be a function of position.
+        angle_degrees: turns the model's first axis anticlockwise from x, about z. In 3D, three
+            angles turn the axes about z, then about the new y, then about the new x.
+    """
+
+    length: Any
+    sigma: Any = 1.0
+    angle_degrees: Any = 0.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.length):
+            self._keep("length", per_axis("length", self.length, positive))
+        if not callable(self.sigma):
+            self._keep("sigma", positive("sigma", self.sigma))
+        self._keep("angle_degrees", per_axis("angle_degrees", self.angle_degrees, finite))
+        axes, angles = np.size(self._lengths), np.size(self.angle_degrees)
+        if np.any(self.angle_degrees) and axes == 1:
+            raise ValueError("angle_degrees needs a length for each axis, as in length=(0.3, 0.1).")
+        if angles > 1 and (angles, axes) != (3, 3):
+            raise ValueError("angle_degrees must be one angle, or three along with three lengths.")
+
+    def _keep(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    @abstractmethod
+    def correlation(self, r: Array) -> Array:
+        """ρ at distances of r lengths, with ρ(0) = 1."""
+
+    def density(self, k: Array, dimension: int) -> Array:
+        """∫ ρ(|x|) exp(-i k·x) dx."""
+        raise ValueError(f"truncate=True needs a spectral density, and {self} has none.")
+
+    @property
+    def mixture(self) -> Mixture | None:
+        """ρ as a sum of Gaussians. They are products over the axes, which makes set-up fast."""
+        return None
+
+    @property
+    def variance(self) -> float:
+        """C(0); 1 if sigma varies, which then scales the field point by point."""
+        return 1.0 if callable(self.sigma) else self.sigma**2
+
+    def covariance(self, distance: ArrayLike) -> Array:
+        """C at these distances; with a length for each axis, at offsets of shape (…, axes)."""
+        if callable(self.length) or callable(self.sigma):
+            raise ValueError(f"{self} varies with position, so it has no covariance function.")
+        if isinstance(self.length, float):
+            return self.variance * self.correlation(np.abs(distance) / self.length)
+        scaled = np.asarray(distance) @ self.whitening(np.shape(distance)[-1]).T
+        return self.variance * self.correlation(np.linalg.norm(scaled, axis=-1))
+
+    def whitening(self, dimension: int) -> Array:
+        """The matrix W with r = |W δ|."""
+        if isinstance(self._lengths, float):
+            return np.eye(dimension) / self._lengths
+        if len(self.length) != dimension:
+            raise ValueError(
+                f"length={self.length} has {len(self.length)} entries, and the domain has "
+                f"{dimension} dimension{'s' * (dimension > 1)}. Give one length, or one for each."
+            )
+        axes = np.eye(3)
+        for angle, pair in zip(np.radians(np.ravel(self.angle_degrees)), ([0, 1], [2, 0], [1, 2])):
+            cos, sin = np.cos(angle).round(15), np.sin(angle).round(15)
+            axes[pair] = [[cos, sin], [-sin, cos]] @ axes[pair]
+        return axes[:dimension, :dimension] / np.array(self.length)[:, np.newaxis]
+
+    @property
+    def _lengths(self) -> Any:
+        return 1.0 if callable(self.length) else self.length
+
+    @cached_property
+    def _envelope(self) -> tuple[Array, Array]:
+        r = np.geomspace(1e-15, 1e15, 6001)
+        return r, np.maximum.accumulate(np.abs(self.correlation(r))[::-1])[::-1]
+
+    def reach(self, level: float) -> float:
+        """The distance, in lengths, beyond which |ρ| stays below `level`."""
+        r, envelope = self._envelope
+        return float(r[min(np.count_nonzero(envelope > level), len(r) - 1)])
+
+    def is_integrable(self, dimension: int) -> bool:
+        """Whether ρ falls faster than r^-d, so that its sum over a lattice converges."""
+        return self.reach(1e-8) < 0.9 * 100 ** (1 / dimension) * self.reach(1e-6) < 1e14
+
+    def record(self) -> dict[str, Any]:
+        """The name and parameters, as JSON can hold them."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if not np.any(self.angle_degrees):
+            del values["angle_degrees"]
+        names = sorted(values, key=lambda name: name in ("length", "sigma", "angle_degrees"))
+        return {
+            "name": type(self).__name__,
+            **{name: "function" if callable(values[name]) else values[name] for name in names},
+        }
+
+    def __repr__(self) -> str:
+        values = self.record()
+        return f"{values.pop('name')}({', '.join(f'{k}={v}' for k, v in values.items())})"
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ValueError(
+            "model must be a Matern, Gaussian, Cauchy, CovarianceFunction or SpectralDensity, "
+            f"not {model!r:.60}."
+        )
