@@ -7,6 +7,9 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from dnaspde.core.arguments import AccuracyWarning as AccuracyWarning
+    from dnaspde.core.pointwise import lognormal as lognormal
+    from dnaspde.core.pointwise import transform as transform
+    from dnaspde.fem.coupling import coupled as coupled
     from dnaspde.fem.field import MeshField as MeshField
     from dnaspde.files.meshes import read_mesh as read_mesh
     from dnaspde.grid.field import GridField as GridField
@@ -16,6 +19,7 @@ if TYPE_CHECKING:
     from dnaspde.models.matern import Matern as Matern
     from dnaspde.models.smooth import Cauchy as Cauchy
     from dnaspde.models.smooth import Gaussian as Gaussian
+    from dnaspde.studies.compare import compare as compare
 
 # Names load on first use, so that importing the package neither needs DOLFINx nor starts MPI.
 _HOMES = {
@@ -28,6 +32,10 @@ _HOMES = {
     "SpectralDensity": "models.custom",
     "Matern": "models.matern",
     "MeshField": "fem.field",
+    "compare": "studies.compare",
+    "coupled": "fem.coupling",
+    "lognormal": "core.pointwise",
+    "transform": "core.pointwise",
     "read_mesh": "files.meshes",
 }
 __all__ = list(_HOMES)
@@ -36,7 +44,7 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'dnaspde' has no attribute {name!r}")
-    if name == "read_mesh":
+    if name in ("compare", "read_mesh"):
         import_module("dnaspde.fem")  # says how to get DOLFINx if it is missing
     return getattr(import_module(f"dnaspde.{_HOMES[name]}"), name)
 

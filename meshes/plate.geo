@@ -1,8 +1,8 @@
 // A 2 x 1 plate with two holes.
 SetFactory("OpenCASCADE");
 Rectangle(1) = {0, 0, 0, 2, 1};
-Disk(2) = {0.6, 0.5, 0, 0.2};
-Disk(3) = {1.4, 0.5, 0, 0.2};
+Disk(2) = {0.6, 0.5, 0, 0.15};
+Disk(3) = {1.4, 0.5, 0, 0.15};
 BooleanDifference(4) = {Surface{1}; Delete;}{Surface{2, 3}; Delete;};
 Physical Surface("plate") = {4};
 Physical Curve("holes") = Curve In BoundingBox{0.1, 0.1, -1, 1.9, 0.9, 1};

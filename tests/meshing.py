@@ -33,6 +33,16 @@ def remade(mesh, move=lambda x: x, keep=None, comm=WORLD):
     return dolfinx.mesh.create_mesh(comm, cells[:count], ufl.Mesh(element), points[:count])
 
 
+def jiggled(mesh, move=lambda x: x, comm=WORLD):
+    """A part of the unit box, with its nodes moved off their grid but not off the box's faces."""
+
+    def bend(x):
+        waves = np.sin(7 * x[:, ::-1] + 11 * x + 1)
+        return move(x + 0.06 * x * (1 - x) * waves)
+
+    return remade(mesh, bend, comm=comm)
+
+
 def l_shape(n, comm=WORLD):
     return remade(unit_box("triangle", n, SELF), keep=lambda x: x.min(axis=0) < 0.5, comm=comm)
 

@@ -3,11 +3,16 @@
 import click
 
 import dnaspde
+from dnaspde.cli.check import check
+from dnaspde.cli.compare import compare
 from dnaspde.cli.info import info
 from dnaspde.cli.sample import sample
 
 
-@click.group(commands=[sample, info], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[sample, check, compare, info],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(dnaspde.__version__, message="dnaspde %(version)s")
 def commands() -> None:
     """Matérn Gaussian random fields, with the right covariance up to the boundary.

@@ -1,7 +1,8 @@
-"""The ranks of a job, and their division into ensembles."""
+"""The ranks that the command was started on."""
 
 from functools import cache
 
+from dnaspde.core.machine import launched_ranks
 from dnaspde.core.ranks import Alone, Comm
 
 
@@ -14,29 +15,13 @@ def world() -> Comm:
     return MPI.COMM_WORLD
 
 
-class Ensembles:
-    """Groups of neighbouring ranks. Each holds the whole mesh and draws samples of its own.
-
-    Attributes:
-        comm: the ranks of this rank's ensemble.
-        leaders: for an ensemble's first rank, the first ranks of all ensembles.
-    """
-
-    def __init__(self, count: int, alone: bool = False) -> None:
-        """`alone` makes each rank an ensemble, for a domain that cannot be divided."""
-        self.world = world()
-        if count > self.world.size:
-            raise ValueError(
-                f"--ensembles {count} needs at least {count} ranks, and the job has "
-                f"{self.world.size}. Start it with mpirun -n {count}."
-            )
-        self.count = count = self.world.size if alone else count
-        self.number = self.world.rank * count // self.world.size
-        self.comm = self.leaders = self.world
-        if self.world.size > 1:
-            self.comm = self.world.Split(self.number)
-            self.leaders = self.world.Split(self.comm.rank)
-
-    def __str__(self) -> str:
-        ranks = f"{self.world.size} rank{'s' * (self.world.size > 1)}"
-        return ranks if self.count == 1 else f"{ranks} in {self.count} ensembles"
+def whole_job() -> Comm:
+    """`world`, unless the launcher's processes have each become a job of their own."""
+    if (started := launched_ranks()) > 1 and world().size == 1:
+        cause = "mpi4py did not load" if isinstance(world(), Alone) else "it is from another MPI"
+        raise ValueError(
+            f"The launcher started {started} processes, but each is a job of one rank: {cause}. "
+            "They would overwrite each other's output. Use the mpirun of the MPI that "
+            "`dnaspde info` names; under Slurm, try srun --mpi=pmi2."
+        )
+    return world()

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import click
@@ -14,6 +15,8 @@ from dnaspde.files.layout import Layout, grid_layout
 from dnaspde.models.model import Model
 
 MODELS = {"matern": "Matern", "gaussian": "Gaussian", "cauchy": "Cauchy"}
+SPACES = {"P1": ("Lagrange", 1), "P2": ("Lagrange", 2), "DG0": ("DG", 0)}
+SPACE = "Lagrange degree 1 or 2, or one value a cell.  [default: P1]"
 METHODS = (
     "auto, dna, neumann, dirichlet, robin, embed or embed-fe; "
     "on grid:… auto, dna, periodic or circulant."
@@ -33,6 +36,8 @@ OPTIONS = [
     click.option("--truncate", is_flag=True, help="On grid:…, cut the spectrum off."),
     click.option("--cell-size", type=float, help="Largest cell size for a .geo file."),
     click.option("--groups", metavar="A,B+C", help="The file's boundary groups; + joins some."),
+    click.option("--space", type=click.Choice([*SPACES], case_sensitive=False), help=SPACE),
+    click.option("--normalise", is_flag=True, help="Scale each value to the model's variance."),
     click.option("--solver", help="auto, direct or iterative."),
     click.option("--petsc-options", metavar="'-KEY VALUE …'", help="Options for each solver."),
 ]
@@ -43,6 +48,8 @@ KINDS = {
     "truncate": ("grid",),
     "cell_size": ("file",),
     "groups": ("file",),
+    "space": ("box", "file"),
+    "normalise": ("box", "file"),
     "solver": ("box", "file"),
     "petsc_options": ("box", "file"),
 }
@@ -85,6 +92,13 @@ class Place:
             raise ValueError(f"--extent {extent} must have one side for each axis.")
         return cls(text, kind, counts, sides * (len(counts) // len(sides)))
 
+    def mesh(self, comm: Comm, cell_size: float | None) -> Any:
+        from dnaspde.fem.boxes import box_mesh
+
+        if self.kind == "box":
+            return box_mesh(comm, self.counts, self.sides)
+        return dnaspde.read_mesh(self.text, comm, cell_size=cell_size)
+
 
 class Problem:
     def __init__(self, domain: str, **flags: Any) -> None:
@@ -108,19 +122,15 @@ class Problem:
 
     def field(self, comm: Comm) -> Any:
         """Build the field on these ranks."""
-        place, options = self.place, self._given("method", "tol", "extension", "truncate", "solver")
+        place = self.place
+        options = self._given("method", "tol", "extension", "truncate", "normalise", "solver")
         if place.kind == "grid":
             origin = numbers("--origin", self.flags.get("origin", "0"))
             grid = dnaspde.Grid(place.counts, place.sides, origin)
             return dnaspde.GridField(grid, self.model, **options)
-        from dnaspde.fem.boxes import box_mesh
-
-        if place.kind == "box":
-            mesh = box_mesh(comm, place.counts, place.sides)
-        else:
-            mesh = dnaspde.read_mesh(place.text, comm, **self._given("cell_size"))
+        mesh = place.mesh(comm, self.flags.get("cell_size"))
         return dnaspde.MeshField(
-            mesh,
+            import_module("dolfinx").fem.functionspace(mesh, SPACES[self.flags.get("space", "P1")]),
             self.model,
             groups=_groups(self.flags.get("groups"), getattr(mesh, "boundary_groups", {})),
             petsc_options=_petsc_options(self.flags.get("petsc_options")),
@@ -133,15 +143,22 @@ class Problem:
             "domain": self.place.text,
             "model": self.model.record(),
             "method": field.method,
-            "options": self._given("tol", "extension", "truncate", "groups"),
+            "options": self._given("tol", "extension", "truncate", "groups", "normalise", "space"),
         }
 
     def summary(self, field: Any) -> dict[str, str]:
+        chosen = self.flags["method"] == "auto"
         return {
             "domain": f"{self.place.text}: {field.nodes}",
             "model": str(self.model),
             "method": f"{field.method}: {field.description}",
+            **({"why": field.reason} if chosen else {}),
         }
+
+
+def print_summary(lines: dict[str, str]) -> None:
+    for name, text in lines.items():
+        click.echo(f"{name:<9}{text}")
 
 
 def layout_of(field: Any) -> Layout | None:

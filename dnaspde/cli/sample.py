@@ -7,19 +7,15 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from dnaspde.cli.job import Ensembles
-from dnaspde.cli.problem import Problem, layout_of, problem_options
-from dnaspde.core.field import fresh_seed
+from dnaspde.cli.job import whole_job
+from dnaspde.cli.problem import Problem, layout_of, print_summary, problem_options
+from dnaspde.core.ensembles import Ensembles
 from dnaspde.core.ranks import share, together
+from dnaspde.core.sampler import fresh_seed
 from dnaspde.files.layout import Layout
 from dnaspde.files.output import Output
 
 PLOTTED = 4
-
-
-def print_summary(lines: dict[str, str]) -> None:
-    for name, text in lines.items():
-        click.echo(f"{name:<9}{text}")
 
 
 @click.command()
@@ -49,7 +45,7 @@ def sample(
     """
     started = time.perf_counter()
     problem = Problem(**flags)
-    job = Ensembles(ensembles or 1, alone=problem.place.kind == "grid")
+    job = Ensembles(whole_job(), ensembles or 1, alone=problem.place.kind == "grid")
     writer = None
     with together(job.world):
         if not name.strip() or not name.isprintable():

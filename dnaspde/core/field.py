@@ -1,99 +1,145 @@
-"""Everything that can be done with a field, written once over its linear map."""
+"""Everything that can be done with a Gaussian field, written once over its linear map."""
 
-import logging
-import secrets
-from collections.abc import Iterator
-from typing import Any
+import copy
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
 
-from dnaspde.core.arguments import Array, whole
-from dnaspde.core.maps import LinearMap
+from dnaspde.core.arguments import Array, finite, finite_array, flag, whole
+from dnaspde.core.conditioning import Observations
+from dnaspde.core.maps import Composed, LinearMap
 from dnaspde.core.nodes import Nodes
-from dnaspde.core.ranks import Comm, agree, owned_range, together
+from dnaspde.core.ranks import agree, together
+from dnaspde.core.sampler import Sampler
+from dnaspde.core.variance import variance_of
 
-log = logging.getLogger("dnaspde")
-
-
-def fresh_seed(comm: Comm) -> int:
-    """A seed from the operating system, the same on all ranks, and exact as a JSON number."""
-    return comm.bcast(secrets.randbits(53))
+Step = Callable[[LinearMap], LinearMap]
 
 
-class Field:
-    """A Gaussian random field u = H z. Under MPI every method is collective.
+class Field(Sampler):
+    """A Gaussian random field u = mean + H z. Arrays hold this rank's owned entries.
 
     Attributes:
-        last_seed: the seed of the latest draw, whether it was given or drawn.
+        map: H. It is `source` passed through `steps`.
     """
 
-    map: LinearMap
+    def __init__(self, nodes: Nodes, source: LinearMap, mean: Any = 0.0) -> None:
+        super().__init__(nodes)
+        self.source = self.map = source
+        self.steps: tuple[Step, ...] = ()
+        self._mean: Any = self._as_mean(mean)
 
-    def __init__(self, nodes: Nodes, model: Any, tol: float) -> None:
-        self.nodes, self.model, self.tol = nodes, model, tol
-        self.comm = nodes.comm
-        self.last_seed: int | None = None
+    @property
+    def batch(self) -> int:
+        return self.map.batch
 
-    def sample(self, seed: int | None = None, index: int = 0, *, out: Any = None) -> Any:
-        """Sample number `index` of the seed's sequence, written to `out` if that is given."""
-        with together(self.comm):
-            index = whole("index", index)
-            self.nodes.check_out(out)
-        seed = self._agreed_seed(seed, index=index)
-        return self.nodes.wrap(self.map.draw(seed, range(index, index + 1))[0], out)
+    @property
+    def noise_size(self) -> int:
+        """How many of the independent normals z this rank owns."""
+        return self.map.noise_size
 
-    def samples(self, count: int, seed: int | None = None, start: int = 0) -> Array:
-        """An array of `count` samples' owned values; row i is sample number start + i."""
-        batches = self.batches(count, seed, start)
-        with together(self.comm):
-            rows = np.empty((count, *self.nodes.shape))
-        done = 0
-        for batch in batches:
-            rows[done : done + len(batch)] = batch
-            done += len(batch)
+    def draw(self, seed: int, indices: range) -> Array:
+        rows = self.map.draw(seed, indices)
+        if np.any(self._mean):
+            rows += self._mean
         return rows
 
-    def batches(self, count: int, seed: int | None = None, start: int = 0) -> Iterator[Array]:
-        """The rows of `samples`, a few at a time, so that memory does not grow with `count`."""
+    def noise(self, seed: int, index: int = 0) -> Array:
+        """The z of that sample: it is mean() + from_noise(z)."""
         with together(self.comm):
-            count, start = whole("count", count), whole("start", start)
-        agreed = self._agreed_seed(seed, count=count, start=start)
-        return (
-            self.map.draw(agreed, indices).reshape(len(indices), *self.nodes.shape)
-            for indices in self._in_batches(range(start, start + count))
-        )
+            seed, index = whole("seed", seed, most=np.inf), whole("index", index)
+        agree(self.comm, seed=seed, index=index)
+        return next(self.map.noise(seed, range(index, index + 1)))
+
+    def from_noise(self, z: Any, *, out: Any = None) -> Any:
+        """H z, without the mean: an array, or `out` if that is given."""
+        with together(self.comm):
+            self.nodes.check_out(out)
+            z = finite_array("z", z)
+            if z.shape != (self.noise_size,):
+                raise ValueError(f"z must have shape ({self.noise_size},), not {z.shape}.")
+        return self._result(self.map.forward(z[np.newaxis]), out)
+
+    def adjoint(self, r: Any) -> Array:
+        """Hᵀ r."""
+        return self.map.transpose(self._row(r))[0]
+
+    def apply_covariance(self, r: Any, *, out: Any = None) -> Any:
+        """H Hᵀ r: an array, or `out` if that is given."""
+        return self._result(self.map.covariance(self._row(r, out)), out)
+
+    def mean(self) -> Any:
+        """The mean of every value; after `condition`, the kriging mean."""
+        return self.nodes.wrap(np.full(self.map.size, self._mean))
 
     def covariance(self, point: Any) -> Any:
         """The exact covariance of every value with the one nearest `point`: a column of H Hᵀ."""
         with together(self.comm):
             point = self.nodes.as_points("point", point, 1)
         agree(self.comm, point=point.tolist())
-        unit = np.zeros((1, self.map.size))
+        unit = np.zeros((self.map.size // self.nodes.components, self.nodes.components))
         if (index := self.nodes.nearest(point)) is not None:
-            unit[0, index] = 1.0
-        return self.nodes.wrap(self.map.covariance(unit)[0])
+            unit[index] = 1.0
+        return self.nodes.wrap(self.map.covariance(unit.reshape(1, -1))[0])
 
-    def variance(self) -> Any:
-        """The exact variance of every value: the diagonal of H Hᵀ."""
-        if (known := self.map.diagonal()) is not None:
-            return self.nodes.wrap(known)
-        owned = owned_range(self.comm, self.map.size)
-        mine = np.arange(owned.start, owned.stop)
-        parts = [
-            self.map.energy((np.array(indices)[:, np.newaxis] == mine).astype(float))
-            for indices in self._in_batches(range(self.comm.allreduce(len(owned))))
-        ]
-        return self.nodes.wrap(self.comm.allreduce(np.concatenate(parts))[mine])
+    def variance(self, *, samples: int | None = None, return_error: bool = False) -> Any:
+        """The variance of every value: exact where that is affordable, else an estimate.
 
-    def _in_batches(self, indices: range) -> Iterator[range]:
-        return (indices[at : at + self.map.batch] for at in range(0, len(indices), self.map.batch))
-
-    def _agreed_seed(self, seed: int | None, **others: int) -> int:
+        Args:
+            samples: estimate it from this many samples; 0 insists on the exact values.
+            return_error: return the pair (variance, standard error); the latter is 0 if exact.
+                Without it, an estimate that was not asked for comes with an AccuracyWarning.
+        """
         with together(self.comm):
-            seed = None if seed is None else whole("seed", seed, most=np.inf)
-        agree(self.comm, seed=seed, **others)
-        if seed is None:
-            seed = fresh_seed(self.comm)
-            log.info("drew seed %d", seed)
-        self.last_seed = seed
-        return seed
+            samples = None if samples is None else whole("samples", samples)
+            flag("return_error", return_error)
+        agree(self.comm, samples=samples)
+        quiet = return_error or samples is not None
+        values, error = variance_of(self.map, self.comm, samples, np.inf if quiet else 0)
+        if return_error:
+            return self.nodes.wrap(values), self.nodes.wrap(error * values)
+        return self.nodes.wrap(values)
+
+    def condition(self, points: Any, values: Any, noise: Any = 0.0) -> Self:
+        """The field, given that it has these values at these points.
+
+        `noise` is the standard deviation of the observations' errors: one for all, or one each.
+        Every rank passes all the observations.
+        """
+        mean = np.full(self.map.size, self._mean)
+        observations = Observations(self.nodes, self.map, mean, points, values, noise)
+        field = self.driven_by(self.source, observations.condition)
+        field._mean = observations.mean
+        return field
+
+    def driven_by(self, source: LinearMap, *more: Step) -> Self:
+        """A copy that passes another source through the same steps, and then through more."""
+        field = copy.copy(self)
+        field._forget()
+        field.source = field.map = source
+        field.steps = ()
+        for step in (*self.steps, *more):
+            field._add(step)
+        return field
+
+    def _add(self, step: Step) -> None:
+        self.steps, self.map = (*self.steps, step), step(self.map)
+
+    def _pass_through(self, transfer: Any) -> None:
+        self._add(lambda inner: Composed(transfer, inner))
+
+    def _as_mean(self, mean: Any) -> Any:
+        with together(self.comm):
+            if isinstance(mean, Real):
+                return finite("mean", mean)
+            return self.nodes.unwrap("mean", mean).copy()
+
+    def _row(self, r: Any, out: Any = None) -> Array:
+        with together(self.comm):
+            self.nodes.check_out(out)
+            return self.nodes.unwrap("r", r)[np.newaxis]
+
+    def _result(self, rows: Array, out: Any) -> Any:
+        return rows.reshape(self.nodes.shape) if out is None else self.nodes.wrap(rows[0], out)

@@ -1,8 +1,11 @@
 """What the machine and the job's launcher allow, known before MPI has started."""
 
+import ctypes
+import math
 import os
 import re
 import resource
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -25,7 +28,7 @@ def _number(path: Path, pattern: str = r"^(\d+)$") -> float:
         found = re.search(pattern, path.read_text(), re.MULTILINE)
     except OSError:
         found = None
-    return int(found[1]) if found else float("inf")
+    return int(found[1]) if found else math.inf
 
 
 def _group_limits() -> list[float]:
@@ -55,3 +58,22 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
             f"{what} would need about {needed / 2**30:.3g} GiB of memory in one process, and there "
             f"are {there / 2**30:.3g} GiB for it. {remedy}"
         )
+
+
+class PeakMemory:
+    """The most that this process has held since now, beyond what it holds now, in bytes."""
+
+    def __init__(self) -> None:
+        with suppress(AttributeError, OSError):  # elsewhere than on Linux, earlier peaks count too
+            ctypes.CDLL(None).malloc_trim(0)
+            Path("/proc/self/clear_refs").write_text("5")
+        self._before = self._highest()
+
+    def peak(self) -> float:
+        return self._highest() - self._before
+
+    @staticmethod
+    def _highest() -> float:
+        if (kilobytes := _number(Path("/proc/self/status"), r"^VmHWM:\s*(\d+)")) < math.inf:
+            return 1024 * kilobytes
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS counts bytes

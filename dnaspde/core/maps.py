@@ -22,6 +22,10 @@ def batch_size(entries: float) -> int:
     return int(max(1, min(BATCH_BYTES / (8 * entries), max(32, 2**19 / entries), 1024)))
 
 
+def in_batches(indices: range, batch: int) -> Iterator[range]:
+    return (indices[at : at + batch] for at in range(0, len(indices), batch))
+
+
 def total(terms: Iterable[Array]) -> Array:
     """The sum of fresh arrays, accumulated in the first."""
     terms = iter(terms)
@@ -37,6 +41,7 @@ class LinearMap(ABC):
     size: int  # owned entries of u
     streams: tuple[range, ...]  # z is these stretches of consecutive random streams
     batch: int  # rows to handle at once; the same on all ranks
+    cost: float  # rough nanoseconds a sample on one core, from the problem's size alone
 
     @property
     def noise_size(self) -> int:
@@ -81,6 +86,7 @@ class Sum(LinearMap):
         self.size = parts[0].size
         self.streams = tuple(stream for part in parts for stream in part.streams)
         self.batch = min(part.batch for part in parts)
+        self.cost = sum(part.cost for part in parts)
 
     def forward(self, noise: Array) -> Array:
         pieces = np.split(noise, np.cumsum([part.noise_size for part in self.parts]), axis=1)
@@ -109,12 +115,15 @@ class Transfer(Protocol):
 
     def transpose(self, rows: Array) -> Array: ...
 
+    def carry(self, variances: Array) -> Array | None:
+        """The result's variances, if those of the argument decide them."""
+
 
 class Rows:
-    """A Transfer that stays on its rank."""
+    """A Transfer that stays on its rank. `picks` says that no row has more than one entry."""
 
-    def __init__(self, matrix: Any) -> None:
-        self.matrix = sparse.csr_array(matrix)
+    def __init__(self, matrix: Any, picks: bool = False) -> None:
+        self.matrix, self._picks = sparse.csr_array(matrix), picks
         self.shape = self.matrix.shape
 
     def apply(self, rows: Array) -> Array:
@@ -122,6 +131,9 @@ class Rows:
 
     def transpose(self, rows: Array) -> Array:
         return self._multiply(self.matrix.T, rows)
+
+    def carry(self, variances: Array) -> Array | None:
+        return self.matrix**2 @ variances if self._picks else None
 
     @staticmethod
     def _multiply(matrix: Any, rows: Array) -> Array:
@@ -139,6 +151,7 @@ class Composed(LinearMap):
     def __init__(self, transfer: Transfer, inner: LinearMap, variance: Any = None) -> None:
         self.transfer, self.inner, self._variance = transfer, inner, variance
         self.size, self.streams, self.batch = transfer.shape[0], inner.streams, inner.batch
+        self.cost = inner.cost
 
     def forward(self, noise: Array) -> Array:
         return self.transfer.apply(self.inner.forward(noise))
@@ -153,7 +166,56 @@ class Composed(LinearMap):
         return self.inner.energy(self.transfer.transpose(rows))
 
     def diagonal(self) -> Array | None:
-        return None if self._variance is None else np.full(self.size, self._variance)
+        if self._variance is not None:
+            return np.full(self.size, self._variance)
+        inner = self.inner.diagonal()
+        return None if inner is None else self.transfer.carry(inner)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         return self.transfer.apply(self.inner.draw(seed, indices, stream))
+
+
+def scaling(factors: Array) -> Rows:
+    return Rows(sparse.diags(factors, shape=(len(factors),) * 2), picks=True)
+
+
+def picking(columns: Array, width: int, weights: Array | float = 1.0) -> Rows:
+    """Row i takes the entries columns[i], which is one index or a row of them."""
+    each = 1 if columns.ndim == 1 else columns.shape[1]
+    values = np.broadcast_to(weights, columns.shape).flatten()
+    starts = each * np.arange(len(columns) + 1)
+    matrix = sparse.csr_matrix((values, columns.ravel(), starts), (len(columns), width))
+    return Rows(matrix, picks=each == 1)
+
+
+class Copies(LinearMap):
+    """Independent copies of a field, as the components of a vector at each node."""
+
+    def __init__(self, inner: LinearMap, count: int) -> None:
+        self._inner, self._count = inner, count
+        self.size, self.streams = count * inner.size, count * inner.streams
+        self.batch, self.cost = inner.batch, count * inner.cost
+
+    def forward(self, noise: Array) -> Array:
+        return self._join(map(self._inner.forward, np.split(noise, self._count, axis=1)))
+
+    def transpose(self, rows: Array) -> Array:
+        return np.hstack([self._inner.transpose(part) for part in self._parts(rows)])
+
+    def covariance(self, rows: Array) -> Array:
+        return self._join(map(self._inner.covariance, self._parts(rows)))
+
+    def diagonal(self) -> Array | None:
+        inner = self._inner.diagonal()
+        return None if inner is None else np.repeat(inner, self._count)
+
+    def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
+        firsts = range(stream, stream + len(self.streams), len(self._inner.streams))
+        return self._join(self._inner.draw(seed, indices, first) for first in firsts)
+
+    def _parts(self, rows: Array) -> Iterator[Array]:
+        return (np.ascontiguousarray(rows[:, k :: self._count]) for k in range(self._count))
+
+    def _join(self, parts: Iterable[Array]) -> Array:
+        stacked = np.stack(list(parts), axis=2)
+        return stacked.reshape(len(stacked), self.size)

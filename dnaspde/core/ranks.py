@@ -71,10 +71,18 @@ def lowest(comm: Comm, rows: Array) -> Any:
     return -highest(comm, -np.asarray(rows, float))
 
 
-def best(comm: Comm, scores: Array, rows: Array) -> Array:
-    """The row with the highest score on any rank."""
-    mine = (scores.max(), rows[scores.argmax()]) if len(scores) else (-np.inf, None)
-    return max(comm.allgather(mine), key=lambda pair: pair[0])[1]
+def top(comm: Comm, scores: Array, rows: Array, count: int = 1) -> Array:
+    """The `count` rows with the highest scores on any rank, best first."""
+    mine = np.argpartition(-scores, count)[:count] if len(scores) > count else slice(None)
+    scores, rows = map(np.concatenate, zip(*comm.allgather((scores[mine], rows[mine]))))
+    return rows[np.argsort(-scores, kind="stable")[:count]]
+
+
+def quantile(comm: Comm, values: Array, share: float) -> float:
+    """Of all ranks' positive values, to 5%. No regular mesh's sizes lie on the edge of a bin."""
+    bins = np.floor(8 * np.log2(np.clip(values, 2.0**-100, 2.0**100)) + np.pi / 4).astype(int)
+    counts = np.cumsum(comm.allreduce(np.bincount(bins + 800, minlength=1601)))
+    return 2 ** ((int(np.searchsorted(counts, share * counts[-1])) - 800 + 0.5 - np.pi / 4) / 8)
 
 
 def owned_range(comm: Comm, size: int) -> range:

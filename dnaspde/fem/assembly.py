@@ -12,7 +12,6 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.ranks import highest
 from dnaspde.fem.nodes import MeshNodes
 from dnaspde.fem.sparse import Sparse, lasting, petsc_indices
-from dnaspde.models.matern import Matern
 
 ROBIN = 1.42  # ∂u/∂n + (κ/1.42) u = 0, as in hIPPYlib
 
@@ -21,11 +20,14 @@ class Operators:
     """M = κ^d ∫ uv and A = M + κ^(d-2) ∫ ∇u·∇v, with the Robin term in A if asked for.
 
     Lengths are measured in 1/κ, so that the matrices do not depend on the mesh's unit and the
-    eigenvalues of M⁻¹A start at 1.
+    eigenvalues of M⁻¹A start at 1. `scaling` takes an offset to that measure; with a length for
+    each axis, the integrals are those in its coordinates. `lengths` divides it, cell by cell.
     """
 
-    def __init__(self, nodes: MeshNodes, model: Matern, robin: bool) -> None:
-        self.nodes, self._model, self._robin = nodes, model, robin
+    def __init__(
+        self, nodes: MeshNodes, scaling: Array, lengths: dolfinx.fem.Function | None, robin: bool
+    ) -> None:
+        self.nodes, self._scaling, self._lengths, self._robin = nodes, scaling, lengths, robin
 
     @cached_property
     def mass(self) -> Sparse:
@@ -57,22 +59,27 @@ class Operators:
         return float(highest(self.nodes.comm, np.linalg.eigvalsh(pencil)[:, -1]))
 
     def _form(self, space: dolfinx.fem.FunctionSpace, derivatives: bool) -> dolfinx.fem.Form:
-        mesh, kappa = space.mesh, self._model.kappa
+        mesh = space.mesh
         dimension, order = mesh.topology.dim, mesh.geometry.cmaps[0].degree
         # Exact for the mass. UFL's own estimate is far higher on cells that are not affine.
         jacobian = dimension * (order - 1) if mesh.ufl_cell().is_simplex else dimension * order - 1
         rule = {"quadrature_degree": 2 * space.ufl_element().degree + jacobian}
 
         # Constants, so that one compiled form serves every model and both matrices.
-        def weight(value: float) -> dolfinx.fem.Constant:
-            return dolfinx.fem.Constant(mesh, float(value))
+        density = np.prod(np.linalg.svd(self._scaling, compute_uv=False)[:dimension])
+        inverse = np.linalg.pinv(self._scaling)
+        volume = dolfinx.fem.Constant(mesh, float(density))
+        metric = dolfinx.fem.Constant(mesh, derivatives * inverse @ inverse.T)
+        if self._lengths is not None:
+            volume, metric = volume / self._lengths**dimension, metric * self._lengths**2
 
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        gradients = ufl.inner(ufl.grad(u), ufl.grad(v))
-        form = weight(kappa**dimension) * u * v * ufl.dx(metadata=rule)
-        form += weight(derivatives * kappa ** (dimension - 2)) * gradients * ufl.dx(metadata=rule)
+        gradients = ufl.inner(metric * ufl.grad(u), ufl.grad(v))
+        form = volume * (u * v + gradients) * ufl.dx(metadata=rule)
         if self._robin and derivatives:
-            form += weight(kappa ** (dimension - 1) / ROBIN) * u * v * ufl.ds(metadata=rule)
+            normal = ufl.FacetNormal(mesh)
+            area = volume * ufl.sqrt(ufl.inner(metric * normal, normal))
+            form += area / ROBIN * u * v * ufl.ds(metadata=rule)
         return dolfinx.fem.form(form)
 
     def _assemble(self, derivatives: bool) -> Sparse:

@@ -1,14 +1,17 @@
 """Meshes of boxes."""
 
+import math
 from collections.abc import Sequence
 
 import dolfinx
 
 from dnaspde.core.ranks import Comm
+from dnaspde.fem.spde import require_room
 
 
 def box_mesh(comm: Comm, cells: Sequence[int], sides: Sequence[float]) -> dolfinx.mesh.Mesh:
     """DOLFINx's own simplices on a box that starts at the origin."""
+    require_room(comm, math.prod(count + 1 for count in cells), len(cells))
     unghosted = dolfinx.mesh.GhostMode.none
     if len(cells) == 1:
         return dolfinx.mesh.create_interval(comm, cells[0], [0, sides[0]], ghost_mode=unghosted)

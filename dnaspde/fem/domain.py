@@ -6,11 +6,9 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 
+from dnaspde.core.accuracy import SKEW
 from dnaspde.core.arguments import Array
-from dnaspde.core.ranks import best, highest, lowest
-
-# A direction that no mesh follows. Ties are broken along it, alike on every partition.
-SKEW = np.array([np.pi / 4, np.euler_gamma, 1 / np.e])
+from dnaspde.core.ranks import highest, lowest, top
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,20 @@ class Domain:
         """The smallest box with these axes that holds the mesh."""
         along = self.points @ axes.T
         return Box(axes, lowest(self.comm, along), highest(self.comm, along))
+
+    def cell_extents(self, axes: Array) -> Array:
+        """(owned cells, axes): how far each cell reaches along each."""
+        along = self.points @ axes.T
+        low = along[self.cells[:, 0]]
+        high = low.copy()
+        for corner in self.cells.T[1:]:
+            np.minimum(low, at := along[corner], out=low)
+            np.maximum(high, at, out=high)
+        return high - low
+
+    def cell_sizes(self, axes: Array) -> Array:
+        """Each owned cell's greatest extent."""
+        return self.cell_extents(axes).max(axis=1)
 
     @cached_property
     def plane(self) -> Array | None:
@@ -110,7 +122,7 @@ class Domain:
             if not self.comm.allreduce(len(normals)):
                 return None
             areas = np.linalg.norm(normals, axis=1)
-            guess = best(self.comm, areas, normals)
+            guess = top(self.comm, areas, normals)[0]
             along = normals @ guess / np.linalg.norm(guess)
             parallel = np.abs(along) > 0.7 * areas
             # The sum over whole faces is accurate even where a file has rounded the coordinates.

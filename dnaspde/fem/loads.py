@@ -65,7 +65,7 @@ def _simplex_entries(nodes: MeshNodes, matrices: Array) -> Entries:
     """A linear simplex has the mass matrix m (I + 11ᵀ): one normal a vertex and one a cell."""
     size, (count, corners) = nodes.size, nodes.cells.shape
     masses = np.repeat(matrices[:, 0, 1], corners)
-    diagonal = nodes.to_owners(np.bincount(nodes.cells.ravel(), masses, len(nodes.numbers)))
+    diagonal = nodes.gathered(nodes.cells, matrices[:, 0, 1])
     geometry = nodes.space.mesh.geometry
     vertices = np.empty(len(nodes.numbers), np.int64)
     vertices[nodes.space.dofmap.list] = geometry.dofmaps[0]

@@ -5,9 +5,10 @@ DOLFINx's own numbers change with the partition, and after `refine` its input nu
 
 import numpy as np
 
+from dnaspde.core.accuracy import SKEW
 from dnaspde.core.arguments import Array
 from dnaspde.core.ranks import Comm, owned_range
-from dnaspde.fem.domain import SKEW, Box
+from dnaspde.fem.domain import Box
 
 
 def curve_keys(points: Array, bounds: Box) -> Array:

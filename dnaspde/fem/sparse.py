@@ -1,6 +1,7 @@
 """Distributed sparse matrices that act on batches of vectors."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -65,6 +66,9 @@ class Sparse:
     def transpose(self, rows: Array) -> Array:
         return self._multiply(self.matrix.multTranspose, self._left, self._right, rows, None)
 
+    def carry(self, variances: Array) -> None:
+        return None
+
     @staticmethod
     def _multiply(
         product: PETSc.Mat.mult,
@@ -86,3 +90,22 @@ class Sparse:
                 source.resetArray()
                 target.resetArray()
         return results
+
+
+class _Products:
+    """What PETSc calls in a matrix of type "python"."""
+
+    def __init__(self, product: Callable[[Array], Array], transposed: Callable[[Array], Array]):
+        self._product, self._transposed = product, transposed
+
+    def mult(self, _: Any, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        target.array[:] = self._product(source.array_r[np.newaxis])[0]
+
+    def multTranspose(self, _: Any, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        target.array[:] = self._transposed(source.array_r[np.newaxis])[0]
+
+
+def shell(comm: MPI.Comm, shape: tuple[int, int], *products: Callable[[Array], Array]) -> PETSc.Mat:
+    """A matrix that is given by its product with rows, and by its transpose's."""
+    sizes = tuple((count, comm.allreduce(count)) for count in shape)
+    return PETSc.Mat().createPython(sizes, _Products(*products), comm=comm).setUp()

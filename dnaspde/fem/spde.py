@@ -1,28 +1,31 @@
 """The Matérn SPDE (κ² - Δ)^β u = g W by finite elements, averaged over boundary conditions."""
 
+import copy
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import special
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.machine import require_memory
 from dnaspde.core.maps import LinearMap, Sum, batch_size, total
-from dnaspde.core.ranks import together
+from dnaspde.core.ranks import Comm, together
 from dnaspde.fem.assembly import Operators
 from dnaspde.fem.groups import boundary_groups
 from dnaspde.fem.loads import load_factor
 from dnaspde.fem.nodes import MeshNodes
 from dnaspde.fem.rational import shifted_inverses
+from dnaspde.fem.setting import Setting
 from dnaspde.fem.solvers import Solver, choose_solver
 from dnaspde.fem.sparse import Sparse
-from dnaspde.models.matern import Matern
 
 METHODS = ("dna", "neumann", "dirichlet", "robin")
 MOST_NU = 100
+SOLVE_COST = (60.0, 150.0, 400.0)  # nanoseconds an unknown, by dimension
 
 Stage = Sequence[tuple[float, float]]  # Σ weight (A + shift·M)⁻¹
 
@@ -45,6 +48,7 @@ class Solution(LinearMap):
         self._stages, self._fixed = stages, dirichlet_dofs
         self.size = nodes.size
         self.batch = batch_size(6 * nodes.count / nodes.comm.size)
+        self.cost = sum(map(len, stages)) * nodes.count * SOLVE_COST[nodes.domain.dimension - 1]
         self.solvers = {}
         for shift in dict.fromkeys(shift for stage in stages for _, shift in stage):
             matrix = operators.shifted_stiffness.matrix.copy()
@@ -88,22 +92,20 @@ class Spde(Sum):
         solves: linear solves for one sample.
     """
 
-    def __init__(
-        self,
-        nodes: MeshNodes,
-        model: Matern,
-        method: str,
-        groups: Any = None,
-        solver: str = "auto",
-        options: Mapping[str, Any] | None = None,
-    ) -> None:
+    parts: Sequence[Solution]
+
+    def __init__(self, nodes: MeshNodes, setting: Setting, method: str, whitening: Array) -> None:
+        """`nodes` are the setting's own, or those of a box in the coordinates of `whitening`."""
+        model, solver, options = setting.matern, setting.solver, setting.petsc_options
         if model.nu > MOST_NU:
             raise ValueError(
-                f"nu={model.nu:g} is above {MOST_NU}: each solution would take nu/2 solves."
+                f"nu={model.nu:g} is above {MOST_NU}: each solution would take nu/2 solves. "
+                'Use method="embed".'
             )
-        dimension, options = nodes.domain.dimension, options or {}
-        conditions = _dirichlet_dofs(nodes, method, groups)
-        operators = Operators(nodes, model, robin=method == "robin")
+        self.nodes, self.whitening, dimension = nodes, whitening, nodes.domain.dimension
+        conditions = _dirichlet_dofs(nodes, method, setting.groups)
+        scaling = math.sqrt(2 * model.nu) * whitening
+        operators = Operators(nodes, scaling, setting.cell_lengths, robin=method == "robin")
         stages, odd = _stages(operators, model.nu)
         matrices = len(conditions) * len({shift for stage in stages for _, shift in stage})
         self.solver = choose_solver(solver, options, nodes.count, dimension, matrices)
@@ -114,9 +116,38 @@ class Spde(Sum):
         )
         # g²/σ², with lengths in 1/κ.
         strength = (4 * math.pi) ** (dimension / 2) * special.poch(model.nu, dimension / 2)
-        load = load_factor(operators, odd, model.sigma * math.sqrt(strength / len(conditions)))
+        load = load_factor(operators, odd, math.sqrt(model.variance * strength / len(conditions)))
+        self.load = load[0]
         super().__init__(
             [Solution(load, operators, stages, dofs, self.solver, options) for dofs in conditions]
+        )
+
+    def with_load(self, load: Sparse, stream: range) -> Self:
+        """The same solves, for another factor of the same load covariance."""
+        other, parts = copy.copy(self), [copy.copy(part) for part in self.parts]
+        for part in parts:
+            part._load, part.streams = load, (stream,)
+        other.load = load
+        Sum.__init__(other, parts)
+        return other
+
+
+def rough_cost(setting: Setting) -> float:
+    """About the cost of "dna" on the mesh, before it is set up."""
+    dimension = setting.domain.dimension
+    alpha = setting.matern.nu + dimension / 2
+    solves = math.ceil(alpha / 2) + (4 if alpha % 1 else 0)
+    conditions = 2**dimension if setting.domain.box_faces else 2
+    return conditions * solves * setting.carrier.count * SOLVE_COST[dimension - 1]
+
+
+def require_room(comm: Comm, unknowns: float, dimension: int) -> None:
+    """Refuse a mesh that even one iterative solve could not be set up on."""
+    with together(comm):
+        require_memory(
+            unknowns * (700, 1500, 4500)[dimension - 1] / comm.size,
+            f"A mesh with {unknowns:.3g} unknowns",
+            "Take fewer cells or a smaller extension, or run on more machines.",
         )
 
 

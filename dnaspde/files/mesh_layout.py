@@ -3,8 +3,8 @@
 import basix
 import dolfinx
 import numpy as np
-from scipy import sparse
 
+from dnaspde.core.maps import picking
 from dnaspde.fem.nodes import MeshNodes
 from dnaspde.files.cells import lagrange
 from dnaspde.files.layout import Layout
@@ -44,8 +44,8 @@ def mesh_layout(nodes: MeshNodes) -> Layout | None:
         values = of.tabulate(0, output.points)[0, :, :, 0]
         return np.where(np.abs(values - values.round()) < 1e-12, values.round(), values)[place]
 
-    rows = np.repeat(np.arange(len(index)), element.dim)
-    transfer = sparse.csr_array((basis(element).ravel(), (rows, dofs[home].ravel())))
+    weights, columns = (basis(element), dofs[home]) if element.degree else (1.0, dofs)
+    transfer = picking(columns, nodes.count, weights).matrix
     transfer.eliminate_zeros()
     to_vtk = np.argsort(dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, output.dim))
     return Layout(
@@ -54,4 +54,5 @@ def mesh_layout(nodes: MeshNodes) -> Layout | None:
         cells=cells.reshape(names.shape)[:, to_vtk],
         node_index=np.where(index < beyond, index, -1),
         transfer=transfer,
+        on_cells=not element.degree,
     )

@@ -1,16 +1,13 @@
 """One run's output: which files it makes, and how they are kept whole while it runs."""
 
-import os
 import shutil
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import dnaspde
 from dnaspde.files.layout import Layout
 from dnaspde.files.npz import write_npz
+from dnaspde.files.paths import check_writable, replacing
 from dnaspde.files.store import Store, lay_out
 from dnaspde.files.xdmf import Series
 
@@ -24,28 +21,6 @@ def store_path(path: Path) -> Path:
     if path.suffix.lower() == ".xdmf":
         return path.with_suffix(".h5")
     return path.with_name(path.name + ".partial.h5")
-
-
-def check_writable(path: Path, overwrite: bool) -> None:
-    if os.path.isdir(path):
-        raise ValueError(f"Cannot write {path}: it is a folder.")
-    if os.path.exists(path) and not overwrite:
-        raise ValueError(f"{path} exists. Choose another name, or pass --overwrite.")
-    try:
-        tempfile.NamedTemporaryFile(prefix=path.name, dir=path.parent).close()
-    except OSError as error:
-        raise ValueError(f"Cannot write {path}: {path.parent}: {error.strerror}.") from None
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, which takes the place of `path` only once it is complete."""
-    draft = path.with_name(f".draft.{path.name}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 class Output:

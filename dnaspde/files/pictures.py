@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import Array
 from dnaspde.files.layout import Layout, grid_cells
-from dnaspde.files.output import check_writable, replacing
+from dnaspde.files.paths import check_writable, replacing
+from dnaspde.models.model import Model
 
 # The corners of each cell's faces, in VTK's order.
 FACES = {
@@ -55,12 +57,17 @@ class Canvas:
         self.names = np.array(list("xyz"))[: len(varying)][varying]
         self.points = points[:, varying]
         faces = cells[:, FACES[layout.cell]]
-        self.faces = faces.reshape(-1, faces.shape[-1])
+        self.faces, seen = faces.reshape(-1, faces.shape[-1]), np.arange(faces[..., 0].size)
         if faces.shape[1] > 1:
             keys = np.sort(self.faces, axis=1)
             order = np.lexsort(keys.T)
             new = np.r_[True, np.diff(keys[order], axis=0).any(axis=1), True]
-            self.faces = self.faces[order[new[:-1] & new[1:]]]
+            seen = order[new[:-1] & new[1:]]
+            self.faces = self.faces[seen]
+        self._cell_of_face = seen // faces.shape[1] if layout.on_cells else None
+        if layout.on_cells:
+            self.points = self.points[self.faces.ravel()]
+            self.faces = np.arange(self.faces.size).reshape(self.faces.shape)
         self.is_line = len(self.names) == 1
         self.is_flat = len(self.names) == 2 and self.faces.shape[1] > 2
 
@@ -68,11 +75,13 @@ class Canvas:
         planar = self.is_line or self.is_flat
         axes = figure.add_subplot(*position, projection=None if planar else "3d")
         axes.set(**{f"{axis}label": name for axis, name in zip("xyz", self.names)})
-        axes.locator_params(nbins=4)
+        axes.locator_params(nbins=4 if planar else 2)
         return axes
 
     def draw(self, axes: Any, values: Array, colours: ScalarMappable, label: str = "") -> None:
         values = values[self._shown]
+        if self._cell_of_face is not None:  # give each face corners of its own
+            values = np.repeat(values[self._cell_of_face], self.faces.shape[1])
         if self.is_line:
             # Cell by cell, with gaps between them, so that separate pieces stay apart.
             gaps = np.full((len(self.faces), 1), np.nan)
@@ -81,13 +90,14 @@ class Canvas:
         elif self.is_flat:
             fan = [self.faces[:, [0, k, k + 1]] for k in range(1, self.faces.shape[1] - 1)]
             # Interpolating between colours would skip those that lie between them on the scale.
-            levels = np.linspace(colours.norm.vmin, colours.norm.vmax, 65)
+            levels = colours.norm.inverse(np.linspace(0, 1, 64))
             axes.tricontourf(
                 *self.points.T,
                 np.concatenate(fan),
-                np.clip(values, levels[0], levels[-1]),
+                np.clip(values, *colours.norm.inverse([1e-6, 1 - 1e-6])),
                 levels=levels,
                 cmap=colours.cmap,
+                norm=colours.norm,
             )
             axes.set_aspect("equal" if self.aspect > 0.05 else "auto")
         else:
@@ -99,7 +109,7 @@ class Canvas:
             sides = np.maximum(np.ptp(points, axis=0), np.ptp(points, axis=0).max() / 10)
             middle = (points.min(axis=0) + points.max(axis=0)) / 2
             axes.set(**{f"{a}lim": (m - s / 2, m + s / 2) for a, m, s in zip("xyz", middle, sides)})
-            axes.set_box_aspect(sides, zoom=0.85)
+            axes.set_box_aspect(sides, zoom=0.8)
 
     @property
     def aspect(self) -> float:
@@ -132,4 +142,37 @@ def plot_fields(path: Path, layout: Layout, fields: Mapping[str, Array], title: 
         for panel, label in zip(panels, fields):
             panel.set_title(label, fontsize="medium")
         figure.colorbar(colours, ax=panels, shrink=0.8, label="value")
+    save(figure, path)
+
+
+def variance_scale(values: Array) -> ScalarMappable:
+    """White at 1. Never so narrow that rounding would look like an error."""
+    low, high = min(values.min(), 0.95), max(values.max(), 1.05)
+    return ScalarMappable(TwoSlopeNorm(1, min(low, max(0, 2 - high)), max(high, 2 - low)), "RdBu_r")
+
+
+def plot_check(
+    path: Path, layout: Layout, variance: Array, found: Check, model: Model, title: str
+) -> None:
+    """The variance over the domain, and the covariance at the worst probes against distance."""
+    canvas, colours = Canvas(layout), variance_scale(variance)
+    figure = Figure((6.5 if found.variance_only else 12, 4.6), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    left = canvas.axes(figure, 1, 1 if found.variance_only else 2, 1)
+    canvas.draw(left, variance, colours)
+    left.set_title(f"variance / σ²: {variance.min():.3g} to {variance.max():.3g}", size="medium")
+    if canvas.is_line:
+        left.set(ylabel="variance / σ²", ylim=(colours.norm.vmin - 0.02, colours.norm.vmax + 0.02))
+    else:
+        figure.colorbar(colours, ax=left, shrink=0.8).ax.set_yscale("linear")
+    if not found.variance_only:
+        right = figure.add_subplot(1, 2, 2)
+        for centre, (distances, covariances) in found.curves.items():
+            where = ", ".join(f"{x + 0:.3g}" for x in np.round(centre, 9))
+            right.plot(distances, covariances, ".", markersize=3, label=f"from ({where})")
+        r = np.linspace(0, max(distances.max() for distances, _ in found.curves.values()), 400)
+        right.plot(r, model.correlation(r), "k", linewidth=1.2, label="model")
+        right.set(xlabel="distance / length", ylabel="covariance / σ²")
+        right.set_title("covariance with the worst probes", size="medium")
+        right.legend(fontsize="small", markerscale=2.5)
     save(figure, path)

@@ -2,11 +2,14 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from dnaspde.core.accuracy import Check, Prober
 from dnaspde.core.arguments import flag, non_negative, one_of, tolerance, warn
 from dnaspde.core.field import Field
 from dnaspde.core.maps import Composed, LinearMap, Rows
@@ -42,6 +45,7 @@ class GridField(Field):
         extension: for "dna" and "periodic", a distance that is added on every side.
         tol: the covariance error, over σ², above which there is an AccuracyWarning.
         truncate: cut the spectrum off at the grid's resolution, rather than fold it.
+        mean: a number, or an array in the grid's shape.
 
     Attributes:
         period: along each axis, as a distance.
@@ -57,6 +61,7 @@ class GridField(Field):
         extension: float = 0.0,
         tol: float = 1e-3,
         truncate: bool = False,
+        mean: Any = 0.0,
     ) -> None:
         check_grid(grid)
         check_model(model)
@@ -65,16 +70,23 @@ class GridField(Field):
         self._truncate = flag("truncate", truncate)
         if method == "circulant" and (extension or truncate):
             raise ValueError('"circulant" finds its own padding: drop extension and truncate.')
+        self.reason = "it was asked for"
         if method == "auto" and (extension or truncate):
-            method = "dna"
+            method, self.reason = "dna", "an extension or truncation was asked for"
+        elif method == "auto":
+            self.reason = f"this is the shortest fast period within tol={tol:g}"
         self.grid, self.method = grid, "dna" if method == "auto" else method
         self._lattice = lattice = lattice_for(grid, model)
         require_room(lattice, grid.shape)
-        super().__init__(GridNodes(grid), model, tol)
+        self.model, self.tol = model, tol
+        self._build(method, extension)
+        super().__init__(GridNodes(grid), self._plain, mean)
 
+    def _build(self, method: str, extension: float) -> None:
+        grid, lattice, tol = self.grid, self._lattice, self.tol
         if method == "circulant":
             periods, spectrum = circulant_embedding(lattice, tol)
-            self._use(Periodic(spectrum, periods, grid.shape, model.variance))
+            self._use(Periodic(spectrum, periods, grid.shape, self.model.variance))
             return
         require_periodisable(lattice)
         if method == "auto":
@@ -100,7 +112,18 @@ class GridField(Field):
             self._truncate or self.method == "circulant"
         ):
             return self._lattice.periodisation_error(self._periods, probes=65)
-        return stationary_error(self.map, self._lattice)
+        return stationary_error(self._plain, self._lattice)
+
+    def check(self) -> Check:
+        """The covariance error over all pairs, before any conditioning, and its likely cause."""
+        whitening = self.model.whitening(self.grid.dimension)
+        prober = Prober(self._plain, self.comm, self.grid.points, self.model, whitening)
+        corners = np.transpose(list(_ends(self._lattice)))
+        prober.probe(np.ravel_multi_index(tuple(corners), self.grid.shape).tolist())
+        found = prober.result(exhaustive=True)
+        if self._truncate and found.variance_range[0] < 1 - found.max_error / 2:
+            return found.explained(self.tol, "cell size", "Drop truncate, or take more points.")
+        return found.explained(self.tol, "period", 'Use method="auto", or a larger extension.')
 
     def components(self) -> dict[tuple[int, ...], Field]:
         """The 2^d independent fields whose sum, over 2^(d/2), is this one, sample by sample.
@@ -118,8 +141,7 @@ class GridField(Field):
                 rows, identity = np.arange(count), sparse.eye(period, format="csr")
                 mirrored = identity[(-rows - 2 * margin) % period]
                 parts.append((identity[rows] + (-1) ** sine * mirrored) / math.sqrt(2))
-            fields[key] = Field(self.nodes, self.model, self.tol)
-            fields[key].map = Composed(Rows(reduce(sparse.kron, parts)), whole)
+            fields[key] = Field(self.nodes, Composed(Rows(reduce(sparse.kron, parts)), whole))
         return fields
 
     def _periodic(self, periods: Periods, shape: tuple[int, ...]) -> Periodic:
@@ -130,13 +152,14 @@ class GridField(Field):
         return Periodic(spectrum(periods), periods, shape, self.model.variance)
 
     def _use(self, periodic: Periodic) -> None:
-        self.map, self._periods = periodic, periodic.periods
+        self._plain: LinearMap = periodic
+        self._periods = periodic.periods
         if periodic.shape != self.grid.shape:  # the last point is the first again
             parts = [
                 sparse.eye(period, format="csr")[np.arange(count) % period]
                 for count, period in zip(self.grid.shape, periodic.shape)
             ]
-            self.map = Composed(Rows(reduce(sparse.kron, parts)), periodic, periodic.variance)
+            self._plain = Composed(Rows(reduce(sparse.kron, parts)), periodic, periodic.variance)
         self.__dict__.pop("error", None)
         self.period = tuple((self.grid.steps * self._periods).tolist())
         self.padding = max(
@@ -148,11 +171,16 @@ class GridField(Field):
         )
 
 
+def _ends(lattice: Lattice) -> Iterator[tuple[int, ...]]:
+    """The corners whose covariances, between them, hold every lag."""
+    others = ((0,) if lattice.is_aligned else (0, n - 1) for n in lattice.grid.shape[1:])
+    return itertools.product((0,), *others)
+
+
 def stationary_error(linear_map: LinearMap, lattice: Lattice) -> float:
-    """The error over all pairs, since the covariance with the corners holds every lag."""
+    """The error over all pairs. Unlike a check, it needs no table of the points."""
     shape, worst = lattice.grid.shape, 0.0
-    ends = [(0,) if lattice.is_aligned or not axis else (0, n - 1) for axis, n in enumerate(shape)]
-    for corner in itertools.product(*ends):
+    for corner in _ends(lattice):
         unit = np.zeros(shape)
         unit[corner] = 1 / lattice.model.variance
         column = linear_map.covariance(unit.reshape(1, -1)).reshape(shape)

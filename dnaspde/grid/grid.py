@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from dnaspde.core.arguments import Array, finite, per_axis, positive, whole
+from dnaspde.core.maps import picking
 from dnaspde.core.nodes import Nodes
 from dnaspde.core.ranks import Alone
+from dnaspde.grid.interpolation import multilinear
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,11 @@ class GridNodes(Nodes):
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self.comm = grid, Alone()
-        self.shape, self.dimension = grid.shape, grid.dimension
+        self.shape, self.dimension, self.count = grid.shape, grid.dimension, grid.size
+
+    @property
+    def owned_points(self) -> Array:
+        return self.grid.points
 
     def __str__(self) -> str:
         return f"{self.grid.size} points"
@@ -89,3 +95,8 @@ class GridNodes(Nodes):
     def nearest(self, point: Array) -> int:
         place = np.clip((point - self.grid.origin) / self.grid.steps, 0, np.subtract(self.shape, 1))
         return int(np.ravel_multi_index(tuple(np.rint(place).astype(int)), self.shape))
+
+    def observer(self, points: Array) -> tuple[Any, Array]:
+        place = (points - self.grid.origin) / self.grid.extent
+        indices, weights = multilinear(self.grid.axes, points)
+        return picking(indices, self.count, weights).matrix, (abs(place - 0.5) < 0.5 + 1e-9).all(1)

@@ -12,7 +12,7 @@ from scipy import fft
 
 from dnaspde.core.arguments import Array
 from dnaspde.grid.grid import Grid
-from dnaspde.models.model import Model
+from dnaspde.models.model import Mixture, Model
 
 Lags = Sequence[Array]
 Periods = Sequence[int]
@@ -43,14 +43,18 @@ def norms(matrix: Array, lags: Lags) -> Array:
     return np.sqrt(squares)
 
 
+def follows_axes(whitening: Array) -> bool:
+    """Whether the model looks the same in a mirror along each axis."""
+    columns = whitening / np.linalg.norm(whitening, axis=0)
+    return np.allclose(columns.T @ columns, np.eye(whitening.shape[1]), rtol=0, atol=1e-9)
+
+
 class Lattice:
     """Serves any model, by adding up its images one by one."""
 
-    def __init__(self, grid: Grid, model: Model) -> None:
+    def __init__(self, grid: Grid, model: Model, whitening: Array) -> None:
         self.grid, self.model = grid, model
-        self.whitening = model.whitening(grid.dimension) * grid.steps
-        metric = self.whitening.T @ self.whitening
-        self.is_aligned = np.allclose(metric, np.diag(metric.diagonal()), rtol=1e-12, atol=0)
+        self.whitening, self.is_aligned = whitening * grid.steps, follows_axes(whitening)
         # The half-widths of the box around all lags of one length.
         self.spans = np.linalg.norm(np.linalg.inv(self.whitening), axis=1)
 
@@ -132,8 +136,9 @@ def _gaussian(x: Array) -> Array:
 class SeparableLattice(Lattice):
     """Serves a sum of Gaussians whose axes are the grid's: each is a product over the axes."""
 
-    def __init__(self, grid: Grid, model: Model, weights: Array, widths: Array) -> None:
-        super().__init__(grid, model)
+    def __init__(self, grid: Grid, model: Model, whitening: Array, mixture: Mixture) -> None:
+        super().__init__(grid, model, whitening)
+        weights, widths = mixture
         # All that are far narrower than a step are the same white noise on the grid.
         least = 0.1 / self.spans.max()
         wide = widths > least
@@ -167,10 +172,12 @@ class SeparableLattice(Lattice):
         return (factors[0].T @ rest).reshape([factor.shape[1] for factor in factors])
 
 
-def lattice_for(grid: Grid, model: Model) -> Lattice:
-    if callable(model.length) or callable(model.sigma):
-        raise ValueError(f"{model} varies with position, which needs a MeshField.")
-    lattice = Lattice(grid, model)
-    if model.mixture is None or not lattice.is_aligned:
-        return lattice
-    return SeparableLattice(grid, model, *model.mixture)
+def lattice_for(grid: Grid, model: Model, whitening: Array | None = None) -> Lattice:
+    """`whitening` replaces the model's own, for a grid in other coordinates."""
+    if whitening is None:
+        if callable(model.length) or callable(model.sigma):
+            raise ValueError(f"{model} varies with position, which needs a MeshField.")
+        whitening = model.whitening(grid.dimension)
+    if model.mixture is None or not follows_axes(whitening):
+        return Lattice(grid, model, whitening)
+    return SeparableLattice(grid, model, whitening, model.mixture)

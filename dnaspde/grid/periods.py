@@ -1,7 +1,7 @@
 """How long a period must be: for a tolerance, or for a valid circulant embedding."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import fft
 
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.machine import require_memory
+from dnaspde.grid.bisection import smallest
 from dnaspde.grid.lattice import Lattice, spectrum_of
 from dnaspde.grid.transform import work_bytes
 
@@ -24,21 +25,6 @@ def fast_lengths(least: Sequence[float] | Array) -> Periods:
         fft.next_fast_len(math.ceil(n), real=axis == 0) if n < 2**50 else math.ceil(n)
         for axis, n in enumerate(least)
     )
-
-
-def smallest(is_enough: Callable[[float], bool], start: float, limit: float = np.inf) -> float:
-    """The least x ≥ 0 that is enough, given that all larger ones are; `limit` if none below is."""
-    if is_enough(0):
-        return 0
-    low, high = 0.0, min(start, limit)
-    while not is_enough(high):
-        if high == limit:
-            return limit
-        low, high = high, min(2 * high, limit)
-    while high - low > 1e-4 * high:
-        middle = (low + high) / 2
-        low, high = (low, middle) if is_enough(middle) else (middle, high)
-    return high
 
 
 def require_periodisable(lattice: Lattice) -> None:

@@ -9,10 +9,11 @@ import numpy as np
 from scipy import special
 
 from dnaspde.core.arguments import non_negative, tolerance
+from dnaspde.grid.bisection import smallest
 from dnaspde.grid.field import extended_cells
 from dnaspde.grid.grid import Grid, check_grid
 from dnaspde.grid.lattice import Lattice, lattice_for
-from dnaspde.grid.periods import require_periodisable, require_room, smallest
+from dnaspde.grid.periods import require_periodisable, require_room
 from dnaspde.models.matern import Matern
 from dnaspde.models.model import Model, check_model
 

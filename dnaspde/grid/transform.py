@@ -11,9 +11,10 @@ import numpy as np
 from scipy import fft
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.maps import LinearMap
+from dnaspde.core.maps import LinearMap, in_batches
 from dnaspde.core.noise import Normals
 
+POINT_COST = 22.0  # nanoseconds to draw and transform one point of the period
 SLAB = 2**15  # numbers that are worked on at a time, so that they stay in the processor's cache
 
 
@@ -35,6 +36,7 @@ class Periodic(LinearMap):
         self.periods, self.shape = tuple(periods), tuple(shape)
         self.size, self.streams = math.prod(shape), (range(2 * spectrum.size),)
         self.batch = max(1, 4 * SLAB // self.noise_size)
+        self.cost = POINT_COST * self.noise_size
         # The real transform counts each frequency twice, but for 0 and period/2.
         self._twice = slice(1, (periods[0] + 1) // 2)
         np.maximum(spectrum, 0, out=spectrum)
@@ -60,8 +62,8 @@ class Periodic(LinearMap):
             return rows
 
         if len(indices) > self.batch:  # one at a time is faster than a slab of each
-            starts = range(0, len(indices), self.batch)
-            return np.vstack([self.draw(seed, indices[i : i + self.batch], stream) for i in starts])
+            parts = in_batches(indices, self.batch)
+            return np.vstack([self.draw(seed, part, stream) for part in parts])
         return self._synthesise(len(indices), slab)
 
     def transpose(self, rows: Array) -> Array:

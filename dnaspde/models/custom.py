@@ -101,7 +101,8 @@ class SpectralDensity(Custom):
     def _peak(self) -> float:
         k, values = self._radial
         sphere = (2, 2 * math.pi, 4 * math.pi)[self.dimension - 1]
-        return sphere * math.log(k[1] / k[0]) * values @ (k / (2 * math.pi)) ** self.dimension
+        integral = float(values @ (k / (2 * math.pi)) ** self.dimension)
+        return sphere * math.log(k[1] / k[0]) * integral
 
     @cached_property
     def _spline(self) -> interpolate.CubicSpline:

@@ -36,7 +36,7 @@ class Model(ABC):
         if not callable(self.sigma):
             self._keep("sigma", positive("sigma", self.sigma))
         self._keep("angle_degrees", per_axis("angle_degrees", self.angle_degrees, finite))
-        axes, angles = np.size(self._lengths), np.size(self.angle_degrees)
+        axes, angles = self.axis_count, np.size(self.angle_degrees)
         if np.any(self.angle_degrees) and axes == 1:
             raise ValueError("angle_degrees needs a length for each axis, as in length=(0.3, 0.1).")
         if angles > 1 and (angles, axes) != (3, 3):
@@ -88,6 +88,11 @@ class Model(ABC):
         return axes[:dimension, :dimension] / np.array(self.length)[:, np.newaxis]
 
     @property
+    def axis_count(self) -> int:
+        """How many lengths were given."""
+        return int(np.size(self._lengths))
+
+    @property
     def _lengths(self) -> Any:
         return 1.0 if callable(self.length) else self.length
 
@@ -99,7 +104,7 @@ class Model(ABC):
     def reach(self, level: float) -> float:
         """The distance, in lengths, beyond which |ρ| stays below `level`."""
         r, envelope = self._envelope
-        return float(r[min(np.count_nonzero(envelope > level), len(r) - 1)])
+        return float(r[int(np.count_nonzero(envelope[:-1] > level))])
 
     def is_integrable(self, dimension: int) -> bool:
         """Whether ρ falls faster than r^-d, so that its sum over a lattice converges."""

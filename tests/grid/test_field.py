@@ -167,7 +167,7 @@ def test_cauchy_in_two_dimensions_is_refused_and_circulant_says_what_it_clips(mo
     monkeypatch.setattr("dnaspde.grid.periods.MOST_PADDED_POINTS", 2**16)
     grid, model = Grid((12, 12)), Cauchy(length=0.5)
     for method in ("auto", "dna", "periodic"):
-        with pytest.raises(ValueError, match='periodised in 2D.*method="circulant"'):
+        with pytest.raises(ValueError, match=r'periodised in 2D.*method="circulant"'):
             GridField(grid, model, method=method)
     with pytest.warns(AccuracyWarning, match="Negative eigenvalues were set to 0"):
         field = GridField(grid, model, method="circulant")

@@ -1,0 +1,70 @@
+"""dnaspde compare."""
+
+import json
+from typing import Any
+
+import click
+
+import dnaspde
+from dnaspde.cli.job import whole_job
+from dnaspde.cli.problem import Place, numbers
+
+METHODS = "dna,neumann,robin,neumann-graded,embed"
+
+
+@click.command()
+@click.argument("domain", required=False)
+@click.option("--nu", default=1.0, show_default=True, help="Smoothness ν.")
+@click.option("--length", default="0.25", show_default=True, help="Length ℓ, in the mesh's unit.")
+@click.option("--extent", metavar="2x1", help="Sides of box:…  [default: 1 each]")
+@click.option("--cells", metavar="8,16", help="Cells along a box.  [default: 8,16,32,64,128]")
+@click.option("--cell-size", metavar="0.1,0.05", help="Cell sizes for a .geo file.")
+@click.option("--extensions", metavar="0,0.25", help="Distances on every side.  [default: 0,ℓ,2ℓ]")
+@click.option("--methods", default=METHODS, show_default=True, help="Also dirichlet, embed-fe.")
+@click.option("--tol", default=0.02, show_default=True, help="The verdict's error over σ².")
+@click.option("--samples", default=0, help="Add a Monte Carlo estimate from this many.")
+@click.option("--batches", default=40, show_default=True, help="For its error bars.")
+@click.option("--seed", default=0, show_default=True)
+@click.option("--ensembles", default=1, help="Groups of ranks that share the samples.")
+@click.option("-o", "--output", default="compare-{}", help="A folder.  [default: compare-CODE]")
+@click.option("--overwrite/--resume", help="Start again, or keep the folder's rows (the default).")
+@click.option("--json", "as_json", is_flag=True, help="Print the rows as JSON.")
+def compare(
+    domain: str | None,
+    nu: float,
+    length: str,
+    extent: str | None,
+    cells: str | None,
+    cell_size: str | None,
+    extensions: str | None,
+    methods: str,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Measure the error and cost of DNA, of oversampling and of their rivals on DOMAIN.
+
+    DOMAIN is a mesh file, a .geo file or box:8x8x8. Without it this is the paper's study, on the
+    unit square. A study that was interrupted goes on from its finished rows.
+
+    \b
+    Example:
+      dnaspde compare meshes/ship.geo --length 0.2 --cell-size 0.05,0.025 -o ship
+    """
+    comm, place = whole_job(), Place.read(domain or "box:1x1", extent)
+    if place.kind == "grid" or (extent and place.kind != "box"):
+        raise ValueError("compare takes a mesh file, or box:… with its --extent.")
+    own_cells = [place.counts] if domain and place.kind == "box" else None
+    study = dnaspde.compare(
+        place.sides or place.text,
+        dnaspde.Matern(nu=nu, length=numbers("--length", length)),
+        cells=own_cells if cells is None else numbers("--cells", cells, int),
+        cell_sizes=None if cell_size is None else numbers("--cell-size", cell_size),
+        extensions=None if extensions is None else numbers("--extensions", extensions),
+        methods=[name.strip() for name in methods.split(",")],
+        comm=comm,
+        progress=True,
+        **options,
+    )
+    click.echo(json.dumps(study.record(), indent=1) if as_json else study)
+    if comm.rank == 0:
+        click.echo(f"wrote the tables and plots to {study.folder}", err=True)

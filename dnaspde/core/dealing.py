@@ -1,0 +1,64 @@
+"""A map that one rank can apply alone, shared by ranks that each need part of its result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dnaspde.core.arguments import Array
+from dnaspde.core.maps import LinearMap
+from dnaspde.core.ranks import Comm, share, together
+
+
+class Dealt(LinearMap):
+    """Each rank works on its share of a batch's rows, and sends the others what they need.
+
+    `needed` lists, without repeats, the entries of the whole map's result that this rank gets.
+    """
+
+    def __init__(self, whole: LinearMap, needed: Array, comm: Comm) -> None:
+        self._whole, self._comm = whole, comm
+        self._needed = comm.allgather(needed)
+        self.size, self.cost = len(needed), whole.cost
+        # Several rounds of a large map make up for the time that ranks wait for each other.
+        self.batch = comm.size * max(whole.batch, min(4, 2**22 // whole.size))
+        self.streams = tuple(share(len(stream), comm.rank, comm.size) for stream in whole.streams)
+
+    def forward(self, noise: Array) -> Array:
+        ends = np.cumsum([len(stream) for stream in self.streams])[:-1]
+        received = self._comm.alltoall([np.split(part, ends, axis=1) for part in self._cut(noise)])
+        mine = np.hstack([piece for stream in zip(*received) for piece in stream])
+        return self._hand_out(self._work(self._whole.forward, mine, self._whole.size))
+
+    def transpose(self, rows: Array) -> Array:
+        noise = self._work(self._whole.transpose, self._collect(rows), self._whole.noise_size)
+        streams = np.split(noise, np.cumsum([len(each) for each in self._whole.streams])[:-1], 1)
+        parts = zip(*([part.T for part in self._cut(stream.T)] for stream in streams))
+        return np.vstack(self._comm.alltoall([np.hstack(pieces) for pieces in parts]))
+
+    def covariance(self, rows: Array) -> Array:
+        mine = self._collect(rows)
+        return self._hand_out(self._work(self._whole.covariance, mine, self._whole.size))
+
+    def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
+        mine = self._cut(indices)[self._comm.rank]
+        rows = self._work(lambda part: self._whole.draw(seed, part, stream), mine, self._whole.size)
+        return self._hand_out(rows)
+
+    def _cut(self, rows: Any) -> list[Any]:
+        shares = (share(len(rows), rank, self._comm.size) for rank in range(self._comm.size))
+        return [rows[part.start : part.stop] for part in shares]
+
+    def _work(self, action: Callable[..., Array], rows: Array | range, width: int) -> Array:
+        with together(self._comm):
+            return action(rows) if len(rows) else np.empty((0, width))
+
+    def _hand_out(self, rows: Array) -> Array:
+        return np.vstack(self._comm.alltoall([rows.take(part, axis=1) for part in self._needed]))
+
+    def _collect(self, rows: Array) -> Array:
+        parts = self._comm.alltoall(self._cut(rows))
+        mine = np.zeros((len(parts[0]), self._whole.size))
+        for needed, part in zip(self._needed, parts):
+            mine[:, needed] += part
+        return mine

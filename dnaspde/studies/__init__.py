@@ -1,0 +1,1 @@
+"""Comparing the methods on one problem."""

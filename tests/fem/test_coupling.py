@@ -1,0 +1,102 @@
+import dolfinx
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from dnaspde import Matern, MeshField, coupled
+from tests import oracle
+from tests.meshing import (
+    SELF,
+    WORLD,
+    dense_covariance,
+    jiggled,
+    l_shape,
+    lagrange,
+    points_of,
+    unit_box,
+    whole,
+)
+
+pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore::dnaspde.AccuracyWarning")]
+
+
+def refined(mesh):
+    mesh.topology.create_entities(1)
+    return dolfinx.mesh.refine(mesh)[0]
+
+
+def rough(n):
+    return jiggled(l_shape(n, SELF))
+
+
+@pytest.mark.parametrize(
+    ("spaces", "nu", "options"),
+    [
+        (lambda: (unit_box("triangle", 8), unit_box("triangle", 4)), 1, {"method": "dna"}),
+        (lambda: (refined(rough(4)), rough(4)), 2, {"method": "robin", "normalise": True}),
+        (lambda: (lagrange(l_shape(4), 2), l_shape(4)), 0.5, {"method": "dna"}),
+        (lambda: [unit_box("hexahedron", n) for n in (4, 2)], 1.5, {"method": "neumann"}),
+        (lambda: [unit_box("triangle", n) for n in (8, 4)], 1, {"extension": 0.25}),
+        (lambda: [unit_box("triangle", n) for n in (20, 10)], 1, {}),
+        (lambda: (rough(22), rough(6)), 1, {}),
+    ],
+)
+def test_each_level_has_the_law_that_it_has_alone(spaces, nu, options):
+    fields = [MeshField(space, Matern(nu=nu, length=0.5), **options) for space in spaces()]
+    pair = coupled(*fields)
+    assert pair.exact
+    for level, alone in zip((pair.fine, pair.coarse), fields):
+        r = np.random.default_rng(WORLD.rank).normal(size=alone.map.size)
+        assert np.allclose(level.apply_covariance(r), alone.apply_covariance(r), rtol=0, atol=1e-9)
+    fine, coarse = pair.sample(seed=3, index=1)
+    assert np.allclose(fine.x.array, fields[0].sample(seed=3, index=1).x.array, rtol=0, atol=1e-12)
+    rows = pair.samples(2, seed=3)[1]
+    assert np.allclose(rows[1], coarse.x.array[: rows.shape[1]], rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "embed-fe", "tol": 0.05}], ids=str)
+def test_embedding_couples_any_two_meshes(options):
+    model = Matern(nu=1.5, length=0.5)
+    pair = coupled(
+        *(MeshField(mesh, model, **options) for mesh in (unit_box("triangle", 7), rough(4)))
+    )
+    for level in (pair.fine, pair.coarse):
+        assert oracle.error(dense_covariance(level), points_of(level), 1.5, 0.5) <= level.tol
+    unit = np.zeros(pair.fine.map.size)
+    unit[:1] = WORLD.rank == 0
+    cross = whole(pair.coarse, pair.coarse.from_noise(pair.fine.adjoint(unit)))
+    distances = cdist([WORLD.bcast(pair.fine.nodes.points[0])], points_of(pair.coarse))[0]
+    assert np.abs(cross - oracle.matern(distances, 1.5, 0.5)).max() <= pair.fine.tol
+
+
+@pytest.mark.parametrize(
+    ("method", "nu"), [("dna", 0.5), ("dna", 1.5), ("dna", 3.5), ("embed", 0.5), ("embed", 1.5)]
+)
+def test_level_differences_fall_at_the_rate_of_theory(method, nu):
+    """The mean square of u_h - u_2h falls as h^(2ν), and for linear elements at most as h⁴."""
+    squares, count = [], 400
+    for n in (64, 256):
+        model = Matern(nu=nu, length=0.2)
+        pair = coupled(
+            *(MeshField(unit_box("interval", k), model, method=method) for k in (n, n // 2))
+        )
+        fine, coarse = map(whole, (pair.fine, pair.coarse), pair.samples(count, seed=1))
+        between = [np.interp(np.arange(n + 1) / 2, np.arange(n // 2 + 1), row) for row in coarse]
+        squares.append(((fine - between) ** 2).mean(axis=1))
+    rate = np.log2(squares[0].mean() / squares[1].mean()) / 2
+    noise = np.hypot(*(each.std() / each.mean() for each in squares)) / np.sqrt(count) / np.log(4)
+    assert rate == pytest.approx(min(2 * nu, 4), abs=4 * noise + 0.1)
+
+
+def test_what_cannot_be_coupled_is_refused():
+    def field(n, length=0.4, method="dna"):
+        return MeshField(unit_box("triangle", n), Matern(nu=1, length=length), method=method)
+
+    for fine, coarse, message in [
+        (field(6), field(4), "Refine the coarse mesh"),
+        (field(4), field(8), "Refine the coarse mesh"),
+        (field(8), field(4, length=0.5), "one model"),
+        (field(8), field(4, method="embed"), "one method"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            coupled(fine, coarse)
