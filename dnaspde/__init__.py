@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dnaspde.fem.coupling import coupled as coupled
     from dnaspde.fem.field import MeshField as MeshField
     from dnaspde.files.meshes import read_mesh as read_mesh
+    from dnaspde.files.stored import load as load
     from dnaspde.grid.field import GridField as GridField
     from dnaspde.grid.grid import Grid as Grid
     from dnaspde.models.custom import CovarianceFunction as CovarianceFunction
@@ -34,6 +35,7 @@ _HOMES = {
     "MeshField": "fem.field",
     "compare": "studies.compare",
     "coupled": "fem.coupling",
+    "load": "files.stored",
     "lognormal": "core.pointwise",
     "transform": "core.pointwise",
     "read_mesh": "files.meshes",

@@ -51,9 +51,9 @@ def lagrange(mesh, degree):
     return dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
 
 
-def measure(mesh):
-    rule = {"quadrature_degree": 6}
-    form = dolfinx.fem.form(dolfinx.fem.Constant(mesh, 1.0) * ufl.dx(metadata=rule))
+def measure(mesh, boundary=False):
+    over = (ufl.ds if boundary else ufl.dx)(metadata={"quadrature_degree": 4})
+    form = dolfinx.fem.form(dolfinx.fem.Constant(mesh, 1.0) * over)
     return mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form))
 
 

@@ -41,6 +41,7 @@ OPTIONS = [
     click.option("--solver", help="auto, direct or iterative."),
     click.option("--petsc-options", metavar="'-KEY VALUE …'", help="Options for each solver."),
 ]
+FIELD_OPTIONS = ("tol", "extension", "truncate", "normalise")
 # The flags that only some kinds of domain take.
 KINDS = {
     "extent": ("box", "grid"),
@@ -123,7 +124,7 @@ class Problem:
     def field(self, comm: Comm) -> Any:
         """Build the field on these ranks."""
         place = self.place
-        options = self._given("method", "tol", "extension", "truncate", "normalise", "solver")
+        options = self._given("method", "mean", "solver", *FIELD_OPTIONS)
         if place.kind == "grid":
             origin = numbers("--origin", self.flags.get("origin", "0"))
             grid = dnaspde.Grid(place.counts, place.sides, origin)
@@ -139,11 +140,13 @@ class Problem:
 
     def record(self, field: Any) -> dict[str, Any]:
         """What an output file says of the problem."""
+        # Without those that were given their default, so that both ways record the same.
+        options = self._given("mean", "groups", "space", *FIELD_OPTIONS) | {"tol": field.tol}
         return {
             "domain": self.place.text,
             "model": self.model.record(),
             "method": field.method,
-            "options": self._given("tol", "extension", "truncate", "groups", "normalise", "space"),
+            "options": {name: value for name, value in options.items() if value not in (0, "P1")},
         }
 
     def summary(self, field: Any) -> dict[str, str]:

@@ -5,14 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import click
-from tqdm import tqdm
 
+from dnaspde.cli.drawing import Drawing
 from dnaspde.cli.job import whole_job
 from dnaspde.cli.problem import Problem, layout_of, print_summary, problem_options
 from dnaspde.core.ensembles import Ensembles
-from dnaspde.core.ranks import share, together
+from dnaspde.core.noise import stream_name
+from dnaspde.core.pointwise import log_moments, lognormal
+from dnaspde.core.ranks import together
 from dnaspde.core.sampler import fresh_seed
-from dnaspde.files.layout import Layout
 from dnaspde.files.output import Output
 
 PLOTTED = 4
@@ -20,20 +21,27 @@ PLOTTED = 4
 
 @click.command()
 @problem_options
+@click.option("--mean", type=float, help="The field's mean.  [default: 0]")
+@click.option("--lognormal", "exponential", is_flag=True, help="Write exp of the field.")
+@click.option("--std", type=float, help="With --lognormal: this and --mean are the result's own.")
 @click.option("-n", "--count", type=click.IntRange(1), default=1, help="Samples.  [default: 1]")
 @click.option("--seed", type=click.IntRange(0), help="[default: drawn, and reported]")
-@click.option("-o", "--output", type=Path, required=True, help="An .xdmf or .npz file.")
+@click.option("-o", "--output", type=Path, required=True, help="An .xdmf, .npz or .vtu file.")
 @click.option("--name", default="field", show_default=True, help="The field's name in the file.")
 @click.option("--plot", type=Path, help=f"A picture of the first {PLOTTED} samples.")
 @click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+@click.option("--resume", is_flag=True, help="Go on from the samples that the output has.")
 @click.option("--ensembles", type=click.IntRange(1), help="Groups of ranks that draw on their own.")
 def sample(
+    exponential: bool,
+    std: float | None,
     count: int,
     seed: int | None,
     output: Path,
     name: str,
     plot: Path | None,
     overwrite: bool,
+    resume: bool,
     ensembles: int | None,
     **flags: Any,
 ) -> None:
@@ -43,68 +51,68 @@ def sample(
     Example:
       dnaspde sample meshes/ship.geo --nu 1 --length 0.2 -n 100 -o ship.xdmf --plot ship.png
     """
-    started = time.perf_counter()
+    started, statistics = time.perf_counter(), _statistics(exponential, std, flags)
     problem = Problem(**flags)
     job = Ensembles(whole_job(), ensembles or 1, alone=problem.place.kind == "grid")
-    writer = None
+    meta: dict[str, Any] = {"model": problem.model.record(), "count": count, "name": name}
+    writer = earlier = None
     with together(job.world):
         if not name.strip() or not name.isprintable():
             raise ValueError(f"--name must be printable text, not {name!r}.")
         if job.world.rank == 0:
-            writer = Output(output, overwrite)
+            writer = Output(output, overwrite, resume)
+            if earlier := writer.earlier:
+                seed = earlier.meta["seed"] if seed is None else seed
+                earlier.check_settings({**meta, "seed": seed, "random_stream": stream_name()})
             if plot:
                 from dnaspde.files import pictures  # Matplotlib is slow to load
 
-                pictures.check_picture(plot, overwrite)
+                pictures.check_picture(plot, overwrite or resume)
+    seed, done = job.world.bcast((seed, earlier.finished if earlier else 0))
     seed = fresh_seed(job.world) if seed is None else seed
+
     field = problem.field(job.comm)
+    meta |= {**problem.record(field), "seed": seed, "random_stream": stream_name()}
+    meta["options"] |= {"lognormal": statistics} if exponential else {}
     layout = layout_of(field)
+    drawing = Drawing(lognormal(field, **statistics) if exponential else field, layout, job, seed)
+    again = drawing.one(done - 1) if done else None
     with together(job.world):
         if writer and layout:
-            writer.start(
-                layout, {**problem.record(field), "seed": seed, "count": count, "name": name}
-            )
+            if earlier:
+                earlier.check_mesh(layout)
+                earlier.check_settings(meta)
+                if again is not None:
+                    earlier.check_sample(again)
+            writer.start(layout, meta)
 
     ready = time.perf_counter()
-    _draw(field, layout, job, writer, seed, range(count))
-    seconds = time.perf_counter() - ready
+    finished = drawing.run(writer, range(done, count))
+    each = (time.perf_counter() - ready) / max(finished - done, 1)
     with together(job.world):
         if writer and layout:
-            shown = {f"sample {i}": writer.store.read(i) for i in range(min(count, PLOTTED))}
-            writer.finish()
-            if plot:
+            shown = {f"sample {i}": writer.store.read(i) for i in range(min(finished, PLOTTED))}
+            with drawing.explaining(writer):
+                writer.finish()
+            if plot and finished == count:
                 pictures.plot_fields(plot, layout, shown, f"{problem.model}, {field.method}")
+    if finished < count:
+        raise InterruptedError(f"stopped by a signal. {drawing.advice(output, finished)}")
     print_summary(
         {
             **problem.summary(field),
-            "samples": f"{count} with seed {seed}, on {job}",
-            "time": f"{ready - started:.2f} s to set up, {1e3 * seconds / count:.3g} ms a sample",
+            "samples": f"{count} with seed {seed}, on {job}" + f"; {done} were there" * bool(done),
+            "time": f"{ready - started:.2f} s to set up, {1e3 * each:.3g} ms a sample",
             "wrote": ", ".join(str(path) for path in (output, plot) if path),
         }
     )
 
 
-def _draw(
-    field: Any, layout: Layout | None, job: Ensembles, writer: Output | None, seed: int, left: range
-) -> None:
-    """In each round every ensemble draws a batch, and the job's first rank stores them all."""
-    step = job.count * job.world.bcast(field.map.batch)
-    bar = tqdm(total=left.stop, initial=left.start, unit="sample", disable=writer is None)
-    with bar:
-        for first in left[::step]:
-            count = min(step, left.stop - first)
-            mine = share(count, job.number, job.count)
-            rows = field.samples(len(mine), seed, first + mine.start)
-            # Row by row, so that the writing rank never holds a batch of the whole mesh.
-            for row in range(-(-count // job.count)):
-                found = []
-                if row < len(mine):
-                    parts = job.comm.gather(rows[row].ravel())
-                    found = [(first + mine[row], layout.arrange(parts))] if layout else []
-                gathered = job.leaders.gather(found) if layout else None
-                if writer and gathered:
-                    for index, values in (pair for pairs in gathered for pair in pairs):
-                        writer.store.write(index, values)
-            if writer:
-                writer.commit(first + count)
-            bar.update(count)
+def _statistics(exponential: bool, std: float | None, flags: dict[str, Any]) -> dict[str, float]:
+    """The arguments of `lognormal`. With --std, --mean is no longer the Gaussian field's."""
+    if std is None:
+        return {}
+    if not exponential or flags["mean"] is None or flags["sigma"] != 1:
+        raise ValueError("--std goes with --lognormal and --mean, in the place of --sigma.")
+    log_moments(flags["mean"], std)
+    return {"mean": flags.pop("mean"), "std": std}

@@ -4,6 +4,7 @@ Any stretch of a stream can be drawn without the rest, so a rank draws only what
 numbers do not depend on how many ranks there are.
 """
 
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -43,3 +44,9 @@ class Normals:
                 at += count
                 self._next = index, stream, block * BLOCK + skipped + count
         return out
+
+
+def stream_name() -> str:
+    """It changes if the normals do, as they may with NumPy's version."""
+    normals = Normals(0).fill(np.empty(2 * BLOCK), 0, [range(2 * BLOCK)])
+    return f"philox-sfc64-{BLOCK}-{zlib.crc32(normals.astype('<f4').tobytes()):08x}"

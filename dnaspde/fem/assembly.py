@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.ranks import highest
+from dnaspde.fem.compiling import compiled
 from dnaspde.fem.nodes import MeshNodes
 from dnaspde.fem.sparse import Sparse, lasting, petsc_indices
 
@@ -79,8 +80,10 @@ class Operators:
         if self._robin and derivatives:
             normal = ufl.FacetNormal(mesh)
             area = volume * ufl.sqrt(ufl.inner(metric * normal, normal))
-            form += area / ROBIN * u * v * ufl.ds(metadata=rule)
-        return dolfinx.fem.form(form)
+            facets = self.nodes.domain.boundary
+            tags = dolfinx.mesh.meshtags(mesh, dimension - 1, facets, np.ones_like(facets))
+            form += area / ROBIN * u * v * ufl.ds(1, subdomain_data=tags, metadata=rule)
+        return compiled(mesh.comm, lambda options: dolfinx.fem.form(form, jit_options=options))
 
     def _assemble(self, derivatives: bool) -> Sparse:
         local = dolfinx.fem.assemble_matrix(self._form(self.nodes.space, derivatives))

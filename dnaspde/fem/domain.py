@@ -82,8 +82,16 @@ class Domain:
     @cached_property
     def boundary(self) -> Array:
         """The owned facets that have one cell."""
-        self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
-        return dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+        topology = self.mesh.topology
+        topology.create_connectivity(self.dimension - 1, self.dimension)
+        if self.dimension > 1:
+            return dolfinx.mesh.exterior_facet_indices(topology)
+        # Without ghost cells, DOLFINx takes a vertex where two ranks meet for an end of the line.
+        counts = dolfinx.la.vector(topology.index_map(0))
+        ends = topology.connectivity(1, 0).array[: 2 * self.cell_count]
+        counts.array[:] = np.bincount(ends, minlength=len(counts.array))
+        counts.scatter_reverse(dolfinx.la.InsertMode.add)
+        return np.flatnonzero(counts.array[: counts.index_map.size_local] == 1).astype(np.int32)
 
     @cached_property
     def boundary_points(self) -> Array:

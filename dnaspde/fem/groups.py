@@ -1,5 +1,6 @@
 """The parts of the boundary that take a Dirichlet or a Neumann condition together."""
 
+import unicodedata
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -72,6 +73,7 @@ def _members(group: Any, boundary: Array, points: Array, named: Mapping[Any, Arr
         return np.isin(boundary, group)
     if isinstance(group, list | tuple) and group:
         return np.any([_members(part, boundary, points, named) for part in group], axis=0)
+    group = unicodedata.normalize("NFC", group) if isinstance(group, str) else group
     if isinstance(group, str | Integral) and group in named:
         return np.isin(boundary, named[group])
     known = ", ".join(map(repr, named)) or "none; from facet tags, pass tags.find(value)"

@@ -1,6 +1,6 @@
 """The degrees of freedom of a function space."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import basix
@@ -13,6 +13,7 @@ from dnaspde.core.accuracy import SKEW
 from dnaspde.core.arguments import Array
 from dnaspde.core.nodes import Nodes
 from dnaspde.core.ranks import together, top
+from dnaspde.fem.compiling import compiled
 from dnaspde.fem.domain import Domain
 from dnaspde.fem.locating import locate
 
@@ -109,7 +110,10 @@ class MeshNodes(Nodes):
             ):
                 raise ValueError(f"{name} must have the field's mesh and its values' shape.")
             if not isinstance(value, dolfinx.fem.Function):
-                value = dolfinx.fem.Expression(value, self.space.element.interpolation_points)
+                make = partial(
+                    dolfinx.fem.Expression, value, self.space.element.interpolation_points
+                )
+                value = compiled(self.comm, lambda options: make(jit_options=options))
         with together(self.comm):
             if isinstance(value, list | tuple):
                 return self.unwrap(name, np.tile(value, self.size))

@@ -9,6 +9,13 @@ from dnaspde.core.arguments import Array
 from dnaspde.grid.grid import Grid
 
 MOST_LISTED_POINTS = 2**20  # a larger grid's cells are left implicit: they would fill 8 samples
+NODES = {  # of degree 1 and 2
+    "interval": (2, 3),
+    "triangle": (3, 6),
+    "quadrilateral": (4, 9),
+    "tetrahedron": (4, 10),
+    "hexahedron": (8, 27),
+}
 GRID_CELLS = ("interval", "quadrilateral", "hexahedron")
 
 
@@ -20,11 +27,28 @@ class Layout:
     node_index: Array | None = None  # each point's position in the mesh file, or -1
     transfer: sparse.csr_array | None = None  # from all ranks' dofs to the stored values
     shape: tuple[int, ...] | None = None  # of a grid
-    on_cells: bool = False  # whether the values belong to the cells, and not to the points
+    centres: Array | None = None  # of the cells, if the values belong to those
+
+    @property
+    def on_cells(self) -> bool:
+        return self.centres is not None
 
     @property
     def size(self) -> int:
         return len(self.points) if self.transfer is None else self.transfer.shape[0]
+
+    @property
+    def bytes(self) -> int:
+        """At most what it takes in a file."""
+        tables = (self.cells, self.centres, self.straight_cells)
+        return 32 * len(self.points) + sum(table.nbytes for table in tables if table is not None)
+
+    @property
+    def straight_cells(self) -> Array | None:
+        """The cells' corners, where their degree is too high for XDMF."""
+        corners, quadratic = NODES[self.cell]
+        too_high = self.cells is not None and self.cells.shape[1] > quadratic
+        return self.cells[:, :corners] if self.cells is not None and too_high else None
 
     def arrange(self, parts: list[Array]) -> Array:
         """One field's stored values, from each rank's owned ones."""

@@ -1,13 +1,13 @@
 """A function space's values in the order of the mesh file, whatever the partition."""
 
 import basix
-import dolfinx
 import numpy as np
 
 from dnaspde.core.maps import picking
 from dnaspde.fem.nodes import MeshNodes
-from dnaspde.files.cells import lagrange
 from dnaspde.files.layout import Layout
+from dnaspde.files.readers.orders import to_vtk
+from dnaspde.files.readers.splitting import lagrange
 
 
 def mesh_layout(nodes: MeshNodes) -> Layout | None:
@@ -32,7 +32,7 @@ def mesh_layout(nodes: MeshNodes) -> Layout | None:
     cell, element = mesh.topology.cell_name(), nodes.space.element.basix_element
     shape = mesh.ufl_domain().ufl_coordinate_element().basix_element
     output = lagrange(cell, max(element.degree, shape.degree))
-    names, beyond = geometry, geometry.max() + 1
+    names, beyond = geometry, max(geometry.max() + 1, getattr(mesh, "nodes_in_file", 0))
     if element.degree > shape.degree:
         corners = lagrange(cell, 1).dim
         names = beyond + np.unique(dofs, return_index=True)[1][dofs]
@@ -47,12 +47,12 @@ def mesh_layout(nodes: MeshNodes) -> Layout | None:
     weights, columns = (basis(element), dofs[home]) if element.degree else (1.0, dofs)
     transfer = picking(columns, nodes.count, weights).matrix
     transfer.eliminate_zeros()
-    to_vtk = np.argsort(dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, output.dim))
+    middle = shape.tabulate(0, lagrange(cell, 1).points.mean(axis=0, keepdims=True))[0, 0, :, 0]
     return Layout(
         points=np.einsum("pn,pnx->px", basis(shape), coordinates[home]),
         cell=cell,
-        cells=cells.reshape(names.shape)[:, to_vtk],
-        node_index=np.where(index < beyond, index, -1),
+        cells=to_vtk(cell, cells.reshape(names.shape)),
+        node_index=np.where(index < getattr(mesh, "nodes_in_file", beyond), index, -1),
         transfer=transfer,
-        on_cells=not element.degree,
+        centres=None if element.degree else middle @ coordinates,
     )

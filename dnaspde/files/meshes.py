@@ -1,7 +1,9 @@
 """From a mesh file to a distributed DOLFINx mesh."""
 
+import itertools
 import os
 from collections import defaultdict
+from importlib import import_module
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,12 +16,17 @@ import ufl
 from dnaspde.core.arguments import Array, positive, warn
 from dnaspde.core.ranks import together
 from dnaspde.fem.domain import Domain
-from dnaspde.files.cells import domain_cells, geometry_degree
-from dnaspde.files.contents import Contents
-from dnaspde.files.geo import read_geo
-from dnaspde.files.msh import read_msh
+from dnaspde.files.readers.cells import domain_cells
+from dnaspde.files.readers.contents import CELLS, Contents
+from dnaspde.files.readers.geo import read_geo
+from dnaspde.files.readers.splitting import geometry_degree
 
 Groups = dict[int | str, Array]
+
+READERS = {
+    ".msh": "msh", ".xdmf": "xdmf", ".xmf": "xdmf", ".vtu": "vtk", ".vtk": "vtk",
+    ".mesh": "medit", ".meshb": "vtk", ".inp": "abaqus", ".stl": "stl",
+}  # fmt: skip
 
 
 def read_mesh(
@@ -27,6 +34,7 @@ def read_mesh(
 ) -> dolfinx.mesh.Mesh:
     """Read a mesh on the first rank of `comm`, by default MPI.COMM_WORLD, and distribute it.
 
+    It reads .msh (Gmsh), .xdmf, .vtu and .vtk, .mesh and .meshb (Medit), .inp (Abaqus) and .stl.
     A .geo file is run as a Gmsh script, which can run any command, and is meshed with cells no
     larger than `cell_size`.
 
@@ -52,9 +60,9 @@ def read_mesh(
             except (ValueError, OSError) as error:
                 cause = getattr(error, "strerror", None) or error
                 raise ValueError(f"Cannot read {path}: {cause}") from error
-            cells, groups = block.nodes, _facet_groups(contents, block.dimension - 1)
-            header = block.cell, cells.shape[1], points.shape[1], groups, contents.notices
-    cell, width, dimension, groups, notices = comm.bcast(header)
+            cells, groups = block.nodes, _facet_groups(contents, block.cell)
+            header = *block.kind, points.shape[1], groups, contents.notices, len(contents.points)
+    cell, width, dimension, groups, notices, listed = comm.bcast(header)
     for notice in notices:
         warn(f"{path}: {notice}", UserWarning)
     if comm.rank:
@@ -66,41 +74,61 @@ def read_mesh(
         basix.LagrangeVariant.equispaced,
         shape=(dimension,),
     )
-    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+    links = 2 if CELLS[cell][0] == dimension else None  # lines and surfaces may branch
+    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, None, links)
+    mesh.nodes_in_file = listed
     mesh.boundary_groups = _own_facets(mesh, groups)
     return mesh
 
 
 def _read(path: Path, cell_size: float | None) -> Contents:
+    ending = path.suffix.lower()
+    if not path.is_file():
+        path.stat()
+        raise ValueError("it is not a file.")
+    if ending not in (".geo", *READERS):
+        raise ValueError(f"its ending is not one of .geo, {', '.join(READERS)}.")
     if path.stat().st_size == 0:
         raise ValueError("it is empty.")
-    if path.suffix.lower() == ".geo":
+    if ending == ".geo":
         return read_geo(path, cell_size)
-    if path.suffix.lower() == ".msh":
-        return read_msh(path)
-    raise ValueError("its ending is not one of .msh and .geo.")
+    module = READERS[ending]  # loaded late, since some are slow to load
+    try:
+        return import_module(f"dnaspde.files.readers.{module}").read(path)
+    except (IndexError, KeyError, OverflowError) as error:
+        raise ValueError(f"it is cut short, or is no valid {ending} file ({error!r}).") from error
 
 
-def _facet_keys(corners: Array) -> Array:
-    """One comparable value for each facet, whatever the order and number of its corners."""
-    padded = np.full((len(corners), 4), -1, np.int64)
-    padded[:, : corners.shape[1]] = np.sort(corners, axis=1)
-    return padded.view("V32")[:, 0]
+def _keys(corners: Array) -> Array:
+    """One comparable value for each facet, whatever the order of its corners."""
+    return np.ascontiguousarray(np.sort(corners), np.int64).view(f"V{8 * corners.shape[1]}")[:, 0]
 
 
-def _facet_groups(contents: Contents, dimension: int) -> Groups:
-    groups = defaultdict(list)
+def _facet_groups(contents: Contents, cell: str) -> Groups:
+    """The facets' corners. Of a quadrilateral that was split, all triangles that it may give."""
+    dimension, width = CELLS[cell][0] - 1, len(basix.topology(basix.CellType[cell])[-2][0])
+    groups: dict[int | str, list[Array]] = defaultdict(list)
     for block in contents.blocks:
         for name in block.groups if block.dimension == dimension else ():
-            groups[name].append(_facet_keys(block.corners))
-    return {name: np.concatenate(parts) for name, parts in groups.items()}
+            choices = itertools.combinations(range(block.corners.shape[1]), width)
+            groups[name] += [block.corners[:, choice] for choice in choices]
+    facets = {name: np.vstack(parts) for name, parts in groups.items() if parts}
+    return {**contents.node_groups, **facets}
 
 
 def _own_facets(mesh: dolfinx.mesh.Mesh, groups: Groups) -> Groups:
+    """A group is a table of facets' corners, or a list of nodes that holds whole facets."""
     if not groups:
         return {}
     facets, dimension = Domain(mesh).boundary, mesh.topology.dim - 1
-    corners = len(basix.topology(mesh.basix_cell())[dimension][0])
-    nodes = dolfinx.mesh.entities_to_geometry(mesh, dimension, facets)[:, :corners]
-    keys = _facet_keys(mesh.geometry.input_global_indices[nodes])
-    return {name: facets[np.isin(keys, members)] for name, members in groups.items()}
+    width = len(basix.topology(mesh.basix_cell())[dimension][0])
+    nodes = dolfinx.mesh.entities_to_geometry(mesh, dimension, facets)[:, :width]
+    corners = mesh.geometry.input_global_indices[nodes]
+    return {
+        name: facets[
+            np.isin(corners, members).all(axis=1)
+            if members.ndim == 1
+            else np.isin(_keys(corners), _keys(members))
+        ]
+        for name, members in groups.items()
+    }

@@ -3,17 +3,20 @@
 import json
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dnaspde.files.store import Store
 
 
-def write_npz(path: Path, store: Store) -> None:
-    points = store.file["points"][:, : store.meta["dimension"]]
+def write(path: Path, store: Store) -> None:
+    arrays, width = store.mesh(), store.meta["dimension"]
+    nodes = arrays.pop("nodes")[:, :width]
+    points = arrays.pop("centres", nodes)
+    arrays |= {"points": points} if points is nodes else {"points": points, "nodes": nodes}
     with path.open("wb") as file:
-        index = store.file.get("node_index", np.arange(len(points)))
-        np.savez(file, points=points, node_index=index, meta=json.dumps(store.meta))
+        np.savez(file, meta=json.dumps(store.meta), **arrays)  # type: ignore[arg-type]
     header = {"descr": "<f8", "fortran_order": False, "shape": (store.finished, len(points))}
     with (
         zipfile.ZipFile(path, "a") as archive,
@@ -22,3 +25,14 @@ def write_npz(path: Path, store: Store) -> None:
         np.lib.format.write_array_header_1_0(member, header)
         for index in range(store.finished):
             member.write(store.read(index).tobytes())
+
+
+def read(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+        arrays = dict(archive)
+    return {
+        "nodes": arrays["points"],
+        **arrays,
+        "centres": arrays["points"],
+        "meta": str(arrays["meta"]),
+    }

@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 
-def check_writable(path: Path, overwrite: bool) -> None:
+def check_writable(path: Path, overwrite: bool, flags: str = "--overwrite") -> None:
     if os.path.isdir(path):
         raise ValueError(f"Cannot write {path}: it is a folder.")
     if os.path.exists(path) and not overwrite:
-        raise ValueError(f"{path} exists. Choose another name, or pass --overwrite.")
+        raise ValueError(f"{path} exists. Choose another name, or pass {flags}.")
     try:
         tempfile.NamedTemporaryFile(prefix=path.name, dir=path.parent).close()
     except OSError as error:

@@ -1,14 +1,16 @@
 """The HDF5 file that samples are written to as they are drawn.
 
 HDF5 does not survive being interrupted while it changes a file's structure. So the whole file is
-laid out first, with room for every sample, and afterwards only numbers are written into their
+laid out first, with room for the samples, and afterwards only numbers are written into their
 places: the samples, and then the count of those that are finished.
 """
 
+import fcntl
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import h5py
 import numpy as np
@@ -16,8 +18,27 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.files.layout import Layout
 
+FORMAT_VERSION = 1
 
-def lay_out(path: Path, layout: Layout, meta: dict[str, Any], stepwise: bool) -> None:
+
+def store_path(path: Path) -> Path:
+    """The HDF5 half of an .xdmf; for other formats, where samples wait until all are drawn."""
+    if path.suffix.lower() == ".xdmf":
+        return path.with_suffix(".h5")
+    return path.with_name(path.name + ".partial.h5")
+
+
+def is_claimed(path: Path) -> bool:
+    """Whether another process is filling the store."""
+    try:
+        with path.open("rb") as file:
+            fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def lay_out(path: Path, layout: Layout, meta: dict[str, Any], room: int, stepwise: bool) -> None:
     """Make the file. `stepwise` gives each sample a dataset of its own, as XDMF readers want."""
     with h5py.File(path, "w", locking=False) as file:
         file["meta"] = json.dumps(meta)
@@ -25,7 +46,7 @@ def lay_out(path: Path, layout: Layout, meta: dict[str, Any], stepwise: bool) ->
         for first in range(0, len(points), 2**18):
             part = layout.points[first : first + 2**18]
             points[first : first + len(part)] = np.pad(part, ((0, 0), (0, 3 - part.shape[1])))
-        for name in ("cells", "node_index"):
+        for name in ("cells", "node_index", "centres", "straight_cells"):
             if (table := getattr(layout, name)) is not None:
                 file[name] = table
         file["finished"] = np.zeros(1, "<i8")
@@ -35,16 +56,16 @@ def lay_out(path: Path, layout: Layout, meta: dict[str, Any], stepwise: bool) ->
         reserved.set_obj_track_times(False)
 
         def reserve(name: str, *shape: int) -> None:
-            room = h5py.h5s.create_simple(shape)
-            h5py.h5d.create(file.id, name.encode(), h5py.h5t.IEEE_F64LE, room, reserved)
+            space = h5py.h5s.create_simple(shape)
+            h5py.h5d.create(file.id, name.encode(), h5py.h5t.IEEE_F64LE, space, reserved)
 
         _keep_cache_small(file)
         if stepwise:
             file.create_group("samples")
-            for index in range(meta["count"]):
+            for index in range(room):
                 reserve(f"samples/{index}", layout.size)
         else:
-            reserve("samples", meta["count"], layout.size)
+            reserve("samples", room, layout.size)
 
 
 def _keep_cache_small(file: h5py.File) -> None:
@@ -63,28 +84,46 @@ class Store:
         _keep_cache_small(self.file)
         self.meta = json.loads(self.file["meta"][()])
         self.finished = int(self.file["finished"][0])
-        self._samples = self.file["samples"]
-        self._raw = open(path, "r+b") if writable else None  # noqa: SIM115  (see close)
+        self._samples, self._count_at = self.file["samples"], self.file["finished"].id.get_offset()
+        self.room = len(self._samples)
+        self._raw = open(path, "r+b" if writable else "rb")  # noqa: SIM115  (see close)
+
+    def claim(self) -> None:
+        """Until it is closed. HDF5's own kind of lock would keep readers out too."""
+        with suppress(OSError):  # not every file system has locks
+            fcntl.lockf(self._raw, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+    def mesh(self) -> dict[str, Array]:
+        names = [name for name in ("cells", "node_index", "centres") if name in self.file]
+        return {"nodes": self.file["points"][()], **{name: self.file[name][()] for name in names}}
 
     def read(self, index: int) -> Array:
-        if isinstance(self._samples, h5py.Group):
-            return self._samples[str(index)][()]
-        return self._samples[index]
+        # Not through HDF5, whose buffer may hold the place as it was before it was filled.
+        offset, size = self._place(index)
+        values = np.empty(size, "<f8")
+        rest = values.data.cast("B")
+        while rest and (count := os.preadv(self._raw.fileno(), [rest], offset)):
+            rest, offset = rest[count:], offset + count
+        if rest:
+            raise OSError(f"{self.file.filename} is cut short.")
+        return values
 
     def write(self, index: int, values: Array) -> None:
-        if isinstance(self._samples, h5py.Group):
-            offset = h5py.h5d.open(self._samples.id, b"%d" % index).get_offset()
-        else:
-            offset = self._samples.id.get_offset() + 8 * len(values) * index
-        self._put(offset, np.ascontiguousarray(values, "<f8"))
+        self._put(self._place(index)[0], np.ascontiguousarray(values, "<f8"))
 
     def commit(self, finished: int) -> None:
         """Record that the first `finished` samples are written."""
-        self._put(self.file["finished"].id.get_offset(), np.array([finished], "<i8"))
+        self._put(self._count_at, np.array([finished], "<i8"))
         self.finished = finished
 
+    def _place(self, index: int) -> tuple[int, int]:
+        if isinstance(self._samples, h5py.Group):
+            dataset = h5py.h5d.open(self._samples.id, b"%d" % index)
+            return dataset.get_offset(), dataset.shape[0]
+        size = self._samples.shape[1]
+        return self._samples.id.get_offset() + 8 * size * index, size
+
     def _put(self, offset: int, values: Array) -> None:
-        assert self._raw is not None
         rest = values.data.cast("B")
         while rest:
             written = os.pwrite(self._raw.fileno(), rest, offset)
@@ -92,5 +131,10 @@ class Store:
 
     def close(self) -> None:
         self.file.close()
-        if self._raw is not None:
-            self._raw.close()
+        self._raw.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from xml.sax.saxutils import escape, quoteattr
 
+from dnaspde.files.paths import replacing
 from dnaspde.files.store import Store
 
 TOPOLOGIES = {
@@ -26,14 +27,17 @@ class Series:
     """The file is complete XML after every call."""
 
     def __init__(self, path: Path, store: Store) -> None:
-        self._path, self._store, self._steps = path, store, 0
-        self._heavy = escape(Path(store.file.filename).name)
+        self._path, self._store = path, store
+        heavy = Path(store.file.filename).name
+        # VTK drops blanks and accented letters from the start of a name.
+        self._heavy = escape(heavy if "!" <= heavy[0] <= "~" else f"./{heavy}")
         points = len(store.file["points"])
         if "cells" in store.file:
-            count, nodes = store.file["cells"].shape
+            cells = "straight_cells" if "straight_cells" in store.file else "cells"
+            count, nodes = store.file[cells].shape
             topology = (
                 f'"{TOPOLOGIES[store.meta["cell"], nodes]}" NumberOfElements="{count}" '
-                f'NodesPerElement="{nodes}">{self._item("cells", "Int", count, nodes)}'
+                f'NodesPerElement="{nodes}">{self._item(cells, "Int", count, nodes)}'
             )
         else:
             shape = store.meta["shape"]
@@ -42,15 +46,20 @@ class Series:
             f"<Topology TopologyType={topology}</Topology>\n"
             f'<Geometry GeometryType="XYZ">{self._item("points", "Float", points, 3)}</Geometry>\n'
         )
-        self._size = points
+        on_cells = "centres" in store.file
+        self._centre = "Cell" if on_cells else "Node"
+        self._shape: list[int] = [count if on_cells else points] if "cells" in store.file else shape
         meta = json.dumps(store.meta)
         header = (
             '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'
             f'<Information Name="dnaspde" Value={quoteattr(meta)}/>\n'
             '<Grid Name="samples" GridType="Collection" CollectionType="Temporal">\n'
         )
-        path.write_bytes(header.encode() + FOOTER)
-        self.update()
+        self._steps = store.finished
+        with replacing(path) as draft, draft.open("wb") as file:
+            file.write(header.encode())
+            file.writelines(self._step(index).encode() for index in range(self._steps))
+            file.write(FOOTER)
 
     def update(self) -> None:
         """Add the steps that the store has finished since the last call."""
@@ -67,11 +76,11 @@ class Series:
                 self._steps += 1
 
     def _step(self, index: int) -> str:
+        values = self._item(f"samples/{index}", "Float", *self._shape)
         return (
             f'<Grid Name="sample" GridType="Uniform">\n<Time Value="{index}"/>\n{self._mesh}'
             f'<Attribute Name={quoteattr(self._store.meta["name"])} AttributeType="Scalar" '
-            f'Center="Node">{self._item(f"samples/{index}", "Float", self._size)}</Attribute>\n'
-            "</Grid>\n"
+            f'Center="{self._centre}">{values}</Attribute>\n</Grid>\n'
         )
 
     def _item(self, name: str, kind: str, *shape: int) -> str:

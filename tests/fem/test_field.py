@@ -41,6 +41,14 @@ def test_a_seed_gives_one_field_on_any_ranks(make, nu):
     assert np.abs(drawn(make(WORLD), nu) - alone).max() < 1e-9 < alone.std()
 
 
+@pytest.mark.parametrize("method", ["dna", "dirichlet", "robin"])
+@pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron"])
+def test_where_ranks_meet_there_is_no_boundary(cell, method):
+    mesh = unit_box(cell, 4, SELF)
+    alone, divided = (drawn(remade(mesh, comm=comm), 1.5, method=method) for comm in (SELF, WORLD))
+    assert np.abs(divided - alone).max() < 1e-9 < alone.std()
+
+
 def test_both_solvers_give_one_field_on_any_communicator():
     comm = WORLD.Split(WORLD.rank // 2)
     found = drawn(l_shape(16, comm), solver="iterative")

@@ -13,7 +13,7 @@ SHIPPED = {
     "hexagon": 1.5 * np.sqrt(3) * 0.64,
     "ship": 1.75 + np.pi / 8 - SEGMENT,
     "L": 1.92,
-    "plate": 2 - 0.08 * np.pi,
+    "plate": 2 - 0.045 * np.pi,
     "cube": 1,
     "ball": 4 / 3 * np.pi,
     "bracket": 0.39 - 0.5 * np.pi * 0.15**2,

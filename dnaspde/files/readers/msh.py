@@ -8,22 +8,30 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.contents import CELLS, Block, Contents, as_text, plain_bytes
+from dnaspde.files.readers.contents import (
+    CELLS,
+    Block,
+    Contents,
+    as_text,
+    numbers_in,
+    plain_bytes,
+    positions,
+)
+from dnaspde.files.readers.orders import from_gmsh
 
 # For each cell, Gmsh's element type and its number of nodes.
 _TYPES = {
     "point": {15: 1},
-    "interval": {1: 2, 8: 3, 26: 4},
-    "triangle": {2: 3, 9: 6, 21: 10},
-    "quadrilateral": {3: 4, 10: 9, 36: 16},
+    "interval": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
+    "triangle": {2: 3, 9: 6, 21: 10, 23: 15, 25: 21},
+    "quadrilateral": {3: 4, 16: 8, 10: 9, 36: 16},
     "tetrahedron": {4: 4, 11: 10, 29: 20},
-    "pyramid": {7: 5},
-    "prism": {6: 6},
-    "hexahedron": {5: 8, 12: 27},
+    "pyramid": {7: 5, 19: 13, 14: 14},
+    "prism": {6: 6, 18: 15, 13: 18},
+    "hexahedron": {5: 8, 17: 20, 12: 27},
 }
 ELEMENTS = {code: (cell, size) for cell, codes in _TYPES.items() for code, size in codes.items()}
 
@@ -36,10 +44,7 @@ class Numbers:
     def __init__(self, name: str, data: bytes, order: str | None) -> None:
         self._name, self._data, self._order, self._at = name, data, order, 0
         if order is None:
-            try:
-                self._text = np.fromstring(data, sep=" ")
-            except ValueError:
-                raise ValueError(f"${name} holds something that is not a number.") from None
+            self._text = numbers_in(data, f"${name}")
 
     def take(self, kind: str, count: int) -> Array:
         """`kind` is the numbers' NumPy type in a binary file."""
@@ -62,7 +67,7 @@ class Numbers:
         return self.take("i4", size)
 
 
-def read_msh(path: Path) -> Contents:
+def read(path: Path) -> Contents:
     sections = dict(_sections(plain_bytes(path)))
     if "MeshFormat" not in sections:
         raise ValueError("it is not a Gmsh mesh: it has no $MeshFormat section.")
@@ -81,23 +86,33 @@ def read_msh(path: Path) -> Contents:
         (int(dimension), int(tag)): as_text(name)
         for dimension, tag, name in re.findall(pattern, sections.get("PhysicalNames", b""))
     }
-    by_tag = np.argsort(tags, kind="stable")
-    known = np.append(tags[by_tag], np.iinfo(np.int64).max)
-    for twice in known[1:][np.diff(known) == 0]:
-        raise ValueError(f"two nodes have the number {twice}.")
-    blocks = []
+    find, blocks = positions(tags), []
     for code, nodes, physical in elements:
-        cell, size = ELEMENTS[code]
-        found = np.searchsorted(known, nodes)
-        for missing in nodes[known[found] != nodes]:
-            raise ValueError(f"an element uses node {missing}, which the file does not list.")
-        if cell != "point":
-            found = found[:, dolfinx.cpp.io.perm_gmsh(dolfinx.mesh.to_type(cell), size)]
+        cell = ELEMENTS[code][0]
         keys = [(CELLS[cell][0], tag) for tag in physical]
         groups: tuple[int | str, ...]
         groups = (*physical, *(names[key] for key in keys if key in names))
-        blocks.append(Block(cell, by_tag[found], groups))
-    return Contents(points, blocks)
+        if cell != "point":
+            blocks.append(from_gmsh(cell, find(nodes), groups))
+    return Contents(points, blocks, _missing_interior(sections, order, blocks, points))
+
+
+def _missing_interior(
+    sections: dict[str, bytes], order: str | None, blocks: list[Block], points: Array
+) -> list[str]:
+    """Gmsh saves only what is in a physical group, which may be the boundary alone."""
+    dimension = max((block.dimension for block in blocks), default=0)
+    remedy = "Add a physical group for the interior, or save it with Mesh.SaveAll = 1."
+    if "Entities" in sections:
+        counts = Numbers("Entities", sections["Entities"], order).ints("u8", 4)
+        if dimension == 1 and any(counts[2:]):
+            raise ValueError(f"it holds the edges of a surface, but not the surface. {remedy}")
+        suspect = dimension == 2 and counts[3] > 0
+    else:
+        suspect = dimension == 1 and int(np.count_nonzero(np.ptp(points, axis=0))) > 1
+    return [f"it holds only a boundary, so the field lives on that. If not meant: {remedy}"] * bool(
+        suspect
+    )
 
 
 def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
@@ -118,7 +133,7 @@ def _node_count(code: int) -> int:
 
 def _version_4(sections: dict[str, bytes], order: str | None) -> tuple[Array, Array, Elements]:
     physical = {}
-    if "Entities" in sections:
+    if "Entities" in sections and "PartitionedEntities" not in sections:
         entities = Numbers("Entities", sections["Entities"], order)
         for dimension, count in enumerate(entities.ints("u8", 4)):
             for _ in range(count):
