@@ -89,6 +89,11 @@ class Solver:
             raise ValueError(f"PETSc's {kind} solver has no option {', '.join(unused)}.")
         self._tolerance = max(1e-7, 100 * float(options.get("ksp_rtol", 0)))
 
+    @property
+    def iterations(self) -> int:
+        """For the latest load."""
+        return self.ksp.getIterationNumber()
+
     def solve(self, loads: Array) -> Array:
         solutions = np.zeros_like(loads)
         sizes = (self._matrix.matrix.getSizes()[0], (None, len(loads)))

@@ -1,0 +1,27 @@
+import re
+
+from tests.programs import ROOT, python
+
+
+def printed(name, folder):
+    done = python(ROOT / "examples" / f"{name}.py", ranks=2, cwd=folder)
+    assert (folder / f"{name}.png").stat().st_size > 10000
+    return [float(number) for number in re.findall(r"\d+\.\d+(?:e.\d+)?", done.out)]
+
+
+def test_darcy_flow_has_an_outflow_between_its_bounds_and_small_level_differences(tmp_path):
+    outflow, error, *variances = printed("darcy_multilevel", tmp_path)
+    # In 2D duality gives outflows Q and 1/Q one law, so E[Q] ≥ 1; and Q is below the mean of exp(u).
+    assert 1 - 4 * error < outflow < 1.65 + 4 * error
+    assert all(finer < coarser / 3 for coarser, finer in zip(variances, variances[1:]))  # noqa: RUF007
+
+
+def test_the_inversion_moves_towards_the_truth(tmp_path):
+    accepted, error = printed("pcn_inversion", tmp_path)
+    assert 0.1 < accepted < 0.6
+    assert error < 0.6  # the prior's mean has 1
+
+
+def test_the_layers_pass_through_the_logs(tmp_path):
+    (misfit,) = printed("layered_conditioning", tmp_path)
+    assert misfit < 4 * 0.05
