@@ -53,7 +53,7 @@ def ours(place: Any, nu: float, length: float, how: str = "batches", **options: 
         found = {"method": random.method, "solver": getattr(random, "solver", None)}
         if found["solver"] == "iterative":
             solvers = (s for part in random.recipe.solutions.parts for s in part.solvers.values())
-            found["iterations"] = max(solver.iterations for solver in solvers)
+            found["iterations"] = max(solver.ksp.getIterationNumber() for solver in solvers)
         if kind is dnaspde.GridField:
             found["period"] = np.rint(random.period / place.steps).astype(int).tolist()
         return found
@@ -68,7 +68,9 @@ def ours(place: Any, nu: float, length: float, how: str = "batches", **options: 
         "samples": lambda: random.samples(count, next(seeds)),
         "loop": loop,
     }[how]
-    error = (lambda: random.error) if kind is dnaspde.GridField else lambda: random.check(32).max_error
+    error = (
+        (lambda: random.error) if kind is dnaspde.GridField else lambda: random.check(32).max_error
+    )
     return Sampler(draw, count, error, facts)
 
 
@@ -140,7 +142,9 @@ def gstools(mesh: Any, nu: float, length: float) -> Sampler:
     return Sampler(lambda: random(mesh.geometry.x[:, :dimension].T, seed=next(seeds)))
 
 
-SAMPLERS = {each.__name__: each for each in (ours, plain, floor, gaussianfft, parafields, gstlearn, gstools)}
+SAMPLERS = {
+    each.__name__: each for each in (ours, plain, floor, gaussianfft, parafields, gstlearn, gstools)
+}
 
 
 def main(name: str, domain: str, nu: str, length: str, *pairs: str) -> None:
@@ -154,7 +158,10 @@ def main(name: str, domain: str, nu: str, length: str, *pairs: str) -> None:
     else:
         from mpi4py import MPI
 
-        place, everyone = mesh_of(domain, MPI.COMM_SELF if ensembles else MPI.COMM_WORLD), MPI.COMM_WORLD.allgather
+        place, everyone = (
+            mesh_of(domain, MPI.COMM_SELF if ensembles else MPI.COMM_WORLD),
+            MPI.COMM_WORLD.allgather,
+        )
         nodes = place.geometry.index_map().size_global
     memory, started = PeakMemory(), time.perf_counter()
     sampler = SAMPLERS[name](place, float(nu), float(length), **options)

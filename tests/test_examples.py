@@ -11,7 +11,7 @@ def printed(name, folder):
 
 def test_darcy_flow_has_an_outflow_between_its_bounds_and_small_level_differences(tmp_path):
     outflow, error, *variances = printed("darcy_multilevel", tmp_path)
-    # In 2D duality gives outflows Q and 1/Q one law, so E[Q] ≥ 1; and Q is below the mean of exp(u).
+    # By duality the outflows Q and 1/Q have one law, so E[Q] ≥ 1; and Q ≤ the mean of exp(u).
     assert 1 - 4 * error < outflow < 1.65 + 4 * error
     assert all(finer < coarser / 3 for coarser, finer in zip(variances, variances[1:]))  # noqa: RUF007
 

@@ -10,7 +10,7 @@ from dnaspde.cli.drawing import Drawing
 from dnaspde.cli.job import whole_job
 from dnaspde.cli.problem import Problem, layout_of, print_summary, problem_options
 from dnaspde.core.ensembles import Ensembles
-from dnaspde.core.noise import stream_name
+from dnaspde.core.noise import STREAM_NAME
 from dnaspde.core.pointwise import log_moments, lognormal
 from dnaspde.core.ranks import together
 from dnaspde.core.sampler import fresh_seed
@@ -63,7 +63,7 @@ def sample(
             writer = Output(output, overwrite, resume)
             if earlier := writer.earlier:
                 seed = earlier.meta["seed"] if seed is None else seed
-                earlier.check_settings({**meta, "seed": seed, "random_stream": stream_name()})
+                earlier.check_settings({**meta, "seed": seed, "random_stream": STREAM_NAME})
             if plot:
                 from dnaspde.files import pictures  # Matplotlib is slow to load
 
@@ -72,7 +72,7 @@ def sample(
     seed = fresh_seed(job.world) if seed is None else seed
 
     field = problem.field(job.comm)
-    meta |= {**problem.record(field), "seed": seed, "random_stream": stream_name()}
+    meta |= {**problem.record(field), "seed": seed, "random_stream": STREAM_NAME}
     meta["options"] |= {"lognormal": statistics} if exponential else {}
     layout = layout_of(field)
     drawing = Drawing(lognormal(field, **statistics) if exponential else field, layout, job, seed)

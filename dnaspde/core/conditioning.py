@@ -93,9 +93,7 @@ class Conditioned(LinearMap):
         return np.maximum(prior - np.einsum("ij,ij->j", gain, gain), 0)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
-        normals, errors = Normals(seed), np.empty((len(indices), self._errors))
-        for row, index in zip(errors, indices):
-            normals.fill(row, index, self.streams[-1:], stream + len(self._prior.streams))
+        errors = Normals(seed).rows(indices, self.streams[-1:], stream + len(self._prior.streams))
         return self._observations.correct(self._prior.draw(seed, indices, stream), errors)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.noise import Normals
+from dnaspde.core.noise import BLOCK, Normals
 
 BATCH_BYTES = 2**29  # what a batch's work arrays may take on one rank
 
@@ -69,13 +69,14 @@ class LinearMap(ABC):
         return None
 
     def noise(self, seed: int, indices: range, stream: int = 0) -> Iterator[Array]:
-        """The samples' z in turn, each written over the one before while that is in the cache."""
-        normals, row = Normals(seed), np.empty(self.noise_size)
-        return (normals.fill(row, index, self.streams, stream) for index in indices)
+        """The samples' z in turn, so that each is used while it is in the cache."""
+        normals = Normals(seed)
+        for part in in_batches(indices, 1 + BLOCK // (1 + self.noise_size)):
+            yield from normals.rows(part, self.streams, stream)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         """H z for the samples with these indices; `stream` numbers this map's first stream."""
-        return self.forward(np.array([row.copy() for row in self.noise(seed, indices, stream)]))
+        return self.forward(Normals(seed).rows(indices, self.streams, stream))
 
 
 class Sum(LinearMap):

@@ -4,15 +4,16 @@ Any stretch of a stream can be drawn without the rest, so a rank draws only what
 numbers do not depend on how many ranks there are.
 """
 
-import zlib
 from collections.abc import Sequence
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.ziggurat import to_normals
 
-# Part of the stream's definition: another value gives other samples for the same seed.
-BLOCK = 8192
+BLOCK = 2**14
+# Stored with samples. Whatever changes a seed's normals, such as BLOCK, must change this name.
+STREAM_NAME = "philox-sfc64-ziggurat-1"
 
 
 class Normals:
@@ -23,30 +24,31 @@ class Normals:
         self._address = self._counter.state
         self._bits = np.random.SFC64(0)
         self._state = self._bits.state
-        self._generator = np.random.Generator(self._bits)
         self._next = (-1, -1, -1)  # the index, stream and position that the generator stands at
 
-    def fill(self, out: Array, index: int, streams: Sequence[range], first: int = 0) -> Array:
-        """Write the given stretches of streams first, first + 1, … one after another."""
+    def rows(self, indices: range, streams: Sequence[range], first: int = 0) -> Array:
+        """For each sample, the given stretches of streams first, first + 1, … in a row."""
+        words = np.empty(len(indices) * sum(map(len, streams)), np.uint64)
         at = 0
-        for stream, positions in enumerate(streams, first):
-            blocks = range(positions.start // BLOCK, -(-positions.stop // BLOCK))
-            self._address["state"]["counter"][:] = blocks.start, stream, index, 0
-            self._counter.state = self._address
-            for block, words in zip(blocks, self._counter.random_raw((len(blocks), 4))):
-                skipped = max(positions.start - block * BLOCK, 0)
-                count = min(positions.stop - block * BLOCK, BLOCK) - skipped
-                if not skipped or self._next != (index, stream, positions.start):
-                    self._state["state"]["state"] = words
-                    self._bits.state = self._state
-                    self._generator.standard_normal(skipped)
-                self._generator.standard_normal(out=out[at : at + count])
-                at += count
-                self._next = index, stream, block * BLOCK + skipped + count
-        return out
+        for index in indices:
+            for stream, positions in enumerate(streams, first):
+                self._fill(words[at : at + len(positions)], index, stream, positions)
+                at += len(positions)
+        to_normals(words.view(np.int64))
+        return words.view(float).reshape(len(indices), sum(map(len, streams)))
 
-
-def stream_name() -> str:
-    """It changes if the normals do, as they may with NumPy's version."""
-    normals = Normals(0).fill(np.empty(2 * BLOCK), 0, [range(2 * BLOCK)])
-    return f"philox-sfc64-{BLOCK}-{zlib.crc32(normals.astype('<f4').tobytes()):08x}"
+    def _fill(self, words: Array, index: int, stream: int, positions: range) -> None:
+        blocks, at = range(positions.start // BLOCK, -(-positions.stop // BLOCK)), 0
+        self._address["state"]["counter"][:] = blocks.start, stream, index, 0
+        self._counter.state = self._address
+        for block, state in zip(blocks, self._counter.random_raw((len(blocks), 4))):
+            skipped = max(positions.start - block * BLOCK, 0)
+            count = min(positions.stop - block * BLOCK, BLOCK) - skipped
+            if not skipped or self._next != (index, stream, positions.start):
+                self._state["state"]["state"] = state
+                self._bits.state = self._state
+                if skipped:
+                    self._bits.random_raw(skipped, output=False)
+            words[at : at + count] = self._bits.random_raw(count)
+            at += count
+            self._next = index, stream, block * BLOCK + skipped + count

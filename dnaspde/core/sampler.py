@@ -89,7 +89,7 @@ class Sampler(ABC):
         self._last, self._stride = (seed, index), stride
         if (seed, index) not in self._ahead:
             # Short at first, since what is drawn beyond the loop's end is wasted.
-            count = min(self.batch, max(12, self._streak // 3))
+            count = min(self.batch, 16 * (1 + self._streak // 96))
             count = count if self._streak and stride > 0 else 1
             indices = range(index, min(index + count * max(stride, 1), 2**63), max(stride, 1))
             self._ahead = dict(zip(((seed, i) for i in indices), self.draw(seed, indices)))

@@ -1,5 +1,6 @@
 """The matrices of κ² - Δ, assembled over the mesh or left cell by cell."""
 
+import math
 from functools import cached_property
 
 import basix.ufl
@@ -52,6 +53,18 @@ class Operators:
         dofs = broken_space.dofmap.list[:count]
         columns = np.argsort(np.argsort(dofs, axis=1), axis=1)
         return matrix.data[matrix.indptr[dofs][:, :, np.newaxis] + columns[:, np.newaxis, :]]
+
+    def cell_volumes(self) -> Array:
+        """Of the owned cells, if they are straight simplices. Far cheaper than their matrices."""
+        domain = self.nodes.domain
+        points, volumes = domain.points @ self._scaling.T, []
+        for cells in np.array_split(domain.cells, 1 + domain.cell_count // 2**16):
+            edges = points[cells[:, 1:]] - points[cells[:, :1]]
+            if edges.shape[1] < edges.shape[2]:
+                edges = np.linalg.qr(edges.transpose(0, 2, 1), mode="r")
+            volumes.append(np.abs(np.linalg.det(edges)) / math.factorial(domain.dimension))
+        lengths = 1 if self._lengths is None else self._lengths.x.array[: domain.cell_count]
+        return np.concatenate(volumes) / lengths**domain.dimension
 
     def largest_eigenvalue(self) -> float:
         """A bound on the eigenvalues of M⁻¹A: the largest that any one cell has."""

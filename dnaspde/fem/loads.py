@@ -19,10 +19,13 @@ Entries = tuple[Array, Array, Array, int]  # local dofs, global columns, values;
 def load_factor(operators: Operators, derivatives: bool, scale: float) -> tuple[Sparse, range]:
     """scale·F with F Fᵀ = A, or = M without derivatives; and the columns that this rank owns."""
     nodes, mesh = operators.nodes, operators.nodes.space.mesh
-    matrices = operators.cell_matrices(derivatives)
     linear = nodes.cells.shape[1] == nodes.domain.cells.shape[1] == mesh.topology.dim + 1
-    factor = _simplex_entries if linear and not derivatives else _cholesky_entries
-    dofs, columns, values, width = factor(nodes, matrices)
+    if linear and not derivatives:
+        dofs, columns, values, width = _simplex_entries(nodes, operators.cell_volumes())
+    else:
+        dofs, columns, values, width = _cholesky_entries(
+            nodes, operators.cell_matrices(derivatives)
+        )
     owned = share(width, nodes.comm.rank, nodes.comm.size)
     shape = (nodes.size, len(owned))
     return Sparse.from_entries(
@@ -61,11 +64,11 @@ def _cholesky_entries(nodes: MeshNodes, matrices: Array) -> Entries:
     )
 
 
-def _simplex_entries(nodes: MeshNodes, matrices: Array) -> Entries:
+def _simplex_entries(nodes: MeshNodes, volumes: Array) -> Entries:
     """A linear simplex has the mass matrix m (I + 11ᵀ): one normal a vertex and one a cell."""
     size, (count, corners) = nodes.size, nodes.cells.shape
-    masses = np.repeat(matrices[:, 0, 1], corners)
-    diagonal = nodes.gathered(nodes.cells, matrices[:, 0, 1])
+    masses = volumes / (corners * (corners + 1))
+    diagonal = nodes.gathered(nodes.cells, masses)
     geometry = nodes.space.mesh.geometry
     vertices = np.empty(len(nodes.numbers), np.int64)
     vertices[nodes.space.dofmap.list] = geometry.dofmaps[0]
@@ -79,6 +82,6 @@ def _simplex_entries(nodes: MeshNodes, matrices: Array) -> Entries:
     return (
         np.concatenate([np.arange(size), nodes.cells.ravel()]),
         np.concatenate([positions[:size], np.repeat(positions[size:], corners)]),
-        np.sqrt(np.concatenate([diagonal, masses])),
+        np.sqrt(np.concatenate([diagonal, np.repeat(masses, corners)])),
         nodes.comm.allreduce(size + count),
     )

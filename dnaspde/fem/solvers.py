@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
+from dnaspde.fem import substitution
 from dnaspde.fem.sparse import Sparse
 
 SOLVERS = ("auto", "direct", "iterative")
@@ -60,57 +62,22 @@ def choose_solver(
 class Solver:
     """Sets up once. `solve` raises RuntimeError on all ranks unless the residual is small."""
 
-    def __init__(self, matrix: PETSc.Mat, kind: str, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, dimension: int, kind: str, options: Mapping[str, Any]
+    ) -> None:
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._matrix = Sparse(matrix)
         self._norm = matrix.norm(PETSc.NormType.INFINITY)
         self._comm = matrix.comm.tompi4py()
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOperators(matrix)
-        self.ksp.setOptionsPrefix(PREFIX)
-        database, chosen = PETSc.Options(PREFIX), {**DEFAULTS[kind], **options}
-        try:
-            for name, value in chosen.items():
-                database[name] = value
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
-            self.ksp.getPC().setUpOnBlocks()
-            unused = [name for name in options if not database.used(PREFIX + name)]
-        except PETSc.Error as error:
-            reason = str(error).splitlines()[-1].split("] ", 1)[-1]
-            if options:
-                raise ValueError(f"PETSc refused petsc_options={options}: {reason}") from None
-            raise RuntimeError(f"PETSc could not set up the {kind} solver: {reason}") from None
-        finally:
-            for name in chosen:
-                database.delValue(name)
-        # A small problem has no multigrid levels, and a rank may have no share of one.
-        if unused := [name for name in unused if not name.startswith("mg_")]:
-            raise ValueError(f"PETSc's {kind} solver has no option {', '.join(unused)}.")
         self._tolerance = max(1e-7, 100 * float(options.get("ksp_rtol", 0)))
-
-    @property
-    def iterations(self) -> int:
-        """For the latest load."""
-        return self.ksp.getIterationNumber()
+        if kind == "direct" and not options and substitution.suits(matrix, dimension):
+            self.ksp, self._solve = None, substitution.Factor(matrix).solve
+        else:
+            self.ksp = _configured(matrix, kind, options)
+            self._solve = partial(_solve_by_petsc, self.ksp)
 
     def solve(self, loads: Array) -> Array:
-        solutions = np.zeros_like(loads)
-        sizes = (self._matrix.matrix.getSizes()[0], (None, len(loads)))
-        # A row of a C array is a column of a dense PETSc matrix, so nothing is copied.
-        blocks = [
-            PETSc.Mat().createDense(sizes, array=rows.T, comm=self.ksp.comm)
-            for rows in (loads, solutions)
-        ]
-        try:
-            self.ksp.matSolve(*blocks)
-        finally:
-            for block in blocks:
-                block.destroy()
-        self._check(loads, solutions)
-        return solutions
-
-    def _check(self, loads: Array, solutions: Array) -> None:
+        solutions = self._solve(loads)
         # By linearity one mixture's residual shows a fault in any row, for one product's cost.
         mixture = 2 + np.cos(np.arange(len(loads)))
         with np.errstate(all="ignore"):
@@ -119,11 +86,56 @@ class Solver:
             squares = np.array([vector @ vector for vector in (residual, load, solution)])
         missed, given, found = np.sqrt(self._comm.allreduce(squares))
         rounding = 1e-13 * self._norm * found
-        reason = self.ksp.getConvergedReason()
+        reason = self.ksp.getConvergedReason() if self.ksp else 0
         if reason < 0 or not missed <= self._tolerance * given + rounding < np.inf:
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+            how = "the Cholesky factor ended"
+            if self.ksp:
+                kinds = self.ksp.getType(), self.ksp.getPC().getType()
+                how = f"{' with '.join(kinds)} ended as {names[reason]}"
             raise RuntimeError(
-                f"A linear solve failed: {self.ksp.getType()} with {self.ksp.getPC().getType()} "
-                f"ended as {names[reason]} with a relative residual of {missed / given:.1e}. "
+                f"A linear solve failed: {how} with a relative residual of {missed / given:.1e}. "
                 "Try the other solver, or other petsc_options."
             )
+        return solutions
+
+
+def _configured(matrix: PETSc.Mat, kind: str, options: Mapping[str, Any]) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setOptionsPrefix(PREFIX)
+    database, chosen = PETSc.Options(PREFIX), {**DEFAULTS[kind], **options}
+    try:
+        for name, value in chosen.items():
+            database[name] = value
+        ksp.setFromOptions()
+        ksp.setUp()
+        ksp.getPC().setUpOnBlocks()
+        unused = [name for name in options if not database.used(PREFIX + name)]
+    except PETSc.Error as error:
+        reason = str(error).splitlines()[-1].split("] ", 1)[-1]
+        if options:
+            raise ValueError(f"PETSc refused petsc_options={options}: {reason}") from None
+        raise RuntimeError(f"PETSc could not set up the {kind} solver: {reason}") from None
+    finally:
+        for name in chosen:
+            database.delValue(name)
+    # A small problem has no multigrid levels, and a rank may have no share of one.
+    if unused := [name for name in unused if not name.startswith("mg_")]:
+        raise ValueError(f"PETSc's {kind} solver has no option {', '.join(unused)}.")
+    return ksp
+
+
+def _solve_by_petsc(ksp: PETSc.KSP, loads: Array) -> Array:
+    solutions = np.zeros(loads.shape)
+    sizes = (ksp.getOperators()[0].getSizes()[0], (None, len(loads)))
+    # A row of a C array is a column of a dense PETSc matrix, so nothing is copied.
+    blocks = [
+        PETSc.Mat().createDense(sizes, array=rows.T, comm=ksp.comm) for rows in (loads, solutions)
+    ]
+    try:
+        ksp.matSolve(*blocks)
+    finally:
+        for block in blocks:
+            block.destroy()
+    return solutions

@@ -56,7 +56,7 @@ class Solution(LinearMap):
                 matrix.axpy(shift, operators.mass.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             rows = nodes.numbers[dirichlet_dofs].astype(PETSc.IntType)
             matrix.zeroRowsColumns(rows, diag=matrix.norm(PETSc.NormType.INFINITY) / 2)
-            self.solvers[shift] = Solver(matrix, solver, options)
+            self.solvers[shift] = Solver(matrix, nodes.domain.dimension, solver, options)
 
     def forward(self, noise: Array) -> Array:
         return self._respond(self._load.apply(noise))

@@ -42,7 +42,7 @@ class Waves(LinearMap):
     def __init__(self, amplitudes: Array, bases: Sequence[Array]) -> None:
         self._amplitudes, self._bases = amplitudes, bases  # each basis is (points, waves)
         self.size, self.streams = math.prod(map(len, bases)), (range(amplitudes.size),)
-        self.batch = max(1, 4 * SLAB // max(self.size, amplitudes.size))
+        self.batch = max(1, 2 * SLAB // max(self.size, amplitudes.size))
         self.cost = 15.0 * amplitudes.size + (2 + 0.05 * len(amplitudes)) * self.size
 
     def forward(self, noise: Array) -> Array:

@@ -15,7 +15,7 @@ from dnaspde.core.maps import LinearMap, in_batches
 from dnaspde.core.noise import Normals
 
 POINT_COST = 22.0  # nanoseconds to draw and transform one point of the period
-SLAB = 2**15  # numbers that are worked on at a time, so that they stay in the processor's cache
+SLAB = 2**16  # numbers that are worked on at a time, so that they stay in the processor's cache
 
 
 def work_bytes(shape: Sequence[int], periods: Sequence[float]) -> float:
@@ -35,7 +35,7 @@ class Periodic(LinearMap):
     ) -> None:
         self.periods, self.shape = tuple(periods), tuple(shape)
         self.size, self.streams = math.prod(shape), (range(2 * spectrum.size),)
-        self.batch = max(1, 4 * SLAB // self.noise_size)
+        self.batch = max(1, 2 * SLAB // self.noise_size)
         self.cost = POINT_COST * self.noise_size
         # The real transform counts each frequency twice, but for 0 and period/2.
         self._twice = slice(1, (periods[0] + 1) // 2)
@@ -53,18 +53,11 @@ class Periodic(LinearMap):
         return self._synthesise(len(noise), lambda part: np.array(noise[:, part.start : part.stop]))
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
-        normals = Normals(seed)
-
-        def slab(part: range) -> Array:
-            rows = np.empty((len(indices), len(part)))
-            for row, index in zip(rows, indices):
-                normals.fill(row, index, [part], stream)
-            return rows
-
         if len(indices) > self.batch:  # one at a time is faster than a slab of each
             parts = in_batches(indices, self.batch)
             return np.vstack([self.draw(seed, part, stream) for part in parts])
-        return self._synthesise(len(indices), slab)
+        normals = Normals(seed)
+        return self._synthesise(len(indices), lambda part: normals.rows(indices, [part], stream))
 
     def transpose(self, rows: Array) -> Array:
         modes = fft.rfft(rows.reshape(-1, *self.shape), self.periods[0], axis=1)

@@ -1,18 +1,43 @@
 import numpy as np
-from scipy import stats
+import pytest
+from scipy import special, stats
 
 from dnaspde.core.noise import BLOCK, Normals
+from dnaspde.core.ziggurat import SLOTS, to_normals
 
 
 def draw(seed, index, positions, stream=0):
-    return Normals(seed).fill(np.empty(len(positions)), index, [positions], stream)
+    return Normals(seed).rows(range(index, index + 1), [positions], stream)[0]
 
 
 def test_any_stretch_is_a_slice_of_the_whole_stream():
     whole, rng = draw(3, 5, range(4 * BLOCK)), np.random.default_rng(0)
-    edges = [(0, 0), (7, 7), (BLOCK, 2 * BLOCK), (BLOCK - 1, BLOCK + 1)]
+    edges = [(0, 0), (7, 7), (7, 20), (20, BLOCK + 1), (BLOCK, 2 * BLOCK), (BLOCK - 1, BLOCK + 1)]
+    normals = Normals(3)
     for start, stop in [*edges, *np.sort(rng.integers(4 * BLOCK, size=(30, 2))).tolist()]:
-        assert np.array_equal(draw(3, 5, range(start, stop)), whole[start:stop])
+        assert np.array_equal(normals.rows(range(5, 6), [range(start, stop)])[0], whole[start:stop])
+
+
+def test_uniform_words_give_the_normal_distribution_function():
+    """Each slot's normal is monotone in the word, so bisection finds the exact probabilities."""
+    x = np.concatenate([np.linspace(0.001, 4.5, 150), [5, 6, 7]])[:, None]
+
+    def normals(steps):
+        words = (steps * SLOTS + np.arange(SLOTS)).ravel()
+        to_normals(words)
+        return words.view(float).reshape(steps.shape)
+
+    low = np.ones((len(x), SLOTS), np.int64)
+    high = (2**63 // SLOTS - 1) * low
+    rising = normals(high) > normals(low)
+    assert np.allclose(normals(-high), -normals(high), rtol=0, atol=1e-9)
+    for _ in range(52):
+        beyond = (normals(middle := (low + high) // 2) > x) == rising
+        low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
+    share = low / (2**63 // SLOTS)
+    found = np.where(rising, 1 - share, share).mean(axis=1)
+    assert found == pytest.approx(special.erfc(x[:, 0] / 2**0.5), rel=1e-5, abs=1e-15)
+    assert np.abs(found - special.erfc(x[:, 0] / 2**0.5)).max() < 1e-8
 
 
 def test_seeds_indices_streams_and_blocks_are_independent_standard_normals():
@@ -25,7 +50,6 @@ def test_seeds_indices_streams_and_blocks_are_independent_standard_normals():
 
 
 def test_the_first_normal_of_each_sample_is_standard():
-    normals = Normals(1)
-    firsts = [normals.fill(np.empty(1), index, [range(1)])[0] for index in range(20000)]
+    firsts = Normals(1).rows(range(20000), [range(1)])[:, 0]
     assert stats.kstest(firsts, "norm").pvalue > 1e-3
     assert abs(np.corrcoef(firsts[1:], firsts[:-1])[0, 1]) < 5 / np.sqrt(len(firsts))
