@@ -46,9 +46,9 @@ def check(
     if not plot:
         return
     layout = layout_of(field)
-    variance = field.nodes.comm.gather(field.nodes.unwrap("variance", field.variance()))
+    variance = field.comm.gather(field.nodes.unwrap("variance", field.variance())[None])
     with together(job.world):
         if layout and job.world.rank == 0:
-            relative = layout.arrange(variance) / problem.model.variance
+            relative = layout.arrange(variance)[0] / problem.model.variance
             title = f"{problem.model}, {field.method}: error {found.max_error:.2g}"
             pictures.plot_check(plot, layout, relative, found, problem.model, title)

@@ -64,9 +64,7 @@ class Drawing:
 
     def _arranged(self, rows: Array) -> Array | None:
         parts = self._job.comm.gather(rows)
-        if self._layout is None:
-            return None
-        return np.array([self._layout.arrange(list(pieces)) for pieces in zip(*parts)])
+        return None if self._layout is None else self._layout.arrange(parts)
 
     @staticmethod
     def advice(path: Path, finished: int) -> str:

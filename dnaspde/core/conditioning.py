@@ -8,7 +8,7 @@ import zlib
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+import scipy
 
 from dnaspde.core.arguments import Array, finite_array
 from dnaspde.core.machine import require_memory
@@ -35,7 +35,9 @@ class Observations:
         weights, inside = nodes.observer(points)
         for k in np.flatnonzero(~inside):
             raise ValueError(f"points[{k}] = {written(points[k])} lies outside the domain.")
-        observer = sparse.csr_array(sparse.kron(weights, sparse.eye(nodes.components)))
+        observer = scipy.sparse.csr_array(
+            scipy.sparse.kron(weights, scipy.sparse.eye(nodes.components))
+        )
 
         columns = np.empty((len(values), prior.size))
         for part in in_batches(range(len(values)), prior.batch):
@@ -65,7 +67,7 @@ class Observations:
     def _whiten(self, values: Array, trans: str = "N") -> Array:
         if not values.size:
             return values
-        return linalg.solve_triangular(self._factor, values, lower=True, trans=trans)
+        return scipy.linalg.solve_triangular(self._factor, values, lower=True, trans=trans)
 
 
 class Conditioned(LinearMap):
@@ -120,13 +122,15 @@ def _independent(
     # Of equals the earliest is kept, whatever rounding the partition brings.
     scale *= 1 + 1e-7 * np.arange(len(scale))
     unit = covariance / np.outer(scale, scale)
-    factor, order, rank, _ = linalg.lapack.dpstrf(unit, tol=DETERMINED, lower=True)
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(unit, tol=DETERMINED, lower=True)
     order = order - 1
     factor = np.tril(factor)[:, :rank] * scale[order, np.newaxis]
     kept, known, width = order[:rank], order[rank:], len(values) // len(points)
     for k, row in zip(known, factor[rank:]):
         weights = (
-            linalg.solve_triangular(factor[:rank], row, lower=True, trans="T") if rank else row
+            scipy.linalg.solve_triangular(factor[:rank], row, lower=True, trans="T")
+            if rank
+            else row
         )
         gap = misfit[k] - weights @ misfit[kept]
         if abs(gap) > 30 * math.sqrt(DETERMINED) * scale.max():

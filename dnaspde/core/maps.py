@@ -5,13 +5,13 @@ Arrays hold one vector a row, and of each vector the entries that this rank owns
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.noise import BLOCK, Normals
+from dnaspde.core.transfers import Transfer
 
 BATCH_BYTES = 2**29  # what a batch's work arrays may take on one rank
 
@@ -107,45 +107,6 @@ class Sum(LinearMap):
         return total(part.draw(seed, indices, first) for part, first in zip(self.parts, firsts))
 
 
-class Transfer(Protocol):
-    """A matrix that acts on each row of an array. `shape` is this rank's share."""
-
-    shape: tuple[int, int]
-
-    def apply(self, rows: Array) -> Array: ...
-
-    def transpose(self, rows: Array) -> Array: ...
-
-    def carry(self, variances: Array) -> Array | None:
-        """The result's variances, if those of the argument decide them."""
-
-
-class Rows:
-    """A Transfer that stays on its rank. `picks` says that no row has more than one entry."""
-
-    def __init__(self, matrix: Any, picks: bool = False) -> None:
-        self.matrix, self._picks = sparse.csr_array(matrix), picks
-        self.shape = self.matrix.shape
-
-    def apply(self, rows: Array) -> Array:
-        return self._multiply(self.matrix, rows)
-
-    def transpose(self, rows: Array) -> Array:
-        return self._multiply(self.matrix.T, rows)
-
-    def carry(self, variances: Array) -> Array | None:
-        return self.matrix**2 @ variances if self._picks else None
-
-    @staticmethod
-    def _multiply(matrix: Any, rows: Array) -> Array:
-        if matrix.nnz < 4096:  # else SciPy's transposed copies cost more than the loop
-            return np.ascontiguousarray(rows @ matrix.T)
-        results = np.empty((len(rows), matrix.shape[0]))
-        for row, result in zip(rows, results):
-            result[:] = matrix @ row
-        return results
-
-
 class Composed(LinearMap):
     """A field that is passed through a matrix: H = T H₁. `variance` is its diagonal, if known."""
 
@@ -174,19 +135,6 @@ class Composed(LinearMap):
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         return self.transfer.apply(self.inner.draw(seed, indices, stream))
-
-
-def scaling(factors: Array) -> Rows:
-    return Rows(sparse.diags(factors, shape=(len(factors),) * 2), picks=True)
-
-
-def picking(columns: Array, width: int, weights: Array | float = 1.0) -> Rows:
-    """Row i takes the entries columns[i], which is one index or a row of them."""
-    each = 1 if columns.ndim == 1 else columns.shape[1]
-    values = np.broadcast_to(weights, columns.shape).flatten()
-    starts = each * np.arange(len(columns) + 1)
-    matrix = sparse.csr_matrix((values, columns.ravel(), starts), (len(columns), width))
-    return Rows(matrix, picks=each == 1)
 
 
 class Copies(LinearMap):

@@ -11,7 +11,6 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy import special
 
 from dnaspde.core.arguments import Array
 
@@ -44,11 +43,14 @@ def _rectangles() -> tuple[Array, Array]:
 def _tables() -> tuple[Array, Array, Array]:
     """Each slot's factor; and log P(what is left exceeds x), ascending, with those x."""
     widths, tops = _rectangles()
-    knots = np.interp(np.arange(8 * len(widths) - 7) / 8, np.arange(len(widths)), widths)
-    x = np.concatenate([np.linspace(10, widths[0], 3000)[:-1], knots])
-    x = np.concatenate([x, np.linspace(widths[-1], 0, 200)[1:]])
+    knots = np.interp(np.arange(16 * len(widths) - 15) / 16, np.arange(len(widths)), widths)
+    x = np.sort(np.concatenate([knots, np.linspace(0, 10, 10001)]))[::-1].copy()
     wider = np.searchsorted(-widths, -x)
-    left = special.erfc(x / math.sqrt(2)) - wider / SLOTS + x * np.r_[0, tops][wider]
+    left = (
+        np.array([*map(math.erfc, (x / math.sqrt(2)).tolist())])
+        - wider / SLOTS
+        + x * np.r_[0, tops][wider]
+    )
     factors = np.append(widths / 2.0**63, np.full(SLOTS - len(widths), np.nan))
     return factors, np.log(left / left[-1]), x
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import dolfinx
 
 from dnaspde.core.ranks import Comm
-from dnaspde.fem.spde import require_room
+from dnaspde.fem.solvers import require_room
 
 
 def box_mesh(comm: Comm, cells: Sequence[int], sides: Sequence[float]) -> dolfinx.mesh.Mesh:

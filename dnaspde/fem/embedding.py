@@ -9,13 +9,15 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dealing import Dealt
-from dnaspde.core.maps import Composed, LinearMap, picking
+from dnaspde.core.maps import Composed, LinearMap
 from dnaspde.core.ranks import together
+from dnaspde.core.transfers import weighted_sums
 from dnaspde.fem.cover import Cover, fitted_cover, uniform_cover
 from dnaspde.fem.lattices import LatticeNodes, Pattern, continued
 from dnaspde.fem.nodes import MeshNodes
 from dnaspde.fem.setting import Setting
-from dnaspde.fem.spde import Spde, require_room
+from dnaspde.fem.solvers import require_room
+from dnaspde.fem.spde import Spde
 from dnaspde.grid.grid import Grid
 from dnaspde.grid.interpolation import corners, kept_variance, longest_step, multilinear
 from dnaspde.grid.lattice import lattice_for
@@ -136,7 +138,7 @@ class GridEmbedding(Embedding):
         if nodes.comm.size > 1:
             needed, places = np.unique(indices, return_inverse=True)
             inner, indices = Dealt(inner, needed, nodes.comm), places.reshape(indices.shape)
-        return Composed(picking(indices, inner.size, weights), inner, variance)
+        return Composed(weighted_sums(indices, inner.size, weights), inner, variance)
 
 
 class BoxEmbedding(Embedding):

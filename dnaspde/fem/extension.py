@@ -10,8 +10,9 @@ from dnaspde.fem.frames import uniform_grid
 from dnaspde.fem.lattices import LatticeNodes, Pattern, continued
 from dnaspde.fem.nodes import MeshNodes
 from dnaspde.fem.setting import Setting
+from dnaspde.fem.solvers import require_room
 from dnaspde.fem.sparse import Sparse
-from dnaspde.fem.spde import Spde, require_room
+from dnaspde.fem.spde import Spde
 from dnaspde.grid.grid import Grid
 from dnaspde.grid.interpolation import corners
 

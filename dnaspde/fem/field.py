@@ -13,8 +13,9 @@ from petsc4py import PETSc
 from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import finite, flag, non_negative, one_of, tolerance, whole
 from dnaspde.core.field import Field
-from dnaspde.core.maps import Copies, scaling
+from dnaspde.core.maps import Copies
 from dnaspde.core.ranks import agree, together
+from dnaspde.core.transfers import scaling
 from dnaspde.core.variance import variance_of
 from dnaspde.fem import diagnosis, methods
 from dnaspde.fem.choice import choose

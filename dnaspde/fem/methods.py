@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from dnaspde.core.maps import Composed, LinearMap, Transfer
+from dnaspde.core.maps import Composed, LinearMap
+from dnaspde.core.transfers import Transfer
 from dnaspde.fem import spde
 from dnaspde.fem.embedding import BoxEmbedding, Embedding, GridEmbedding
 from dnaspde.fem.extension import extended

@@ -6,8 +6,8 @@ from typing import Any
 import basix
 import dolfinx
 import numpy as np
+import scipy
 import ufl
-from scipy import sparse
 
 from dnaspde.core.accuracy import SKEW
 from dnaspde.core.arguments import Array
@@ -141,7 +141,7 @@ class MeshNodes(Nodes):
         dofs = dofs - self.space.dofmap.index_map.local_range[0]
         rows, columns = np.nonzero((dofs >= 0) & (dofs < self.size) & (np.abs(weights) > 1e-12))
         entries = weights[rows, columns], (rows, dofs[rows, columns])
-        return sparse.csr_array(entries, (len(points), self.size)), inside
+        return scipy.sparse.csr_array(entries, (len(points), self.size)), inside
 
     def fingerprint(self) -> str:
         """Of the cells and their nodes, as the file numbers them; the same on any partition."""

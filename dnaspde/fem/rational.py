@@ -4,7 +4,7 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from dnaspde.core.arguments import Array
 
@@ -51,7 +51,7 @@ def shifted_inverses(power: float, largest: float, nu: float) -> list[tuple[floa
         return moved - basis @ (basis.T @ moved)
 
     for count in range(1, MOST_TERMS + 1):
-        logs = optimize.least_squares(
+        logs = scipy.optimize.least_squares(
             lambda logs: fit(logs)[1],
             span * np.linspace(0, 1, count) ** 1.5,
             slopes,

@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.maps import Transfer
+from dnaspde.core.transfers import Transfer
 from dnaspde.fem.domain import Domain
 from dnaspde.fem.nodes import MeshNodes
 from dnaspde.fem.sparse import Sparse

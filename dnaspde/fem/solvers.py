@@ -9,11 +9,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.machine import memory, require_memory
+from dnaspde.core.ranks import Comm, together
 from dnaspde.fem import substitution
 from dnaspde.fem.sparse import Sparse
 
 SOLVERS = ("auto", "direct", "iterative")
-FACTOR_BYTES = 6 * 2**30  # the most that solver="auto" spends on Cholesky factors
+FACTOR_SHARE = 0.4  # of the memory: the most that solver="auto" spends on Cholesky factors
+MOST_DIRECT_3D = 250_000  # unknowns; beyond, factorising pays only after some 150 samples
+# Bytes an unknown, by dimension: to assemble a mesh's matrices, and for each multigrid solver.
+ASSEMBLY_BYTES, MULTIGRID_BYTES = (700, 1500, 4000), (200, 300, 500)
 PREFIX = "dnaspde_"
 
 DEFAULTS: dict[str, dict[str, Any]] = {
@@ -43,20 +48,43 @@ def factor_bytes(unknowns: int, dimension: int) -> float:
     return 8 * unknowns * fill
 
 
+def require_room(comm: Comm, unknowns: float, dimension: int, solver_bytes: float = 0) -> None:
+    with together(comm):
+        require_memory(
+            (unknowns * ASSEMBLY_BYTES[dimension - 1] + solver_bytes) / comm.size,
+            f"A mesh with {unknowns:.3g} unknowns" + " and its solvers" * bool(solver_bytes),
+            'Take fewer cells, solver="iterative" or method="embed", or run on more machines.'
+            if solver_bytes
+            else "Take fewer cells or a smaller extension, or run on more machines.",
+        )
+
+
 def choose_solver(
-    solver: str, options: Mapping[str, Any], unknowns: int, dimension: int, matrices: int
+    comm: Comm,
+    solver: str,
+    options: Mapping[str, Any],
+    unknowns: int,
+    dimension: int,
+    matrices: int,
 ) -> str:
-    """Direct while all the factors fit a fixed budget, unless the PETSc options say otherwise."""
+    """Direct while the factors fit, since it is 6 to 25 times as fast once they are made."""
     if solver == "direct" and not has_mumps() and "pc_factor_mat_solver_type" not in options:
         raise ValueError('solver="direct" needs a PETSc with MUMPS. Use solver="iterative".')
-    if solver != "auto":
-        return solver
-    if "pc_type" in options:
-        return "direct" if options["pc_type"] in ("cholesky", "lu") else "iterative"
-    if options.get("ksp_type", "preonly") != "preonly":
-        return "iterative"
-    fits = matrices * factor_bytes(unknowns, dimension) <= FACTOR_BYTES
-    return "direct" if fits and has_mumps() else "iterative"
+    needed = {
+        "direct": matrices * factor_bytes(unknowns, dimension),
+        "iterative": matrices * unknowns * MULTIGRID_BYTES[dimension - 1],
+    }
+    if solver == "auto":
+        direct = has_mumps() and (dimension < 3 or unknowns <= MOST_DIRECT_3D)
+        if direct and needed["direct"] > 2**26:
+            direct = needed["direct"] <= FACTOR_SHARE * comm.size * min(comm.allgather(memory()))
+        if "pc_type" in options:
+            direct = options["pc_type"] in ("cholesky", "lu")
+        elif options.get("ksp_type", "preonly") != "preonly":
+            direct = False
+        solver = "direct" if direct else "iterative"
+    require_room(comm, unknowns, dimension, needed[solver])
+    return solver
 
 
 class Solver:

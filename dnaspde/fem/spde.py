@@ -7,13 +7,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from petsc4py import PETSc
-from scipy import special
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.machine import require_memory
 from dnaspde.core.maps import LinearMap, Sum, batch_size, total
-from dnaspde.core.ranks import Comm, together
+from dnaspde.core.ranks import together
 from dnaspde.fem.assembly import Operators
 from dnaspde.fem.groups import boundary_groups
 from dnaspde.fem.loads import load_factor
@@ -108,14 +107,14 @@ class Spde(Sum):
         operators = Operators(nodes, scaling, setting.cell_lengths, robin=method == "robin")
         stages, odd = _stages(operators, model.nu)
         matrices = len(conditions) * len({shift for stage in stages for _, shift in stage})
-        self.solver = choose_solver(solver, options, nodes.count, dimension, matrices)
+        self.solver = choose_solver(nodes.comm, solver, options, nodes.count, dimension, matrices)
         self.solves = len(conditions) * sum(map(len, stages))
         self.description = (
             f"{len(conditions)} boundary condition{'s' * (len(conditions) > 1)}, "
             f"{self.solves} {self.solver} solve{'s' * (self.solves > 1)} a sample"
         )
         # g²/σ², with lengths in 1/κ.
-        strength = (4 * math.pi) ** (dimension / 2) * special.poch(model.nu, dimension / 2)
+        strength = (4 * math.pi) ** (dimension / 2) * scipy.special.poch(model.nu, dimension / 2)
         load = load_factor(operators, odd, math.sqrt(model.variance * strength / len(conditions)))
         self.load = load[0]
         super().__init__(
@@ -139,16 +138,6 @@ def rough_cost(setting: Setting) -> float:
     solves = math.ceil(alpha / 2) + (4 if alpha % 1 else 0)
     conditions = 2**dimension if setting.domain.box_faces else 2
     return conditions * solves * setting.carrier.count * SOLVE_COST[dimension - 1]
-
-
-def require_room(comm: Comm, unknowns: float, dimension: int) -> None:
-    """Refuse a mesh that even one iterative solve could not be set up on."""
-    with together(comm):
-        require_memory(
-            unknowns * (700, 1500, 4500)[dimension - 1] / comm.size,
-            f"A mesh with {unknowns:.3g} unknowns",
-            "Take fewer cells or a smaller extension, or run on more machines.",
-        )
 
 
 def _dirichlet_dofs(nodes: MeshNodes, method: str, groups: Any) -> list[Array]:

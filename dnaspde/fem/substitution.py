@@ -16,9 +16,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from petsc4py import PETSc
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.ranks import Alone
@@ -60,8 +59,10 @@ def suits(matrix: PETSc.Mat, dimension: int) -> bool:
 class Factor:
     def __init__(self, matrix: PETSc.Mat) -> None:
         order = matrix.getOrdering("nd")[0].array.copy()
-        permuted = sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.size)[order][:, order]
-        lu = splu(permuted.T, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        permuted = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.size)[order][:, order]
+        lu = scipy.sparse.linalg.splu(
+            permuted.T, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
         lower = lu.L
         lower.data[lower.indices == np.repeat(np.arange(len(order)), np.diff(lower.indptr))] = 0
         lower.eliminate_zeros()

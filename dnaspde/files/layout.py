@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.transfers import Transfer
 from dnaspde.grid.grid import Grid
 
 MOST_LISTED_POINTS = 2**20  # a larger grid's cells are left implicit: they would fill 8 samples
@@ -25,7 +25,7 @@ class Layout:
     cell: str
     cells: Array | None  # (cells, nodes), in VTK's order; None for a large grid
     node_index: Array | None = None  # each point's position in the mesh file, or -1
-    transfer: sparse.csr_array | None = None  # from all ranks' dofs to the stored values
+    transfer: Transfer | None = None  # from all ranks' dofs to the stored values
     shape: tuple[int, ...] | None = None  # of a grid
     centres: Array | None = None  # of the cells, if the values belong to those
 
@@ -51,8 +51,8 @@ class Layout:
         return self.cells[:, :corners] if self.cells is not None and too_high else None
 
     def arrange(self, parts: list[Array]) -> Array:
-        """One field's stored values, from each rank's owned ones."""
-        return parts[0] if self.transfer is None else self.transfer @ np.concatenate(parts)
+        """Rows of stored values, from each rank's rows of owned ones."""
+        return parts[0] if self.transfer is None else self.transfer.apply(np.hstack(parts))
 
 
 def grid_cells(shape: tuple[int, ...]) -> Array:

@@ -3,7 +3,7 @@
 import basix
 import numpy as np
 
-from dnaspde.core.maps import picking
+from dnaspde.core.transfers import weighted_sums
 from dnaspde.fem.nodes import MeshNodes
 from dnaspde.files.layout import Layout
 from dnaspde.files.readers.orders import to_vtk
@@ -44,15 +44,15 @@ def mesh_layout(nodes: MeshNodes) -> Layout | None:
         values = of.tabulate(0, output.points)[0, :, :, 0]
         return np.where(np.abs(values - values.round()) < 1e-12, values.round(), values)[place]
 
-    weights, columns = (basis(element), dofs[home]) if element.degree else (1.0, dofs)
-    transfer = picking(columns, nodes.count, weights).matrix
-    transfer.eliminate_zeros()
+    weights, columns = (
+        (basis(element), dofs[home]) if element.degree else (np.ones(dofs.shape), dofs)
+    )
     middle = shape.tabulate(0, lagrange(cell, 1).points.mean(axis=0, keepdims=True))[0, 0, :, 0]
     return Layout(
         points=np.einsum("pn,pnx->px", basis(shape), coordinates[home]),
         cell=cell,
         cells=to_vtk(cell, cells.reshape(names.shape)),
         node_index=np.where(index < getattr(mesh, "nodes_in_file", beyond), index, -1),
-        transfer=transfer,
+        transfer=weighted_sums(columns, nodes.count, weights),
         centres=None if element.degree else middle @ coordinates,
     )

@@ -2,10 +2,10 @@
 
 import base64
 import json
+from html import escape
 from pathlib import Path
 from typing import Any, BinaryIO
 from xml.etree import ElementTree
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def write(path: Path, store: Store) -> None:
         _array(file, "connectivity", "Int64", cells.ravel())
         _array(file, "offsets", "Int64", cells.shape[1] * np.arange(1, len(cells) + 1))
         _array(file, "types", "UInt8", np.full(len(cells), kind_of_cell))
-        file.write(f"</Cells>\n<{place} Scalars={quoteattr(names[0])}>\n".encode())
+        file.write(f'</Cells>\n<{place} Scalars="{escape(names[0])}">\n'.encode())
         for index, name in enumerate(names):
             _array(file, name, "Float64", store.read(index))
         file.write(f"</{place}>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n".encode())
@@ -65,7 +65,7 @@ def write(path: Path, store: Store) -> None:
 def _array(file: BinaryIO, name: str, kind: str, values: Array) -> None:
     width = f' NumberOfComponents="{values.shape[1]}"' if values.ndim == 2 else ""
     file.write(
-        f'<DataArray type="{kind}" Name={quoteattr(name)} NumberOfTuples="{len(values)}"{width} '
+        f'<DataArray type="{kind}" Name="{escape(name)}" NumberOfTuples="{len(values)}"{width} '
         'format="binary">'.encode()
     )
     data = values.astype(NUMBERS[kind]).tobytes()

@@ -2,8 +2,8 @@
 
 import json
 import os
+from html import escape
 from pathlib import Path
-from xml.sax.saxutils import escape, quoteattr
 
 from dnaspde.files.paths import replacing
 from dnaspde.files.store import Store
@@ -52,7 +52,7 @@ class Series:
         meta = json.dumps(store.meta)
         header = (
             '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'
-            f'<Information Name="dnaspde" Value={quoteattr(meta)}/>\n'
+            f'<Information Name="dnaspde" Value="{escape(meta)}"/>\n'
             '<Grid Name="samples" GridType="Collection" CollectionType="Temporal">\n'
         )
         self._steps = store.finished
@@ -79,7 +79,7 @@ class Series:
         values = self._item(f"samples/{index}", "Float", *self._shape)
         return (
             f'<Grid Name="sample" GridType="Uniform">\n<Time Value="{index}"/>\n{self._mesh}'
-            f'<Attribute Name={quoteattr(self._store.meta["name"])} AttributeType="Scalar" '
+            f'<Attribute Name="{escape(self._store.meta["name"])}" AttributeType="Scalar" '
             f'Center="{self._centre}">{values}</Attribute>\n</Grid>\n'
         )
 

@@ -7,12 +7,13 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from dnaspde.core.accuracy import Check, Prober
 from dnaspde.core.arguments import flag, non_negative, one_of, tolerance, warn
 from dnaspde.core.field import Field
-from dnaspde.core.maps import Composed, LinearMap, Rows
+from dnaspde.core.maps import Composed, LinearMap
+from dnaspde.core.transfers import Rows
 from dnaspde.grid.grid import Grid, GridNodes, check_grid
 from dnaspde.grid.lattice import Lattice, SeparableLattice, lattice_for
 from dnaspde.grid.periods import (
@@ -138,10 +139,10 @@ class GridField(Field):
             parts = []
             for sine, count, period in zip(key, self.grid.shape, self._periods):
                 margin = max(0, (period // 2 - count + 1) // 2)  # from the box's face to the grid
-                rows, identity = np.arange(count), sparse.eye(period, format="csr")
+                rows, identity = np.arange(count), scipy.sparse.eye(period, format="csr")
                 mirrored = identity[(-rows - 2 * margin) % period]
                 parts.append((identity[rows] + (-1) ** sine * mirrored) / math.sqrt(2))
-            fields[key] = Field(self.nodes, Composed(Rows(reduce(sparse.kron, parts)), whole))
+            fields[key] = Field(self.nodes, Composed(Rows(reduce(scipy.sparse.kron, parts)), whole))
         return fields
 
     def _periodic(self, periods: Periods, shape: tuple[int, ...]) -> Periodic:
@@ -156,10 +157,12 @@ class GridField(Field):
         self._periods = periodic.periods
         if periodic.shape != self.grid.shape:  # the last point is the first again
             parts = [
-                sparse.eye(period, format="csr")[np.arange(count) % period]
+                scipy.sparse.eye(period, format="csr")[np.arange(count) % period]
                 for count, period in zip(self.grid.shape, periodic.shape)
             ]
-            self._plain = Composed(Rows(reduce(sparse.kron, parts)), periodic, periodic.variance)
+            self._plain = Composed(
+                Rows(reduce(scipy.sparse.kron, parts)), periodic, periodic.variance
+            )
         self.__dict__.pop("error", None)
         self.period = tuple((self.grid.steps * self._periods).tolist())
         self.padding = max(

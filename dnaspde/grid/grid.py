@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dnaspde.core.arguments import Array, finite, per_axis, positive, whole
-from dnaspde.core.maps import picking
 from dnaspde.core.nodes import Nodes
 from dnaspde.core.ranks import Alone
+from dnaspde.core.transfers import table_matrix
 from dnaspde.grid.interpolation import multilinear
 
 
@@ -99,4 +99,4 @@ class GridNodes(Nodes):
     def observer(self, points: Array) -> tuple[Any, Array]:
         place = (points - self.grid.origin) / self.grid.extent
         indices, weights = multilinear(self.grid.axes, points)
-        return picking(indices, self.count, weights).matrix, (abs(place - 0.5) < 0.5 + 1e-9).all(1)
+        return table_matrix(indices, self.count, weights), (abs(place - 0.5) < 0.5 + 1e-9).all(1)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from dnaspde.core.arguments import Array
 from dnaspde.grid.bisection import smallest
@@ -54,7 +53,8 @@ def _trial_points(dimension: int) -> tuple[Array, Array, Array]:
     nodes = np.array(list(itertools.product(*axes)))
     matrix = np.zeros((len(points), len(nodes)))
     np.put_along_axis(matrix, *multilinear(axes, points), axis=1)
-    return cdist(points, points), matrix, cdist(nodes, nodes)
+    between, apart = (np.linalg.norm(x[:, np.newaxis] - x, axis=2) for x in (points, nodes))
+    return between, matrix, apart
 
 
 def interpolation_error(model: Model, dimension: int, step: float) -> float:

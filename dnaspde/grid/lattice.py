@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
 
 from dnaspde.core.arguments import Array
 from dnaspde.grid.grid import Grid
@@ -33,7 +32,7 @@ def halved(periods: Periods) -> list[Array]:
 
 def spectrum_of(table: Array) -> Array:
     """The eigenvalues of the circulant matrix with this first column, scaled to add up to C(0)."""
-    return fft.rfftn(table, axes=range(table.ndim)[::-1], norm="forward").real.copy()
+    return np.fft.rfftn(table, axes=range(table.ndim)[::-1], norm="forward").real.copy()
 
 
 def norms(matrix: Array, lags: Lags) -> Array:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from scipy import fft
 
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.machine import require_memory
@@ -19,11 +18,22 @@ MOST_PADDING = 256  # times the smallest circulant embedding, along an axis
 MOST_PADDED_POINTS = 2**24  # or twice the smallest embedding along each axis, if that is more
 
 
+@cache
+def _smooth_numbers(*primes: int) -> Array:
+    """Up to 2^32. SciPy has these too, but loading it would double a short run's time."""
+    numbers = np.ones(1)
+    for prime in primes:
+        numbers = np.outer(numbers, float(prime) ** np.arange(33)).ravel()
+        numbers = numbers[numbers <= 2**32]
+    return np.sort(numbers)
+
+
 def fast_lengths(least: Sequence[float] | Array) -> Periods:
     """Lengths that transform fast. The first axis has the real transform."""
+    tables = [_smooth_numbers(2, 3, 5), *[_smooth_numbers(2, 3, 5, 7, 11)] * (len(least) - 1)]
     return tuple(
-        fft.next_fast_len(math.ceil(n), real=axis == 0) if n < 2**50 else math.ceil(n)
-        for axis, n in enumerate(least)
+        int(table[np.searchsorted(table, n)]) if n <= table[-1] else math.ceil(n)
+        for table, n in zip(tables, least)
     )
 
 

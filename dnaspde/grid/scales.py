@@ -16,7 +16,7 @@ from dnaspde.grid.grid import Grid
 from dnaspde.grid.lattice import Lattice, SeparableLattice, lattice_for
 from dnaspde.grid.periods import circulant_embedding, fast_lengths, require_room, shortest_periods
 from dnaspde.grid.transform import SLAB, Periodic
-from dnaspde.models.model import Mixture, Model
+from dnaspde.models.model import Mixture, Model, mixed
 
 BAND = 4  # the ratio of a band's widest Gaussian to its narrowest
 
@@ -29,7 +29,7 @@ class Gaussians(Model):
     widths: tuple[float, ...]
 
     def correlation(self, r: Array) -> Array:
-        return np.asarray(sum(w * np.exp(-((r / s) ** 2) / 2) for w, s in zip(*self.mixture)))
+        return mixed(self.mixture, r)
 
     @property
     def mixture(self) -> Mixture:

@@ -6,7 +6,7 @@ An error is the largest difference of two covariances over pairs of points, divi
 import math
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dnaspde.core.arguments import non_negative, tolerance
 from dnaspde.grid.bisection import smallest
@@ -76,7 +76,7 @@ def periodisation_bound(grid: Grid, model: Model, extension: float = 0.0) -> flo
             f"The bound needs nu ≥ 0.5 and 2ακ > {least:g}, not nu={nu:g} and 2ακ={2 * x:.3g}. "
             "periodisation_error has no conditions."
         )
-    gamma = special.gammaln(d + nu + 0.5)
+    gamma = scipy.special.gammaln(d + nu + 0.5)
     decay = 2 * x * math.exp(-gamma / (d + nu - 0.5))
     terms = np.logaddexp((nu - 0.5) * math.log(x), gamma - (1 + d) * math.log(x))
     with np.errstate(over="ignore"):
@@ -90,6 +90,6 @@ def truncation_bound(grid: Grid, model: Model, extension: float = 0.0) -> float:
     factor (2ακ²)^d, and fails for κ < 1.
     """
     d, nu, kappa, _ = _cube(grid, model, extension)
-    constant = d * (4 / math.pi) ** (d / 2) * special.poch(nu, d / 2) * (1 + 1 / (2 * nu))
+    constant = d * (4 / math.pi) ** (d / 2) * scipy.special.poch(nu, d / 2) * (1 + 1 / (2 * nu))
     with np.errstate(over="ignore"):
         return float(constant * np.float64(kappa / (grid.shape[0] - 1) / math.pi) ** (2 * nu))

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import fft
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.maps import LinearMap, in_batches
@@ -60,10 +59,10 @@ class Periodic(LinearMap):
         return self._synthesise(len(indices), lambda part: normals.rows(indices, [part], stream))
 
     def transpose(self, rows: Array) -> Array:
-        modes = fft.rfft(rows.reshape(-1, *self.shape), self.periods[0], axis=1)
+        modes = np.fft.rfft(rows.reshape(-1, *self.shape), self.periods[0], axis=1)
         modes[:, self._twice] *= 2
         for axis, period in enumerate(self.periods[1:], 2):
-            modes = fft.fft(modes, period, axis=axis, overwrite_x=True)
+            modes = np.fft.fft(modes, period, axis=axis)
         modes *= self._amplitudes
         return np.ascontiguousarray(modes).view(float).reshape(len(rows), -1)
 
@@ -79,13 +78,15 @@ class Periodic(LinearMap):
             slab = slab.reshape(count, -1, *others)
             slab *= self._amplitudes[first:last]
             for axis in range(len(self.shape), 1, -1):
-                slab = fft.ifft(slab, axis=axis, norm="forward", overwrite_x=True)
+                slab = np.fft.ifft(slab, axis=axis, norm="forward")
                 slab = slab[(slice(None),) * axis + (slice(self.shape[axis - 1]),)]
             self._work[:, first:last] = slab
         lines = self._work.reshape(count, height, -1)
         fields = np.empty((count, self.shape[0], lines.shape[2]))
         step = max(16, SLAB // (count * height))
         for first in range(0, lines.shape[2], step):
-            part = fft.irfft(lines[..., first : first + step], self.periods[0], 1, norm="forward")
+            part = np.fft.irfft(
+                lines[..., first : first + step], self.periods[0], 1, norm="forward"
+            )
             fields[..., first : first + step] = part[:, : self.shape[0]]
         return fields.reshape(count, self.size)

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import fft, interpolate
+import scipy
 
 from dnaspde.core.arguments import Array, finite_array, whole
 from dnaspde.models.model import Model
@@ -105,14 +105,16 @@ class SpectralDensity(Custom):
         return sphere * math.log(k[1] / k[0]) * integral
 
     @cached_property
-    def _spline(self) -> interpolate.CubicSpline:
+    def _spline(self) -> Any:
         """ρ against log r, by a fast Hankel transform."""
         (k, values), half = self._radial, self.dimension / 2
         step = math.log(k[-1] / k[0]) / (len(k) - 1)
         r = 1 / k[::-1]
-        found = fft.fht(values * k**half, step, half - 1) / (2 * math.pi * r) ** half / self._peak
+        found = (
+            scipy.fft.fht(values * k**half, step, half - 1) / (2 * math.pi * r) ** half / self._peak
+        )
         # The transform's rounding error grows as r^(-d/2), so the smallest r are left out.
         mass = np.cumsum(values * k**self.dimension)
         scaled = r * k[np.searchsorted(mass, mass[-1] / 2)]
         kept = (scaled > 1e-5) & (scaled < 1e8)
-        return interpolate.CubicSpline(np.log(r[kept]), found[kept])
+        return scipy.interpolate.CubicSpline(np.log(r[kept]), found[kept])

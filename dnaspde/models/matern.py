@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dnaspde.core.arguments import Array, positive
-from dnaspde.models.model import Mixture, Model
+from dnaspde.models.model import Mixture, Model, mixed
 
 LARGEST_BESSEL_ORDER = 15  # beyond it K_ν overflows where ρ still differs from 1
 
@@ -31,15 +31,17 @@ class Matern(Model):
 
     def correlation(self, r: Array) -> Array:
         if self.nu > LARGEST_BESSEL_ORDER:
-            return np.asarray(sum(w * np.exp(-((r / s) ** 2) / 2) for w, s in zip(*self.mixture)))
+            return mixed(self.mixture, r)
         x = math.sqrt(2 * self.nu) * r
         with np.errstate(all="ignore"):
-            logarithm = self.nu * np.log(x / 2) - x - special.gammaln(self.nu)
-            value = 2 * np.exp(logarithm) * special.kve(self.nu, x)
+            logarithm = self.nu * np.log(x / 2) - x - scipy.special.gammaln(self.nu)
+            value = 2 * np.exp(logarithm) * scipy.special.kve(self.nu, x)
         return np.where(np.isfinite(value), value, x < 1)
 
     def density(self, k: Array, dimension: int) -> Array:
-        peak = (2 * math.pi / self.nu) ** (dimension / 2) * special.poch(self.nu, dimension / 2)
+        peak = (2 * math.pi / self.nu) ** (dimension / 2) * scipy.special.poch(
+            self.nu, dimension / 2
+        )
         return peak * np.exp(-(self.nu + dimension / 2) * np.log1p(k**2 / (2 * self.nu)))
 
     @cached_property

@@ -14,6 +14,11 @@ from dnaspde.core.arguments import Array, finite, per_axis, positive
 Mixture = tuple[Array, Array]  # ρ(r) = Σ weight · exp(-r²/2 width²)
 
 
+def mixed(mixture: Mixture, r: Array) -> Array:
+    exponent = -(np.asarray(r) ** 2) / 2
+    return np.asarray(sum(w * np.exp(np.maximum(exponent / s**2, -150)) for w, s in zip(*mixture)))
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Model(ABC):
     """C(δ) = σ² ρ(r), where r is the offset δ measured in lengths.
@@ -99,7 +104,8 @@ class Model(ABC):
     @cached_property
     def _envelope(self) -> tuple[Array, Array]:
         r = np.geomspace(1e-15, 1e15, 6001)
-        return r, np.maximum.accumulate(np.abs(self.correlation(r))[::-1])[::-1]
+        values = self.correlation(r) if self.mixture is None else mixed(self.mixture, r)
+        return r, np.maximum.accumulate(np.abs(values)[::-1])[::-1]
 
     def reach(self, level: float) -> float:
         """The distance, in lengths, beyond which |ρ| stays below `level`."""

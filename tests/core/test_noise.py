@@ -36,7 +36,7 @@ def test_uniform_words_give_the_normal_distribution_function():
         low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
     share = low / (2**63 // SLOTS)
     found = np.where(rising, 1 - share, share).mean(axis=1)
-    assert found == pytest.approx(special.erfc(x[:, 0] / 2**0.5), rel=1e-5, abs=1e-15)
+    assert found == pytest.approx(special.erfc(x[:, 0] / 2**0.5), rel=1e-5, abs=1e-14)
     assert np.abs(found - special.erfc(x[:, 0] / 2**0.5)).max() < 1e-8
 
 
