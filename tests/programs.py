@@ -17,8 +17,12 @@ def python_command(*arguments, ranks=1):
 
 def environment(**changes):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    # Open MPI would refuse three ranks on two cores.
-    crowded = {"OMPI_MCA_rmaps_base_oversubscribe": "1"}
+    # With three ranks on two cores, Open MPI would refuse, and MPICH's waiting ranks would spin.
+    crowded = {
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+    }
     return {**os.environ, "PATH": path, **crowded, "DNASPDE_TRACEBACK": "", **changes}
 
 

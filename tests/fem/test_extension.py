@@ -43,15 +43,14 @@ def test_a_uniform_box_is_continued_by_its_own_cells(kind, degree, method):
 
 
 def test_on_any_mesh_an_extension_removes_the_boundarys_error():
-    mesh, errors = jiggled(l_shape(14, SELF)), []
+    mesh, errors = jiggled(l_shape(22, SELF)), []
     for extension in (0, 0.3, 0.9):
         field = MeshField(mesh, Matern(nu=2, length=0.3), method="neumann", extension=extension)
         errors.append(oracle.error(dense_covariance(field), points_of(field), 2, 0.3))
     # In a corner, two images at twice the extension and one at √2 times that.
     # The extension is rounded up to whole cells.
-    least, most = oracle.matern(2 * np.outer([0.3 + 1 / 13, 0.3], [1, 1, 2**0.5]), 2, 0.3).sum(
-        axis=1
-    )
+    images = 2 * np.outer([0.3 + 1 / 21, 0.3], [1, 1, 2**0.5])
+    least, most = oracle.matern(images, 2, 0.3).sum(axis=1)
     assert errors[0] > 2.9
     assert least < errors[1] < most
-    assert errors[2] < 0.02
+    assert errors[2] < 0.02  # the elements' own error

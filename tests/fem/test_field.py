@@ -126,7 +126,7 @@ def test_petsc_options_reach_the_solver():
     "options", [{"pc_type": "none", "ksp_max_it": 2}, {"pc_type": "jacobi", "ksp_type": "preonly"}]
 )
 def test_a_failed_solve_is_raised(options):
-    field = MeshField(l_shape(6), MODEL, method="dna", petsc_options=options)
+    field = MeshField(l_shape(6), MODEL, method="neumann", petsc_options=options)
     with pytest.raises(RuntimeError, match="linear solve failed"):
         field.samples(3, seed=1)
 
