@@ -6,14 +6,11 @@ Each rank draws a share of the samples. --full takes the paper's sample counts, 
 """
 
 import argparse
-import os
 import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-
-os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 from mpi4py import MPI
 

@@ -3,7 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dnaspde.core.machine import limit_threads
+
 __version__ = "0.1.0"
+
+limit_threads()
 
 if TYPE_CHECKING:
     from dnaspde.core.arguments import AccuracyWarning as AccuracyWarning

@@ -8,6 +8,5 @@
 
 # Load here the modules or the environment that hold DOLFINx and dnaspde.
 
-export OMP_NUM_THREADS=1
 srun dnaspde sample "$1" --nu 1 --length 0.2 -n 100000 --seed 1 \
     --ensembles "$SLURM_NTASKS" --resume -o fields.xdmf

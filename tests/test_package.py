@@ -1,10 +1,15 @@
 import os
+import re
+import shlex
 import subprocess
+import tomllib
 
 import pytest
+from click.testing import CliRunner
 
 import dnaspde
-from tests.programs import ROOT, python
+from dnaspde.cli.commands import commands
+from tests.programs import MESHES, ROOT, python
 
 
 def test_import_starts_no_mpi():
@@ -23,3 +28,65 @@ def test_run_passes_on_output_and_exit_code_and_adds_nothing(tmp_path):
     command = [ROOT / "run", "sh", "-c", 'pwd; echo "$1"; exit 3', "sh", "a b"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=60)
     assert (done.returncode, done.stdout, done.stderr) == (3, f"{tmp_path}\na b\n", "")
+
+
+def test_each_folder_imports_only_from_those_before_it():
+    order = ["core", "models", "grid", "fem", "files", "studies", "cli"]
+    assert {path.parent.name for path in ROOT.glob("dnaspde/*/__init__.py")} == set(order)
+    for place, folder in enumerate(order):
+        for path in (ROOT / "dnaspde" / folder).rglob("*.py"):
+            used = re.findall(r'(?:from |import |import_module\(")dnaspde\.(\w+)', path.read_text())
+            assert set(used) <= set(order[: place + 1]), path
+
+
+def command_after(setup, line, **options):
+    code = f"import sys\n{setup}\nfrom dnaspde.cli import main; main()"
+    return python("-c", code, *line.split(), **options)
+
+
+def test_without_dolfinx_grids_work_and_meshes_say_how_to_get_it(tmp_path):
+    setup = "sys.modules.update(dict.fromkeys(['mpi4py', 'dolfinx', 'petsc4py', 'gmsh']))"
+    line = "--nu 1 --length 0.2 -o a.xdmf --plot a.png --overwrite"
+    command_after(setup, f"sample grid:9x9 {line}", cwd=tmp_path)
+    assert dnaspde.load(tmp_path / "a.xdmf").samples.shape == (1, 81)
+    for mesh in (f"sample box:8x8 {line}", f"sample {MESHES}/disc.geo {line}", "compare"):
+        message = command_after(setup, mesh, cwd=tmp_path, code=1).err
+        assert re.fullmatch(r"error: Meshes need DOLFINx 0.11.*conda.*standalone.*\n", message)
+    assert dnaspde.load(tmp_path / "a.xdmf").samples.shape == (1, 81)
+    assert "DOLFINx    not available: Meshes need" in command_after(setup, "info").out
+
+
+def test_an_unsupported_dolfinx_is_named(tmp_path):
+    setup = "import mpi4py.MPI, dolfinx; dolfinx.__version__ = '0.9.0'"
+    done = command_after(setup, "check box:8x8 --nu 1 --length 0.2", cwd=tmp_path, code=1)
+    assert done.err == "error: DOLFINx 0.9.0 is not supported: dnaspde needs 0.11.\n"
+
+
+def test_installing_asks_for_no_dolfinx_petsc_or_mpi():
+    required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert "numpy" in " ".join(required)
+    assert not re.search("dolfinx|fenics|petsc|mpi", " ".join(required))
+
+
+def test_version_and_help():
+    runner = CliRunner()
+    assert runner.invoke(commands, "--version").output == f"dnaspde {dnaspde.__version__}\n"
+    for name, command in commands.commands.items():
+        text = runner.invoke(commands, [name, "--help"]).output
+        example = re.search(rf"Examples?:\n.*dnaspde {name}(.*)", text)[1]
+        command.make_context(name, shlex.split(example))  # raises unless it takes these flags
+
+
+@pytest.mark.parametrize("first", ["numpy, scipy.linalg", "dnaspde"])
+@pytest.mark.parametrize("chosen", [None, 2])
+def test_ranks_get_one_thread_each_unless_the_user_chooses(monkeypatch, first, chosen):
+    for name in ("OMP", "OPENBLAS", "MKL"):
+        monkeypatch.delenv(f"{name}_NUM_THREADS", raising=False)
+    if chosen:
+        monkeypatch.setenv("OMP_NUM_THREADS", str(chosen))
+    code = (
+        f"import {first}, dnaspde.fem, threadpoolctl\n"
+        "print(max(pool['num_threads'] for pool in threadpoolctl.threadpool_info()))"
+    )
+    expected = min(chosen or 1, len(os.sched_getaffinity(0)))
+    assert python("-c", code, ranks=2).out.count(str(expected)) == 2

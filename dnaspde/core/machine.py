@@ -5,7 +5,9 @@ import math
 import os
 import re
 import resource
+import sys
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 
@@ -21,6 +23,17 @@ def _first(*names: str) -> int:
 def launched_ranks() -> int:
     """How many processes mpirun or srun says that it started."""
     return _first("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def limit_threads() -> None:
+    """One thread a rank, unless the user has chosen. The threads of BLAS wait by spinning, and
+    beside another rank's they can slow a job twentyfold."""
+    chosen = any(f"{name}_NUM_THREADS" in os.environ for name in ("OMP", "OPENBLAS", "MKL"))
+    if launched_ranks() > 1 and not chosen:
+        os.environ["OMP_NUM_THREADS"] = "1"  # libraries read this when they load
+        if "numpy" in sys.modules:
+            with suppress(ImportError):
+                import_module("threadpoolctl").threadpool_limits(1)
 
 
 def _number(path: Path, pattern: str = r"^(\d+)$") -> float:
