@@ -20,6 +20,10 @@ from typing import Any
 
 HERE = Path(__file__).parent
 ENVIRONMENT = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+CROWDED = {  # MPICH's waiting ranks then give way to those that work
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+}
 SCRATCH = tempfile.TemporaryDirectory()
 SQUARE, LARGE_2D, LARGE_3D = "box:256x256", "square.geo@0.00215", "cube.geo@0.023"
 L_SHAPE, GRID_2D, GRID_3D = "L.geo@0.00583", "grid:1025x1025 1.5 0.1", "grid:129x129x129 1.5 0.05"
@@ -45,7 +49,8 @@ def measure(line: str, ranks: int = 1) -> dict[str, Any]:
     name, domain, *rest = line.split()
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, HERE / "contenders.py", name, domain_of(domain), *rest]
-    done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
+    environment = ENVIRONMENT | (CROWDED if ranks > (os.cpu_count() or 1) else {})
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
     start = f"| {line.replace(' check=1', '')} | {ranks} |"
     if done.returncode:
         rows.append(f"{start} fails: {done.stderr.strip().splitlines()[-1]} | | | | | |")

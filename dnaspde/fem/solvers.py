@@ -33,7 +33,9 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "ksp_rtol": 1e-9,  # so that a seed's field does not depend on the partition, to 1e-6
         "ksp_max_it": 2000,
         "pc_type": "gamg",
-        "pc_gamg_threshold": 0.0,
+        # Dropping weak links keeps the iterations flat, and one smoothing step is then enough.
+        "pc_gamg_threshold": 0.01,
+        "mg_levels_ksp_max_it": 1,
     },
 }
 
