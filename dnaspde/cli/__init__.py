@@ -3,14 +3,11 @@
 import os
 import sys
 
-from dnaspde.core.machine import launched_ranks
+from dnaspde.cli.commands import commands
+from dnaspde.cli.exits import run
 
 
 def main() -> None:
-    if launched_ranks() > 1:
-        # The ranks fill the cores. BLAS reads this when it loads, hence the late import.
-        os.environ.setdefault("OMP_NUM_THREADS", "1")
-    from dnaspde.cli.commands import commands
-    from dnaspde.cli.exits import run
-
+    # PETSc would report a closed pipe, or a scheduler's SIGTERM during set-up, as a crash.
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     sys.exit(run(commands, sys.argv[1:]))

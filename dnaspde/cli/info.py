@@ -73,6 +73,6 @@ def _mpi() -> str:
 def _try_solver(solver: str, name: str) -> str:
     """Draw a small field, which also shows whether forms compile."""
     mesh = import_module("dnaspde.fem.boxes").box_mesh(world(), (8, 8), (1.0, 1.0))
-    model = dnaspde.Matern(nu=1.0, length=0.5)
+    model = dnaspde.Matern(nu=1.0, length=0.25)
     dnaspde.MeshField(mesh, model, method="dna", solver=solver).sample(seed=0)
     return f"{name} works"

@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import cffi
 import dolfinx.jit
 
 from dnaspde.core.ranks import Comm
@@ -19,6 +20,16 @@ PATIENCE = 600  # seconds to wait for another job's compiler, where files cannot
 
 def compiled(comm: Comm, make: Callable[[dict[str, Any]], Any]) -> Any:
     """`make(jit_options)`, in a folder of DOLFINx's cache, or else in a temporary one."""
+    try:
+        return _in_cache(comm, make)
+    except (cffi.VerificationError, RuntimeError) as error:  # the latter on several ranks
+        raise RuntimeError(
+            f"DOLFINx could not compile a form ({error!s:.100}…). It needs a C compiler and "
+            "Python's headers; on Debian: apt-get install gcc libc6-dev python3-dev"
+        ) from error
+
+
+def _in_cache(comm: Comm, make: Callable[[dict[str, Any]], Any]) -> Any:
     folder = Path(dolfinx.jit.get_options()["cache_dir"]) / "dnaspde"
     with _locked(folder) if comm.rank == 0 else nullcontext() as writable:
         if comm.bcast(writable):

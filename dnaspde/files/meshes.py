@@ -67,13 +67,10 @@ def read_mesh(
         warn(f"{path}: {notice}", UserWarning)
     if comm.rank:
         points, cells = np.empty((0, dimension)), np.empty((0, width), np.int64)
-    element = basix.ufl.element(
-        "Lagrange",
-        cell,
-        geometry_degree(cell, width),
-        basix.LagrangeVariant.equispaced,
-        shape=(dimension,),
-    )
+    # Straight cells get the element of DOLFINx's own meshes, and so share their compiled forms.
+    degree = geometry_degree(cell, width)
+    variant = basix.LagrangeVariant["equispaced" if degree > 1 else "unset"]
+    element = basix.ufl.element("Lagrange", cell, degree, variant, shape=(dimension,))
     links = 2 if CELLS[cell][0] == dimension else None  # lines and surfaces may branch
     mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, None, links)
     mesh.nodes_in_file = listed

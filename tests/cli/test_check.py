@@ -1,10 +1,11 @@
 import json
+from subprocess import PIPE, Popen
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from tests.programs import MESHES, dnaspde
+from tests.programs import MESHES, dnaspde, python_command
 
 
 def test_the_report_says_how_wrong_where_and_why(tmp_path):
@@ -23,3 +24,10 @@ def test_auto_says_which_method_and_why(domain):
     out = dnaspde(f"check {domain} --nu 1 --length 0.3").out
     assert "\nwhy " in out
     assert "within tol" in out.split("\nerror ")[1].splitlines()[0]
+
+
+def test_a_reader_that_has_gone_is_no_crash():
+    command = python_command("-m", "dnaspde", "check", "box:8x8", "--nu=1", "--length=0.3")
+    with Popen(command, stdout=PIPE, stderr=PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait(60)) == (b"", 1)

@@ -92,5 +92,16 @@ def test_memory_does_not_grow_with_the_samples_written(tmp_path):
 
 
 def test_info_tries_mpi_and_the_solvers():
-    out = dnaspde("info", ranks=2).out
-    assert re.search(r"DOLFINx +0\.11.*on 2 rank.*MUMPS Cholesky works.*GAMG works", out, re.S)
+    done = dnaspde("info", ranks=2)
+    assert re.search(r"DOLFINx +0\.11.*on 2 rank.*Cholesky works.*GAMG works", done.out, re.S)
+    assert done.err == ""
+
+
+def test_a_missing_compiler_is_named_and_a_file_needs_no_forms_but_those_of_a_box(tmp_path):
+    line = "--nu 1 --length 0.2 --method neumann --overwrite -o a.npz"
+    cache = {"XDG_CACHE_HOME": str(tmp_path), "cwd": tmp_path}
+    for ranks in (1, 2):
+        done = dnaspde(f"sample box:8x8 {line}", ranks=ranks, code=1, CC="false", **cache)
+        assert re.fullmatch(r"error: DOLFINx could not compile.*C compiler.*\n", done.err)
+    dnaspde(f"sample box:8x8 {line}", **cache)
+    dnaspde(f"sample {MESHES}/square.geo {line}", CC="false", **cache)
