@@ -16,7 +16,7 @@ from dnaspde.fem.sparse import Sparse
 
 SOLVERS = ("auto", "direct", "iterative")
 FACTOR_SHARE = 0.4  # of the memory: the most that solver="auto" spends on Cholesky factors
-MOST_DIRECT_3D = 250_000  # unknowns; beyond, factorising pays only after some 150 samples
+MOST_DIRECT_3D = 250_000  # unknowns; beyond, factorising pays only after over 150 samples
 # Bytes an unknown, by dimension: to assemble a mesh's matrices, and for each multigrid solver.
 ASSEMBLY_BYTES, MULTIGRID_BYTES = (700, 1500, 4000), (200, 300, 500)
 PREFIX = "dnaspde_"
@@ -69,7 +69,7 @@ def choose_solver(
     dimension: int,
     matrices: int,
 ) -> str:
-    """Direct while the factors fit, since it is 6 to 25 times as fast once they are made."""
+    """Direct while the factors fit, since it is 5 to 18 times as fast once they are made."""
     if solver == "direct" and not has_mumps() and "pc_factor_mat_solver_type" not in options:
         raise ValueError('solver="direct" needs a PETSc with MUMPS. Use solver="iterative".')
     needed = {
