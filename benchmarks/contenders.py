@@ -21,6 +21,7 @@ import dnaspde
 from dnaspde.core.machine import PeakMemory
 
 SECONDS = 6.0  # spent on drawing; the best round counts, since other guests share the processor
+ROUND = 0.5  # seconds; a shorter round could be a lucky moment
 
 
 @dataclass
@@ -165,16 +166,19 @@ def main(name: str, domain: str, nu: str, length: str, *pairs: str) -> None:
         nodes = place.geometry.index_map().size_global
     memory, started = PeakMemory(), time.perf_counter()
     sampler = SAMPLERS[name](place, float(nu), float(length), **options)
-    setup, rounds = max(everyone(time.perf_counter() - started)), []
+    setup, rounds, draws = max(everyone(time.perf_counter() - started)), [], []
     while sum(rounds) < seconds or (len(rounds) < 2 and sum(rounds) < 5 * seconds):
+        draws.append(math.ceil(ROUND * draws[-1] / rounds[-1]) if rounds else 1)
         started = time.perf_counter()
-        sampler.draw()
+        for _ in range(draws[-1]):
+            sampler.draw()
         rounds.append(max(everyone(time.perf_counter() - started)))
+    best = min(np.divide(rounds, draws)[len(rounds) > 1 :])
     peaks = everyone(memory.peak())
     result = {
         "nodes": nodes,
         "setup": setup,
-        "sample": min(rounds) / sampler.count / (len(peaks) if ensembles else 1),
+        "sample": best / sampler.count / (len(peaks) if ensembles else 1),
         "memory": max(peaks),
         **sampler.facts(),
         "error": sampler.error() if checked and sampler.error else None,

@@ -46,6 +46,7 @@ GROWTH = 1.3
 METHODS = ("dna", "neumann", "robin", GRADED, "embed", "dirichlet", "embed-fe")
 PAPER_CELLS = (8, 16, 32, 64, 128)
 PROBES = 64
+TIMED_SECONDS = 0.2  # of drawing for each row; the fastest batch counts
 MOST_DIAGONAL = 257
 
 Level = tuple[int | None, Callable[[], dolfinx.mesh.Mesh]]  # cells along a box; its mesh
@@ -203,13 +204,11 @@ def _measure(
     job.world.Barrier()
     started = time.perf_counter()
     field = MeshField(mesh, model, **options)
-    setup, times = time.perf_counter() - started, []
-    count = field.batch * max(1, min(int(1e8 / (field.batch * field.map.cost)), 32))
-    for _ in range(3):
+    setup, times = time.perf_counter() - started, list[float]()
+    while len(times) < 3 or sum(times) < TIMED_SECONDS:
         started = time.perf_counter()
-        for _ in field.batches(count, plan["seed"]):
-            pass
-        times.append((time.perf_counter() - started) / count)
+        next(field.batches(field.batch, plan["seed"]))
+        times.append(max(job.world.allgather(time.perf_counter() - started)))
     peak = mesh.comm.allreduce(memory.peak())
 
     diagonal = Diagonal(field, min((cells or 32) + 1, MOST_DIAGONAL), job)
@@ -224,7 +223,7 @@ def _measure(
         "probed_error": max(error, field.check(PROBES).max_error),
         "unknowns": field.recipe.unknowns,
         "setup_seconds": float(highest(job.world, np.array([setup]))),
-        "seconds_per_sample": float(highest(job.world, np.array([min(times)]))),
+        "seconds_per_sample": min(times) / field.batch,
         "peak_memory_mb": peak / 1e6,
     }
     if plan["samples"]:
