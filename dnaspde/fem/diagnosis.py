@@ -4,9 +4,10 @@ import numpy as np
 
 from dnaspde.core.accuracy import Check, Prober
 from dnaspde.core.arguments import Array, warn
-from dnaspde.core.maps import LinearMap
+from dnaspde.core.maps import LinearMap, in_batches
 from dnaspde.core.nodes import written
 from dnaspde.core.ranks import highest, lowest, quantile, top
+from dnaspde.core.variance import SEED
 from dnaspde.fem import survey
 from dnaspde.fem.methods import Recipe
 from dnaspde.fem.setting import Setting
@@ -14,6 +15,7 @@ from dnaspde.grid.grid import Grid
 from dnaspde.grid.lattice import follows_axes, lattice_for
 
 EMBED = 'Use method="embed", which is right on any domain.'
+SCOUTS = 16  # samples; by chance their mean square exceeds 3σ² at one node in 20,000
 
 
 def _prober(setting: Setting, recipe: Recipe, linear_map: LinearMap) -> Prober:
@@ -30,6 +32,14 @@ def _at_nodes(setting: Setting, scores: Array) -> Array:
     return by_cell[np.argsort(setting.nodes.cells[:, 0])]
 
 
+def _swollen(setting: Setting, linear_map: LinearMap) -> Array:
+    """Scores for the nodes where a few samples are far too large, as in a narrow inlet."""
+    draws = (linear_map.draw(SEED, part) for part in in_batches(range(SCOUTS), linear_map.batch))
+    squares = sum((rows**2).sum(axis=0) for rows in draws) / (SCOUTS * setting.model.variance)
+    # Rounded, so that the solver's last digits do not decide between nodes.
+    return np.where(squares > 3, np.round(squares, 2), -np.inf)
+
+
 def check(
     setting: Setting, recipe: Recipe, linear_map: LinearMap, probes: int | None = None
 ) -> Check:
@@ -40,8 +50,8 @@ def check(
             cover = recipe.embedding.cover
             places = setting.nodes.owned_points @ cover.transform.T - cover.grid.origin
             fractions = places / cover.grid.steps % 1
-            scores += [(fractions * (1 - fractions)).sum(axis=1)] * 2
-        return scores
+            return scores + [(fractions * (1 - fractions)).sum(axis=1)] * 2
+        return [_swollen(setting, linear_map)] * 2 + scores
 
     prober = _prober(setting, recipe, linear_map)
     prober.search(hints, probes)
@@ -133,10 +143,11 @@ def warn_of_method(setting: Setting, recipe: Recipe) -> None:
     elif recipe.method == "dna" and not setting.extension and not _mirrored(setting, recipe):
         prober = _prober(setting, recipe, recipe.map)
         corners = prober.highest(_at_nodes(setting, survey.corner_scores(setting.carrier)), 16)
+        corners += prober.highest(_swollen(setting, recipe.map), 4) if corners else []
         prober.probe(corners)
         if corners and (found := prober.result()).max_error > max(tol, 0.1):
             warn(
-                f'"dna" cannot cancel the boundary\'s effect at corners: it is off by '
+                f'"dna" cannot cancel the boundary\'s effect at corners or in inlets: it is off by '
                 f"{found.max_error:.2g} of the variance at {written(found.where[0])}. "
                 + ("Pass normalise=True." if found.variance_only else EMBED)
             )

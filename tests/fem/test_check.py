@@ -12,6 +12,7 @@ from tests.meshing import (
     jiggled,
     l_shape,
     points_of,
+    remade,
     unit_box,
     whole,
 )
@@ -111,3 +112,16 @@ def test_a_variance_that_is_too_dear_is_estimated_with_its_standard_error(monkey
     assert np.array_equal(whole(field, field.variance(samples=0)), exact)
     found, error = (whole(field, each) for each in field.variance(samples=4000, return_error=True))
     assert 0.5 < np.sqrt(np.mean(((found - exact) / error) ** 2)) < 1.5
+
+
+@pytest.mark.parallel
+def test_a_narrow_inlet_is_found_among_many_corners():
+    def keep(x):  # a square with a toothed top, and a channel of one cell's width
+        teeth = (x[1] < 0.9) | (np.floor(24 * x[0]) % 2 == 0)
+        return np.where(x[0] < 0.7, teeth, np.abs(x[1] - 0.51) < 0.01)
+
+    mesh = remade(unit_box("quadrilateral", 48, SELF), keep=keep)
+    with pytest.warns(AccuracyWarning, match=r"inlets.* at \((1|0\.9\d*), 0\.5"):
+        field = MeshField(mesh, MODEL, method="dna")
+    greatest = whole(field, field.variance()).max()
+    assert 5 < greatest == pytest.approx(field.check(64).variance_range[1])
