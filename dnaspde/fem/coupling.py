@@ -9,8 +9,10 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.maps import LinearMap
 from dnaspde.core.ranks import highest
+from dnaspde.fem.cover import Cover
 from dnaspde.fem.embedding import Embedding, GridEmbedding
 from dnaspde.fem.field import MeshField
+from dnaspde.fem.nodes import MeshNodes
 from dnaspde.fem.sparse import Sparse
 from dnaspde.fem.spde import Spde
 
@@ -81,6 +83,8 @@ def _embedded(fine: Embedding, coarse: Embedding) -> tuple[list[LinearMap], bool
     """Both meshes on one grid. If it holds each mesh's own, each keeps its law."""
     parts, covers = [fine.setting.nodes, coarse.setting.nodes], [fine.cover, coarse.cover]
     nested = fine.cover.shares_outline(coarse.cover)
+    if not nested and (cover := _interleaved(covers, parts)):
+        return list(map(GridEmbedding(fine.setting, cover).onto, parts)), True
     halvings = np.maximum(fine.cover.halvings, coarse.cover.halvings) if nested else None
     if halvings is None:
         common = type(fine)(fine.setting, parts=parts)
@@ -93,6 +97,19 @@ def _embedded(fine: Embedding, coarse: Embedding) -> tuple[list[LinearMap], bool
         return [common.onto(nodes) for nodes in parts], same
     own = [cover.halvings if nested else None for cover in covers]
     return list(map(common.onto, parts, own)), nested
+
+
+def _interleaved(covers: list[Cover], parts: list[MeshNodes]) -> Cover | None:
+    """A grid that holds two which are nested but for a shift, as those of cell centres are.
+
+    The field is stationary, so the shift does not change its law.
+    """
+    origin = np.minimum(*(cover.outline.origin for cover in covers)).tolist()
+    fine, coarse = (cover.moved(origin) for cover in covers)
+    if fine.interpolates or not fine.shares_outline(coarse):
+        return None
+    finer = (fine.halved(np.maximum(fine.halvings, coarse.halvings) + more) for more in (0, 1))
+    return next((cover for cover in finer if all(map(cover.holds, parts))), None)
 
 
 def _restricted(fine: Spde, coarse: Spde) -> Spde:

@@ -2,14 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.ranks import quantile
+from dnaspde.core.ranks import highest, quantile
 from dnaspde.fem.frames import turned, uniform_grid
 from dnaspde.fem.nodes import MeshNodes
 from dnaspde.fem.setting import Setting
@@ -43,6 +43,16 @@ class Cover:
     def halved(self, halvings: Array) -> "Cover":
         return dataclasses.replace(self, halvings=halvings)
 
+    def moved(self, origin: Sequence[float]) -> "Cover":
+        outline = Grid(self.outline.shape, self.outline.extent, origin)
+        return dataclasses.replace(self, outline=outline)
+
+    def holds(self, nodes: MeshNodes) -> bool:
+        """Whether every node is a point of the grid."""
+        places = (nodes.owned_points @ self.transform.T - self.grid.origin) / self.grid.steps
+        nearest = np.clip(np.rint(places), 0, np.subtract(self.grid.shape, 1))
+        return bool(highest(nodes.comm, np.abs(places - nearest)).max() < 1e-2)
+
     def shares_outline(self, other: "Cover") -> bool:
         ours, theirs = (
             [each.transform, each.outline.extent, np.add(each.outline.origin, each.outline.extent)]
@@ -65,6 +75,8 @@ def uniform_cover(setting: Setting) -> Cover | None:
         return None
     axes, grid = found
     cells = np.subtract(grid.shape, 1)
+    if grid.size < 2**12:  # the coarsest levels then have the outline of their refinements
+        cells <<= np.maximum(np.ceil(np.log2(8 / cells)), 0).astype(int)
     halvings = np.clip(np.log2(cells & -cells), 0, np.log2(np.maximum(cells // 8, 1))).astype(int)
     outline = Grid((cells >> halvings) + 1, grid.extent, grid.origin)
     return Cover(axes, setting.whitening @ axes.T, outline, halvings, interpolates=False)

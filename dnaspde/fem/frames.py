@@ -29,6 +29,10 @@ def _grid_along(nodes: MeshNodes, axes: Array) -> tuple[Array, Grid] | None:
     thickness = nodes.domain.box_along(axes).sides
     sides = np.where(sides > 1e-6 * thickness, sides, thickness)  # one layer of cell centres
     steps = np.minimum(lowest(comm, np.where(along > 1e-6 * sides, along, np.inf)), sides)
+    # Cell centres get the domain's sides too, so that all refinements have one period.
+    sides = np.where(
+        np.abs(thickness / steps - np.rint(thickness / steps)) < 1e-3, thickness, sides
+    )
     cells = np.rint(sides / steps)
     if np.prod(cells + 1) > 8 * nodes.count:
         return None

@@ -25,6 +25,10 @@ def refined(mesh):
     return dolfinx.mesh.refine(mesh)[0]
 
 
+def centres(cell, n):
+    return dolfinx.fem.functionspace(unit_box(cell, n), ("DG", 0))
+
+
 def rough(n):
     return jiggled(l_shape(n, SELF))
 
@@ -39,6 +43,8 @@ def rough(n):
         (lambda: [unit_box("triangle", n) for n in (8, 4)], 1, {"extension": 0.25}),
         (lambda: [unit_box("triangle", n) for n in (20, 10)], 1, {}),
         (lambda: (rough(22), rough(6)), 1, {}),
+        (lambda: [unit_box("triangle", n) for n in (8, 4)], 1, {"method": "embed"}),
+        (lambda: [centres("triangle", n) for n in (8, 4)], 1.5, {}),
     ],
 )
 def test_each_level_has_the_law_that_it_has_alone(spaces, nu, options):
@@ -100,3 +106,17 @@ def test_what_cannot_be_coupled_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             coupled(fine, coarse)
+
+
+def test_centres_of_squares_keep_their_law_on_a_grid_finer_than_both():
+    fields = [MeshField(centres("quadrilateral", n), Matern(nu=1, length=0.5)) for n in (16, 8)]
+    pair = coupled(*fields)
+    assert pair.exact
+    for level, alone in zip((pair.fine, pair.coarse), fields):
+        assert np.allclose(dense_covariance(level), dense_covariance(alone), rtol=0, atol=1e-9)
+    r = np.zeros(pair.coarse.map.size)
+    r[: WORLD.rank == 0] = 1
+    point = WORLD.allreduce(r @ pair.coarse.nodes.owned_points)
+    across = whole(pair.fine, pair.fine.from_noise(pair.coarse.adjoint(r)))
+    expected = pair.fine.model.covariance(np.linalg.norm(points_of(pair.fine) - point, axis=1))
+    assert np.abs(across - expected).max() < 0.02
