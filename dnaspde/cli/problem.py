@@ -116,7 +116,9 @@ class Problem:
 
     def _model(self) -> Model:
         if ("nu" in self.flags) != (self.flags["model"] == "matern"):
-            raise ValueError("--nu is needed for the Matérn model, and for no other.")
+            if "nu" in self.flags:
+                raise ValueError(f"--nu is for the Matérn model, not for {self.flags['model']}.")
+            raise ValueError("--nu is needed for the Matérn model: its smoothness, such as 1.")
         lists = self._given("length", "angle_degrees")
         lists = {name: numbers(f"--{name.replace('_', '-')}", lists[name]) for name in lists}
         return getattr(dnaspde, MODELS[self.flags["model"]])(**self._given("nu", "sigma"), **lists)

@@ -15,13 +15,15 @@ from dnaspde.core.pointwise import log_moments, lognormal
 from dnaspde.core.ranks import together
 from dnaspde.core.sampler import fresh_seed
 from dnaspde.files.output import Output
+from dnaspde.files.paths import check_spared
+from dnaspde.files.store import store_path
 
 PLOTTED = 4
 
 
 @click.command()
 @problem_options
-@click.option("--mean", type=float, help="The field's mean.  [default: 0]")
+@click.option("--mean", type=float, help="The Gaussian field's mean.  [default: 0]")
 @click.option("--lognormal", "exponential", is_flag=True, help="Write exp of the field.")
 @click.option("--std", type=float, help="With --lognormal: this and --mean are the result's own.")
 @click.option("-n", "--count", type=click.IntRange(1), default=1, help="Samples.  [default: 1]")
@@ -60,6 +62,7 @@ def sample(
         if not name.strip() or not name.isprintable():
             raise ValueError(f"--name must be printable text, not {name!r}.")
         if job.world.rank == 0:
+            check_spared(Path(problem.place.text), output, store_path(output))
             writer = Output(output, overwrite, resume)
             if earlier := writer.earlier:
                 seed = earlier.meta["seed"] if seed is None else seed
@@ -67,7 +70,7 @@ def sample(
             if plot:
                 from dnaspde.files import pictures  # Matplotlib is slow to load
 
-                pictures.check_picture(plot, overwrite or resume)
+                pictures.check_picture(plot, overwrite or bool(earlier))
     seed, done = job.world.bcast((seed, earlier.finished if earlier else 0))
     seed = fresh_seed(job.world) if seed is None else seed
 
@@ -87,7 +90,12 @@ def sample(
             writer.start(layout, meta)
 
     ready = time.perf_counter()
-    finished = drawing.run(writer, range(done, count))
+    try:
+        finished = drawing.run(writer, range(done, count))
+    except (ValueError, RuntimeError):
+        if writer:
+            writer.drop_if_empty()
+        raise
     each = (time.perf_counter() - ready) / max(finished - done, 1)
     with together(job.world):
         if writer and layout:
@@ -111,6 +119,8 @@ def sample(
 def _statistics(exponential: bool, std: float | None, flags: dict[str, Any]) -> dict[str, float]:
     """The arguments of `lognormal`. With --std, --mean is no longer the Gaussian field's."""
     if std is None:
+        if exponential and abs(flags["mean"] or 0) > 700:  # exp leaves the range of a float
+            raise ValueError("--mean is that of the logarithm. For the result's own, add --std.")
         return {}
     if not exponential or flags["mean"] is None or flags["sigma"] != 1:
         raise ValueError("--std goes with --lognormal and --mean, in the place of --sigma.")

@@ -114,6 +114,13 @@ class Output:
         if self._series:
             self._series.update()
 
+    def drop_if_empty(self) -> None:
+        """A run that fails before its first sample must not stand in the next one's way."""
+        if not self.store.finished:
+            self._heavy.unlink(missing_ok=True)
+            if not self._export:
+                self.path.unlink(missing_ok=True)
+
     def finish(self) -> None:
         """The store of an .npz or .vtu is kept for as long as samples are missing."""
         if self._export and self.store.finished:

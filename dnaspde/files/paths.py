@@ -1,6 +1,8 @@
 """Writing files without losing what is there."""
 
+import html
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +18,17 @@ def check_writable(path: Path, overwrite: bool, flags: str = "--overwrite") -> N
         tempfile.NamedTemporaryFile(prefix=path.name, dir=path.parent).close()
     except OSError as error:
         raise ValueError(f"Cannot write {path}: {path.parent}: {error.strerror}.") from None
+
+
+def check_spared(mesh: Path, *outputs: Path) -> None:
+    """Refuse to write over a mesh file, or over a file that holds an XDMF mesh's arrays."""
+    sources = [mesh]
+    if mesh.suffix.lower() in (".xdmf", ".xmf") and os.access(mesh, os.R_OK) and mesh.is_file():
+        names = re.findall(r">([^<>:]{1,1000}):", mesh.read_text(errors="replace"))
+        sources += {mesh.parent / html.unescape(name.strip()) for name in names}
+    for output in filter(os.path.exists, outputs):
+        if any(map(output.samefile, filter(os.path.exists, sources))):
+            raise ValueError(f"The mesh is read from {output}. Write to another name.")
 
 
 @contextmanager

@@ -45,11 +45,13 @@ class Earlier:
 
     def check_settings(self, meta: dict[str, Any]) -> None:
         """Those that `meta` has so far."""
-        for name in MUST_AGREE:
-            if name in meta and self.meta.get(name) != json.loads(json.dumps(meta[name])):
-                self._refuse(
-                    f"its {name.replace('_', ' ')} is {self.meta.get(name)}, not {meta[name]}"
-                )
+        for name in filter(meta.__contains__, MUST_AGREE):
+            theirs, ours = self.meta.get(name), json.loads(json.dumps(meta[name]))
+            if name == "options" and (theirs := theirs or {}) != ours:
+                flags = [f"--{k}" for k in theirs | ours if theirs.get(k) != ours.get(k)]
+                self._refuse(f"its options differ in {', '.join(flags)}: they were {theirs}")
+            if theirs != ours:
+                self._refuse(f"its {name.replace('_', ' ')} is {theirs}, not {ours}")
         if self.finished > meta["count"]:
             self._refuse(f"it has {self.finished} samples, more than the {meta['count']} asked for")
 

@@ -105,3 +105,22 @@ def test_a_missing_compiler_is_named_and_a_file_needs_no_forms_but_those_of_a_bo
         assert re.fullmatch(r"error: DOLFINx could not compile.*C compiler.*\n", done.err)
     dnaspde(f"sample box:8x8 {line}", **cache)
     dnaspde(f"sample {MESHES}/square.geo {line}", CC="false", **cache)
+
+
+def test_neither_the_mesh_nor_another_picture_is_replaced(tmp_path):
+    corners = np.array([[0.0, 0], [1, 0], [0, 1]])
+    meshio.write(tmp_path / "a.xdmf", meshio.Mesh(corners, [("triangle", [[0, 1, 2]])]))
+    (tmp_path / "a.xdmf").rename(tmp_path / "b.xdmf")  # its arrays stay in a.h5
+    (tmp_path / "c.png").write_text("mine")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for flags, message in [
+        ("-o b.xdmf --overwrite", "The mesh is read from b.xdmf"),
+        ("-o a.xdmf --overwrite", "The mesh is read from a.h5"),
+        ("-o c.npz --plot c.png --resume", "c.png exists"),
+        ("-o c.npz --lognormal --mean 1000", "add --std"),
+        ("-o c.npz --lognormal --sigma 1e6 -n 9 --seed 1", "not finite"),
+        ("-o c.xdmf --lognormal --sigma 1e6 -n 9 --seed 1", "not finite"),
+    ]:
+        done = dnaspde(f"sample b.xdmf --nu 1 --length 2 {flags}", cwd=tmp_path, code=2)
+        assert message in done.err
+        assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
