@@ -86,6 +86,8 @@ def finite_array(name: str, value: Any) -> Array:
         array = np.array(None)
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{name} must be an array of real numbers, not {value!r:.60}.")
+    if getattr(value, "mask", None) is not None and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Leave them out.")
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}.")
     return array.astype(float, copy=False)

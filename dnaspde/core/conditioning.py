@@ -10,28 +10,40 @@ from typing import Any
 import numpy as np
 import scipy
 
-from dnaspde.core.arguments import Array, finite_array
+from dnaspde.core.arguments import Array, finite_array, warn
 from dnaspde.core.machine import require_memory
 from dnaspde.core.maps import LinearMap, in_batches
 from dnaspde.core.nodes import Nodes, written
 from dnaspde.core.noise import Normals
-from dnaspde.core.ranks import agree, together
+from dnaspde.core.ranks import together
 
 DETERMINED = 1e-12  # an observation that has this share of its variance left is known already
+IMPLAUSIBLE = 20  # standard deviations
 
 
 class Observations:
     """Checked, and whitened: with L Lᵀ = B C Bᵀ + E, `gain` holds the rows of L⁻¹ B C."""
 
     def __init__(
-        self, nodes: Nodes, prior: LinearMap, mean: Array, points: Any, values: Any, noise: Any
+        self,
+        nodes: Nodes,
+        prior: LinearMap,
+        mean: Array,
+        sigma: float,
+        points: Any,
+        values: Any,
+        noise: Any,
     ) -> None:
         self.comm = comm = nodes.comm
         with together(comm):
             points, values, noise = _checked(nodes, points, values, noise)
             needed = 8.0 * len(values) * (2 * prior.size + 3 * len(values))
             require_memory(needed, f"{len(values)} observations", "Use fewer, or more ranks.")
-        agree(comm, observations=zlib.crc32(np.concatenate([points.ravel(), values, noise])))
+        if (
+            len(set(comm.allgather(zlib.crc32(np.concatenate([points.ravel(), values, noise])))))
+            > 1
+        ):
+            raise ValueError("The observations must be the same on all ranks: pass all on each.")
         weights, inside = nodes.observer(points)
         for k in np.flatnonzero(~inside):
             raise ValueError(f"points[{k}] = {written(points[k])} lies outside the domain.")
@@ -44,10 +56,19 @@ class Observations:
             columns[part] = prior.covariance(observer[part.start : part.stop].toarray())
         covariance = comm.allreduce(observer @ columns.T) + np.diag(noise**2)
         misfit = values - comm.allreduce(observer @ mean)
-        kept, self._factor = _independent(covariance, misfit, points, values)
+        kept, self._factor = _independent(covariance, misfit, points, values, sigma)
         self._observer, self.noise = observer[kept], noise[kept]
         self.gain = self._whiten(columns[kept])
-        self.mean = mean + self._whiten(misfit[kept]) @ self.gain
+        surprises = self._whiten(misfit[kept])
+        self.mean = mean + surprises @ self.gain
+        for at in np.flatnonzero(np.abs(surprises) > IMPLAUSIBLE)[:1]:
+            k = kept[at] // nodes.components
+            warn(
+                f"The observation at points[{k}] = {written(points[k])} is "
+                f"{abs(surprises[at]):.0f} standard deviations from what the model and those "
+                "before it predict, so the field may swing wildly. Check the mean and sigma, or "
+                "give the observations some noise."
+            )
 
     def condition(self, prior: LinearMap) -> LinearMap:
         return Conditioned(prior, self)
@@ -111,19 +132,19 @@ def _checked(nodes: Nodes, points: Any, values: Any, noise: Any) -> tuple[Array,
 
 
 def _independent(
-    covariance: Array, misfit: Array, points: Array, values: Array
+    covariance: Array, misfit: Array, points: Array, values: Array, sigma: float
 ) -> tuple[Array, Array]:
     """The observations that the others do not determine, and their Cholesky factor.
 
     The rest must agree with what those determine.
     """
-    scale = np.sqrt(np.maximum(covariance.diagonal(), DETERMINED * covariance.diagonal().max()))
-    scale[scale == 0] = 1
+    scale = np.sqrt(np.maximum(covariance.diagonal(), sigma**2))
     # Of equals the earliest is kept, whatever rounding the partition brings.
     scale *= 1 + 1e-7 * np.arange(len(scale))
     unit = covariance / np.outer(scale, scale)
     factor, order, rank, _ = scipy.linalg.lapack.dpstrf(unit, tol=DETERMINED, lower=True)
     order = order - 1
+    rank *= unit.diagonal().max() > DETERMINED  # LAPACK keeps the first, however small
     factor = np.tril(factor)[:, :rank] * scale[order, np.newaxis]
     kept, known, width = order[:rank], order[rank:], len(values) // len(points)
     for k, row in zip(known, factor[rank:]):

@@ -11,7 +11,7 @@ from dnaspde.core.arguments import Array, finite, finite_array, flag, whole
 from dnaspde.core.conditioning import Observations
 from dnaspde.core.maps import Composed, LinearMap
 from dnaspde.core.nodes import Nodes
-from dnaspde.core.ranks import agree, together
+from dnaspde.core.ranks import agree, lowest, together
 from dnaspde.core.sampler import Sampler
 from dnaspde.core.variance import variance_of
 
@@ -23,13 +23,15 @@ class Field(Sampler):
 
     Attributes:
         map: H. It is `source` passed through `steps`.
+        prior: the model's mean and σ, before any conditioning: numbers, or one for each value.
     """
 
-    def __init__(self, nodes: Nodes, source: LinearMap, mean: Any = 0.0) -> None:
+    def __init__(self, nodes: Nodes, source: LinearMap, mean: Any, sigma: Any) -> None:
         super().__init__(nodes)
         self.source = self.map = source
         self.steps: tuple[Step, ...] = ()
         self._mean: Any = self._as_mean(mean)
+        self.prior = self._mean, sigma
 
     @property
     def batch(self) -> int:
@@ -75,7 +77,10 @@ class Field(Sampler):
         return self.nodes.wrap(np.full(self.map.size, self._mean))
 
     def covariance(self, point: Any) -> Any:
-        """The exact covariance of every value with the one nearest `point`: a column of H Hᵀ."""
+        """The exact covariance of every value with the one nearest `point`: a column of H Hᵀ.
+
+        In a vector space each component holds its covariance with the same component there.
+        """
         with together(self.comm):
             point = self.nodes.as_points("point", point, 1)
         agree(self.comm, point=point.tolist())
@@ -109,7 +114,8 @@ class Field(Sampler):
         Every rank passes all the observations.
         """
         mean = np.full(self.map.size, self._mean)
-        observations = Observations(self.nodes, self.map, mean, points, values, noise)
+        sigma = lowest(self.comm, np.ravel(self.prior[1]))
+        observations = Observations(self.nodes, self.map, mean, sigma, points, values, noise)
         field = self.driven_by(self.source, observations.condition)
         field._mean = observations.mean
         return field

@@ -33,7 +33,7 @@ class Transformed(Sampler):
 
     def draw(self, seed: int, indices: range) -> Array:
         rows = self.field.draw(seed, indices)
-        with together(self.comm):
+        with together(self.comm), np.errstate(over="ignore"):
             for row in rows:
                 values = np.asarray(self.function(row.reshape(self.nodes.shape)))
                 if values.shape != self.nodes.shape or values.dtype.kind not in "fiub":
@@ -72,20 +72,22 @@ def lognormal(
     log_mean: float | None = None,
     log_std: float | None = None,
 ) -> Transformed:
-    """exp(log_mean + log_std · u/σ), where σ is the model's standard deviation.
+    """exp(log_mean + log_std · (u - m)/σ), where m and σ are the field's mean and sigma.
 
-    Give the `mean` and `std` of the result, or those of its logarithm. With neither it is exp(u).
-    The result has these statistics where u has mean 0 and variance σ².
+    Give the `mean` and `std` of the result, or those of its logarithm. They take the place of m and
+    σ, so with neither it is exp(u). For a conditioned field they are the prior's.
     """
     if not isinstance(field, Field):
         raise ValueError(f"field must be a MeshField or a GridField, not {field!r:.60}.")
-    sigma = math.sqrt(field.model.variance)  # type: ignore[attr-defined]
+    centre, sigma = (
+        np.reshape(each, field.nodes.shape if np.ndim(each) else ()) for each in field.prior
+    )
     with together(field.comm):
         if (mean, std) != (None, None):
             if mean is None or std is None or (log_mean, log_std) != (None, None):
                 raise ValueError("Give both mean and std, or log_mean and log_std.")
             log_mean, log_std = log_moments(mean, std)
-        shift = 0.0 if log_mean is None else finite("log_mean", log_mean)
         scale = 1.0 if log_std is None else positive("log_std", log_std) / sigma
-    agree(field.comm, log_mean=shift, log_std=scale)
+        shift = (centre if log_mean is None else finite("log_mean", log_mean)) - scale * centre
+    agree(field.comm, log_mean=log_mean, log_std=log_std)
     return Transformed(field, lambda u: np.exp(shift + scale * u))

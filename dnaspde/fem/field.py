@@ -104,7 +104,8 @@ class MeshField(Field):
         self.method, self.description = self.recipe.method, self.recipe.description
         self.solver = self.recipe.solutions.solver if self.recipe.solutions else None
 
-        super().__init__(nodes, self.recipe.source, mean)
+        each = model.sigma if sigma is None else np.repeat(sigma, nodes.components)
+        super().__init__(nodes, self.recipe.source, mean, each)
         for transfer in self.recipe.transfers:
             self._pass_through(transfer)
         if normalise:

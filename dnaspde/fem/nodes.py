@@ -120,8 +120,9 @@ class MeshNodes(Nodes):
             try:
                 function.interpolate(value)
             except (TypeError, RuntimeError, AssertionError) as error:
+                wanted = f"shape ({self.components}, n)" if self.components > 1 else "n values"
                 raise ValueError(
-                    f"{name} must be a number, a Function, or map x of shape (3, n) to n values."
+                    f"{name} must be a number, a Function, or map x of shape (3, n) to {wanted}."
                 ) from error
             values = self.unwrap(name, function)
             if positive and (values <= 0).any():

@@ -81,7 +81,7 @@ class GridField(Field):
         require_room(lattice, grid.shape)
         self.model, self.tol = model, tol
         self._build(method, extension)
-        super().__init__(GridNodes(grid), self._plain, mean)
+        super().__init__(GridNodes(grid), self._plain, mean, model.sigma)
 
     def _build(self, method: str, extension: float) -> None:
         grid, lattice, tol = self.grid, self._lattice, self.tol
@@ -142,7 +142,8 @@ class GridField(Field):
                 rows, identity = np.arange(count), scipy.sparse.eye(period, format="csr")
                 mirrored = identity[(-rows - 2 * margin) % period]
                 parts.append((identity[rows] + (-1) ** sine * mirrored) / math.sqrt(2))
-            fields[key] = Field(self.nodes, Composed(Rows(reduce(scipy.sparse.kron, parts)), whole))
+            component = Composed(Rows(reduce(scipy.sparse.kron, parts)), whole)
+            fields[key] = Field(self.nodes, component, 0.0, self.model.sigma)
         return fields
 
     def _periodic(self, periods: Periods, shape: tuple[int, ...]) -> Periodic:

@@ -91,6 +91,7 @@ def test_points_are_found_in_curved_cells(folder):
         ([(0.05, 0), (0.1, 0), (0.15, 0)], [0, 1, 0], r"contradicts points\[.\], points\[.\]"),
         ([(0.1, 0.1)], [0, 0], "values must have shape"),
         ([(0.1, 0.1)], [np.nan], "values must be finite"),
+        ([(0.1, 0.1)], np.ma.array([-9999], mask=[True]), "values has masked entries"),
         ([0.1, 0.1], [0], "points must have shape"),
     ],
 )
@@ -106,3 +107,18 @@ def test_a_repeated_observation_is_harmless_and_a_fixed_value_cannot_be_moved():
     assert np.allclose(twice.samples(2, seed=1), once.samples(2, seed=1))
     with pytest.raises(ValueError, match="contradicts the field itself"):
         prior.condition([(0, 0)], [1])
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "dna", "solver": "iterative"}])
+def test_a_second_conditioning_cannot_move_an_exact_observation(options):
+    once = MeshField(unit_box("triangle", 12), MODEL, **options).condition([(0.5, 0.5)], [1])
+    again = once.condition([(0.5, 0.5)], [1])
+    assert np.allclose(again.samples(2, seed=1), once.samples(2, seed=1))
+    for points in ([(0.5, 0.5)], [(0.5, 0.5), (0.1, 0.2)]):
+        with pytest.raises(ValueError, match=r"points\[0\].*contradicts the field itself"):
+            once.condition(points, [2] * len(points))
+
+
+def test_an_implausible_observation_is_named():
+    with pytest.warns(UserWarning, match=r"points\[1\].*standard deviations"):
+        MeshField(l_shape(4), MODEL).condition([(0.25, 0.25), (0.2501, 0.25)], [1, 2])

@@ -146,6 +146,15 @@ def test_a_lognormal_field_has_the_statistics_asked_for():
     assert np.allclose(whole(field, by_logarithm), np.exp(1 + 2 * u[5]))
 
 
+def test_a_lognormal_field_s_statistics_replace_the_field_s_own():
+    mesh, own = l_shape(4), Matern(nu=2, length=0.5, sigma=lambda x: 1 + x[0])
+    u = MeshField(mesh, Matern(nu=2, length=0.5)).samples(2, seed=1)
+    field = MeshField(mesh, own, mean=lambda x: 3 + x[1])
+    found = lognormal(field, mean=10, std=5).samples(2, seed=1)
+    assert np.allclose(np.log(found), 2.191 + 0.472 * u, rtol=0, atol=3e-3)
+    assert np.allclose(np.log(lognormal(field).samples(2, seed=1)), field.samples(2, seed=1))
+
+
 def test_transforms_give_thresholds_and_bounded_fields():
     field = GridField(Grid((5, 4)), MODEL, mean=np.arange(20.0).reshape(5, 4) / 20)
     u = field.sample(seed=1)
