@@ -39,10 +39,8 @@ class Observations:
             points, values, noise = _checked(nodes, points, values, noise)
             needed = 8.0 * len(values) * (2 * prior.size + 3 * len(values))
             require_memory(needed, f"{len(values)} observations", "Use fewer, or more ranks.")
-        if (
-            len(set(comm.allgather(zlib.crc32(np.concatenate([points.ravel(), values, noise])))))
-            > 1
-        ):
+        checksum = zlib.crc32(np.concatenate([points.ravel(), values, noise]))
+        if len(set(comm.allgather(checksum))) > 1:
             raise ValueError("The observations must be the same on all ranks: pass all on each.")
         weights, inside = nodes.observer(points)
         for k in np.flatnonzero(~inside):

@@ -44,9 +44,8 @@ def _tables() -> tuple[Array, Array, Array]:
     """Each slot's factor; and log P(what is left exceeds x), ascending, with those x."""
     widths, tops = _rectangles()
     knots = np.interp(np.arange(16 * len(widths) - 15) / 16, np.arange(len(widths)), widths)
-    x = np.sort(np.concatenate([knots, np.linspace(0, 10, 10001), np.linspace(0, 0.5, 2000)[1:]]))[
-        ::-1
-    ].copy()
+    x = np.concatenate([knots, np.linspace(0, 10, 10001), np.linspace(0, 0.5, 2000)[1:]])
+    x = np.sort(x)[::-1].copy()
     wider = np.searchsorted(-widths, -x)
     left = (
         np.array([*map(math.erfc, (x / math.sqrt(2)).tolist())])

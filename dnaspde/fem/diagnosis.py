@@ -4,10 +4,10 @@ import numpy as np
 
 from dnaspde.core.accuracy import Check, Prober
 from dnaspde.core.arguments import Array, warn
-from dnaspde.core.maps import LinearMap, in_batches
+from dnaspde.core.maps import LinearMap
 from dnaspde.core.nodes import written
 from dnaspde.core.ranks import highest, lowest, quantile, top
-from dnaspde.core.variance import SEED
+from dnaspde.core.variance import variance_of
 from dnaspde.fem import survey
 from dnaspde.fem.methods import Recipe
 from dnaspde.fem.setting import Setting
@@ -34,8 +34,8 @@ def _at_nodes(setting: Setting, scores: Array) -> Array:
 
 def _swollen(setting: Setting, linear_map: LinearMap) -> Array:
     """Scores for the nodes where a few samples are far too large, as in a narrow inlet."""
-    draws = (linear_map.draw(SEED, part) for part in in_batches(range(SCOUTS), linear_map.batch))
-    squares = sum((rows**2).sum(axis=0) for rows in draws) / (SCOUTS * setting.model.variance)
+    estimate, _ = variance_of(linear_map, setting.nodes.comm, SCOUTS, tol=np.inf)
+    squares = estimate / setting.model.variance
     # Rounded, so that the solver's last digits do not decide between nodes.
     return np.where(squares > 3, np.round(squares, 2), -np.inf)
 
