@@ -31,7 +31,7 @@ def test_run_passes_on_output_and_exit_code_and_adds_nothing(tmp_path):
 
 
 def test_each_folder_imports_only_from_those_before_it():
-    order = ["core", "models", "grid", "fem", "files", "studies", "cli"]
+    order = ["core", "models", "grid", "fem", "files", "plots", "studies", "cli"]
     assert {path.parent.name for path in ROOT.glob("dnaspde/*/__init__.py")} == set(order)
     for place, folder in enumerate(order):
         for path in (ROOT / "dnaspde" / folder).rglob("*.py"):

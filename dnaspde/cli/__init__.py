@@ -4,7 +4,7 @@ import os
 import sys
 
 from dnaspde.cli.commands import commands
-from dnaspde.cli.exits import run
+from dnaspde.cli.errors import run
 
 
 def main() -> None:

@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from dnaspde.cli.job import whole_job
-from dnaspde.cli.problem import Problem, layout_of, print_summary, problem_options
-from dnaspde.core.ensembles import Ensembles
-from dnaspde.core.ranks import together
+from dnaspde.cli.options import Problem, layout_of, print_summary, problem_options
+from dnaspde.core.parallel.collectives import together
+from dnaspde.core.parallel.ensembles import Ensembles
 
 
 @click.command()
@@ -34,7 +34,7 @@ def check(
     job = Ensembles(whole_job(), 1, alone=on_grid)
     with together(job.world):
         if plot and job.world.rank == 0:
-            from dnaspde.files import pictures  # Matplotlib is slow to load
+            from dnaspde.plots import fields as pictures  # Matplotlib is slow to load
 
             pictures.check_picture(plot, overwrite)
     field = problem.field(job.comm)

@@ -7,7 +7,7 @@ import click
 
 import dnaspde
 from dnaspde.cli.job import whole_job
-from dnaspde.cli.problem import Place, numbers
+from dnaspde.cli.options import Place, numbers
 
 METHODS = "dna,neumann,robin,neumann-graded,embed"
 

@@ -11,7 +11,7 @@ import click
 import dnaspde
 from dnaspde.cli.job import world
 from dnaspde.core.machine import launched_ranks
-from dnaspde.core.ranks import Alone
+from dnaspde.core.parallel.collectives import Alone
 
 
 @click.command()
@@ -72,7 +72,7 @@ def _mpi() -> str:
 
 def _try_solver(solver: str, name: str) -> str:
     """Draw a small field, which also shows whether forms compile."""
-    mesh = import_module("dnaspde.fem.boxes").box_mesh(world(), (8, 8), (1.0, 1.0))
+    mesh = import_module("dnaspde.fem.mesh.boxes").box_mesh(world(), (8, 8), (1.0, 1.0))
     model = dnaspde.Matern(nu=1.0, length=0.25)
     dnaspde.MeshField(mesh, model, method="dna", solver=solver).sample(seed=0)
     return f"{name} works"

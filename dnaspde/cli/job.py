@@ -3,7 +3,7 @@
 from functools import cache
 
 from dnaspde.core.machine import launched_ranks
-from dnaspde.core.ranks import Alone, Comm
+from dnaspde.core.parallel.collectives import Alone, Comm
 
 
 @cache

@@ -6,17 +6,17 @@ from typing import Any
 
 import click
 
-from dnaspde.cli.drawing import Drawing
 from dnaspde.cli.job import whole_job
-from dnaspde.cli.problem import Problem, layout_of, print_summary, problem_options
-from dnaspde.core.ensembles import Ensembles
-from dnaspde.core.noise import STREAM_NAME
+from dnaspde.cli.options import Problem, layout_of, print_summary, problem_options
+from dnaspde.cli.sampling_loop import Drawing
+from dnaspde.core.parallel.collectives import together
+from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.core.pointwise import log_moments, lognormal
-from dnaspde.core.ranks import together
+from dnaspde.core.random.streams import STREAM_NAME
 from dnaspde.core.sampler import fresh_seed
-from dnaspde.files.output import Output
-from dnaspde.files.paths import check_spared
-from dnaspde.files.store import store_path
+from dnaspde.files.writers.atomic import check_spared
+from dnaspde.files.writers.hdf5 import store_path
+from dnaspde.files.writers.output import Output
 
 PLOTTED = 4
 
@@ -68,7 +68,7 @@ def sample(
                 seed = earlier.meta["seed"] if seed is None else seed
                 earlier.check_settings({**meta, "seed": seed, "random_stream": STREAM_NAME})
             if plot:
-                from dnaspde.files import pictures  # Matplotlib is slow to load
+                from dnaspde.plots import fields as pictures  # Matplotlib is slow to load
 
                 pictures.check_picture(plot, overwrite or bool(earlier))
     seed, done = job.world.bcast((seed, earlier.finished if earlier else 0))

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.maps import LinearMap, in_batches
-from dnaspde.core.nodes import written
-from dnaspde.core.ranks import Comm, owned_range, top
+from dnaspde.core.dofs import written
+from dnaspde.core.operators.base import LinearMap, in_batches
+from dnaspde.core.parallel.collectives import Comm, owned_range, top
 
 BUDGET = 3e9  # in the unit of LinearMap.cost: a few seconds
 FEWEST_PROBES = 64

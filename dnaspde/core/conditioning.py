@@ -11,11 +11,11 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array, finite_array, warn
+from dnaspde.core.dofs import Nodes, written
 from dnaspde.core.machine import require_memory
-from dnaspde.core.maps import LinearMap, in_batches
-from dnaspde.core.nodes import Nodes, written
-from dnaspde.core.noise import Normals
-from dnaspde.core.ranks import together
+from dnaspde.core.operators.base import LinearMap, in_batches
+from dnaspde.core.parallel.collectives import together
+from dnaspde.core.random.streams import Normals
 
 DETERMINED = 1e-12  # an observation that has this share of its variance left is known already
 IMPLAUSIBLE = 20  # standard deviations

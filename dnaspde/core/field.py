@@ -9,9 +9,9 @@ import numpy as np
 
 from dnaspde.core.arguments import Array, finite, finite_array, flag, whole
 from dnaspde.core.conditioning import Observations
-from dnaspde.core.maps import Composed, LinearMap
-from dnaspde.core.nodes import Nodes
-from dnaspde.core.ranks import agree, lowest, together
+from dnaspde.core.dofs import Nodes
+from dnaspde.core.operators.base import Composed, LinearMap
+from dnaspde.core.parallel.collectives import agree, lowest, together
 from dnaspde.core.sampler import Sampler
 from dnaspde.core.variance import variance_of
 

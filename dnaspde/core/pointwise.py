@@ -8,7 +8,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array, finite, positive
 from dnaspde.core.field import Field
-from dnaspde.core.ranks import agree, together
+from dnaspde.core.parallel.collectives import agree, together
 from dnaspde.core.sampler import Sampler
 
 

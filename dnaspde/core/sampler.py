@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from dnaspde.core.arguments import Array, whole
+from dnaspde.core.dofs import Nodes
 from dnaspde.core.machine import require_memory
-from dnaspde.core.maps import in_batches
-from dnaspde.core.nodes import Nodes
-from dnaspde.core.ranks import Comm, agree, together
+from dnaspde.core.operators.base import in_batches
+from dnaspde.core.parallel.collectives import Comm, agree, together
 
 log = logging.getLogger("dnaspde")
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from dnaspde.core.arguments import Array, warn
-from dnaspde.core.maps import LinearMap, in_batches, total
-from dnaspde.core.ranks import Comm, owned_range
+from dnaspde.core.operators.base import LinearMap, in_batches, total
+from dnaspde.core.parallel.collectives import Comm, owned_range
 
 AFFORDABLE = 3e10  # in the unit of LinearMap.cost: about half a minute
 FEWEST_SAMPLES = 1000

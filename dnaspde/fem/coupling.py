@@ -7,14 +7,14 @@ from mpi4py import MPI
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.maps import LinearMap
-from dnaspde.core.ranks import highest
-from dnaspde.fem.cover import Cover
-from dnaspde.fem.embedding import Embedding, GridEmbedding
+from dnaspde.core.operators.base import LinearMap
+from dnaspde.core.parallel.collectives import highest
+from dnaspde.fem.embedding.background_grid import Cover
+from dnaspde.fem.embedding.samplers import Embedding, GridEmbedding
 from dnaspde.fem.field import MeshField
-from dnaspde.fem.nodes import MeshNodes
-from dnaspde.fem.sparse import Sparse
-from dnaspde.fem.spde import Spde
+from dnaspde.fem.linalg.matrix import Sparse
+from dnaspde.fem.mesh.dofs import MeshNodes
+from dnaspde.fem.spde.sampler import Spde
 
 NOT_NESTED = (
     "Finite-element methods couple only if every function on the coarse mesh is one on the fine "

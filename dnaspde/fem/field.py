@@ -13,16 +13,17 @@ from petsc4py import PETSc
 from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import finite, flag, non_negative, one_of, tolerance, whole
 from dnaspde.core.field import Field
-from dnaspde.core.maps import Copies
-from dnaspde.core.ranks import agree, together
-from dnaspde.core.transfers import scaling
+from dnaspde.core.operators.base import Copies
+from dnaspde.core.operators.matrices import scaling
+from dnaspde.core.parallel.collectives import agree, together
 from dnaspde.core.variance import variance_of
-from dnaspde.fem import diagnosis, methods
-from dnaspde.fem.choice import choose
-from dnaspde.fem.nodes import MeshNodes, check_space
-from dnaspde.fem.setting import Setting
-from dnaspde.fem.solvers import SOLVERS
-from dnaspde.fem.sparse import shell
+from dnaspde.fem import methods
+from dnaspde.fem.auto import choose
+from dnaspde.fem.config import Setting
+from dnaspde.fem.diagnostics import report as diagnosis
+from dnaspde.fem.linalg.matrix import shell
+from dnaspde.fem.linalg.solvers import SOLVERS
+from dnaspde.fem.mesh.dofs import MeshNodes, check_space
 from dnaspde.models.model import Model, check_model
 
 METHODS = ("auto", *methods.METHODS)

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from dnaspde.core.maps import Composed, LinearMap
-from dnaspde.core.transfers import Transfer
-from dnaspde.fem import spde
-from dnaspde.fem.embedding import BoxEmbedding, Embedding, GridEmbedding
-from dnaspde.fem.extension import extended
-from dnaspde.fem.setting import Setting
+from dnaspde.core.operators.base import Composed, LinearMap
+from dnaspde.core.operators.matrices import Transfer
+from dnaspde.fem.config import Setting
+from dnaspde.fem.embedding.samplers import BoxEmbedding, Embedding, GridEmbedding
+from dnaspde.fem.spde import sampler as spde
+from dnaspde.fem.spde.extension import extended
 
 EMBEDDINGS = {"embed": GridEmbedding, "embed-fe": BoxEmbedding}
 METHODS = (*spde.METHODS, *EMBEDDINGS)

@@ -14,11 +14,11 @@ import numpy as np
 import ufl
 
 from dnaspde.core.arguments import Array, positive, warn
-from dnaspde.core.ranks import together
-from dnaspde.fem.domain import Domain
-from dnaspde.files.readers.cells import domain_cells
-from dnaspde.files.readers.contents import CELLS, Contents
+from dnaspde.core.parallel.collectives import together
+from dnaspde.fem.mesh.geometry import Domain
+from dnaspde.files.readers.cleanup import domain_cells
 from dnaspde.files.readers.geo import read_geo
+from dnaspde.files.readers.raw_mesh import CELLS, Contents
 from dnaspde.files.readers.splitting import geometry_degree
 
 Groups = dict[int | str, Array]

@@ -11,8 +11,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files import npz, vtu
-from dnaspde.files.store import FORMAT_VERSION, Store, store_path
+from dnaspde.files.writers import npz, vtu
+from dnaspde.files.writers.hdf5 import FORMAT_VERSION, Store, store_path
 
 
 @dataclass(frozen=True)

@@ -12,18 +12,18 @@ import scipy
 from dnaspde.core.accuracy import Check, Prober
 from dnaspde.core.arguments import flag, non_negative, one_of, tolerance, warn
 from dnaspde.core.field import Field
-from dnaspde.core.maps import Composed, LinearMap
-from dnaspde.core.transfers import Rows
+from dnaspde.core.operators.base import Composed, LinearMap
+from dnaspde.core.operators.matrices import Rows
+from dnaspde.grid.covariance import Lattice, SeparableLattice, lattice_for
+from dnaspde.grid.fft import Periodic
 from dnaspde.grid.grid import Grid, GridNodes, check_grid
-from dnaspde.grid.lattice import Lattice, SeparableLattice, lattice_for
-from dnaspde.grid.periods import (
+from dnaspde.grid.padding import (
     Periods,
     circulant_embedding,
     require_periodisable,
     require_room,
     shortest_periods,
 )
-from dnaspde.grid.transform import Periodic
 from dnaspde.models.model import Model, check_model
 
 METHODS = ("auto", "dna", "periodic", "circulant")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dnaspde.core.arguments import Array, finite, per_axis, positive, whole
-from dnaspde.core.nodes import Nodes
-from dnaspde.core.ranks import Alone
-from dnaspde.core.transfers import table_matrix
+from dnaspde.core.dofs import Nodes
+from dnaspde.core.operators.matrices import table_matrix
+from dnaspde.core.parallel.collectives import Alone
 from dnaspde.grid.interpolation import multilinear
 
 

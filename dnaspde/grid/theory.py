@@ -10,10 +10,10 @@ import scipy
 
 from dnaspde.core.arguments import non_negative, tolerance
 from dnaspde.grid.bisection import smallest
+from dnaspde.grid.covariance import Lattice, lattice_for
 from dnaspde.grid.field import extended_cells
 from dnaspde.grid.grid import Grid, check_grid
-from dnaspde.grid.lattice import Lattice, lattice_for
-from dnaspde.grid.periods import require_periodisable, require_room
+from dnaspde.grid.padding import require_periodisable, require_room
 from dnaspde.models.matern import Matern
 from dnaspde.models.model import Model, check_model
 

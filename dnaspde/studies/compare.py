@@ -26,20 +26,20 @@ from dnaspde.core.arguments import (
     tolerance,
     whole,
 )
-from dnaspde.core.ensembles import Ensembles
 from dnaspde.core.machine import PeakMemory
-from dnaspde.core.ranks import Comm, agree, highest, quantile, together
-from dnaspde.fem.boxes import box_mesh
-from dnaspde.fem.diagnosis import warn_of_units
-from dnaspde.fem.domain import Domain
+from dnaspde.core.parallel.collectives import Comm, agree, highest, quantile, together
+from dnaspde.core.parallel.ensembles import Ensembles
+from dnaspde.fem.config import Setting
+from dnaspde.fem.diagnostics.report import warn_of_units
 from dnaspde.fem.field import MeshField
-from dnaspde.fem.nodes import MeshNodes
-from dnaspde.fem.setting import Setting
-from dnaspde.fem.sparse import lasting
+from dnaspde.fem.linalg.matrix import lasting
+from dnaspde.fem.mesh.boxes import box_mesh
+from dnaspde.fem.mesh.dofs import MeshNodes
+from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.files.meshes import read_mesh
 from dnaspde.models.matern import Matern
 from dnaspde.studies.diagonal import Diagonal
-from dnaspde.studies.study import Row, Study
+from dnaspde.studies.results import Row, Study
 
 GRADED = "neumann-graded"
 GROWTH = 1.3

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.ensembles import Ensembles
-from dnaspde.core.maps import in_batches
-from dnaspde.core.ranks import share
+from dnaspde.core.operators.base import in_batches
+from dnaspde.core.parallel.collectives import share
+from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.fem.field import MeshField
 
 

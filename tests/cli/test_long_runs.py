@@ -146,16 +146,17 @@ def patched(lines, line, **options):
 
 
 def test_a_long_series_grows_in_stages(tmp_path, unbroken):
-    lines = "import dnaspde.files.output as output; output.FIRST_STEPS = 10"
+    lines = "import dnaspde.files.writers.output as output; output.FIRST_STEPS = 10"
     patched(lines, f"{RUN} -n 1500 -o a.xdmf", cwd=tmp_path)
     assert_first_of(tmp_path / "a.xdmf", unbroken, 1500)
 
 
 def test_a_failure_on_one_rank_ends_the_job_with_one_message(tmp_path):
     lines = (
-        "from mpi4py import MPI; from dnaspde.core.noise import Normals\n"
+        "from mpi4py import MPI; from dnaspde.core.random.streams import Normals\n"
         "def fail(*_): raise MemoryError('no more')\n"
-        "if MPI.COMM_WORLD.rank == 1: import dnaspde.core.maps as maps; maps.Normals = fail"
+        "import dnaspde.core.operators.base as base\n"
+        "if MPI.COMM_WORLD.rank == 1: base.Normals = fail"
     )
     done = patched(lines, f"{RUN} -o a.npz", ranks=3, cwd=tmp_path, code=1, timeout=60)
     assert re.findall("error: .*", done.err) == ["error: out of memory. no more (on rank 1)"]

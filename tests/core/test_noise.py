@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from dnaspde.core.noise import BLOCK, Normals
-from dnaspde.core.ziggurat import SLOTS, to_normals
+from dnaspde.core.random.streams import BLOCK, Normals
+from dnaspde.core.random.ziggurat import SLOTS, to_normals
 
 
 def draw(seed, index, positions, stream=0):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dnaspde.fem.domain import Box
-from dnaspde.fem.ordering import curve_keys, sorted_positions
+from dnaspde.fem.mesh.geometry import Box
+from dnaspde.fem.mesh.morton import curve_keys, sorted_positions
 from tests.meshing import WORLD
 
 

@@ -4,7 +4,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 import dnaspde
-from dnaspde.fem import substitution
+from dnaspde.fem.linalg import cholesky as substitution
 from tests import programs
 
 

@@ -11,7 +11,7 @@ import pytest
 from vtkmodules import vtkIOXML
 
 from dnaspde import Matern, MeshField, read_mesh
-from dnaspde.fem.domain import Domain
+from dnaspde.fem.mesh.geometry import Domain
 from tests.meshing import SELF, WORLD, l_shape, measure, unit_box
 from tests.programs import python
 

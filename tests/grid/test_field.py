@@ -164,7 +164,7 @@ def test_circulant_embedding_is_exact_at_its_smallest_padding(nu, length):
 
 
 def test_cauchy_in_two_dimensions_is_refused_and_circulant_says_what_it_clips(monkeypatch):
-    monkeypatch.setattr("dnaspde.grid.periods.MOST_PADDED_POINTS", 2**16)
+    monkeypatch.setattr("dnaspde.grid.padding.MOST_PADDED_POINTS", 2**16)
     grid, model = Grid((12, 12)), Cauchy(length=0.5)
     for method in ("auto", "dna", "periodic"):
         with pytest.raises(ValueError, match=r'periodised in 2D.*method="circulant"'):

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from dnaspde.core.noise import STREAM_NAME, Normals
+from dnaspde.core.random.streams import STREAM_NAME, Normals
 from tests.released.problems import PINNED, PROBLEMS, fingerprint
 
 SAMPLES = json.loads(PINNED.read_text())

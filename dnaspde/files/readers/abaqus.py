@@ -10,7 +10,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.contents import (
+from dnaspde.files.readers.node_ordering import from_vtk
+from dnaspde.files.readers.raw_mesh import (
     Block,
     Contents,
     as_text,
@@ -18,7 +19,6 @@ from dnaspde.files.readers.contents import (
     plain_bytes,
     positions,
 )
-from dnaspde.files.readers.orders import from_vtk
 
 Card = tuple[str, dict[str, str], str]  # keyword, parameters, data lines
 

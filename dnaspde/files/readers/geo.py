@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 from dnaspde.files.readers import mesher, msh
-from dnaspde.files.readers.contents import Contents, as_text, plain_bytes
+from dnaspde.files.readers.raw_mesh import Contents, as_text, plain_bytes
 
 
 def read_geo(path: Path, cell_size: float | None) -> Contents:

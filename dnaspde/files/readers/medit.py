@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dnaspde.files.readers.contents import Contents, numbers_in, plain_bytes
-from dnaspde.files.readers.orders import by_tag
+from dnaspde.files.readers.node_ordering import by_tag
+from dnaspde.files.readers.raw_mesh import Contents, numbers_in, plain_bytes
 
 KEYWORDS = {
     "edges": ("interval", 2),

@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.contents import (
+from dnaspde.files.readers.node_ordering import from_gmsh
+from dnaspde.files.readers.raw_mesh import (
     CELLS,
     Block,
     Contents,
@@ -20,7 +21,6 @@ from dnaspde.files.readers.contents import (
     plain_bytes,
     positions,
 )
-from dnaspde.files.readers.orders import from_gmsh
 
 # For each cell, Gmsh's element type and its number of nodes.
 _TYPES = {

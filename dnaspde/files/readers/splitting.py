@@ -6,7 +6,7 @@ import basix
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.contents import CELLS, Block
+from dnaspde.files.readers.raw_mesh import CELLS, Block
 
 SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dnaspde.files.readers.contents import Block, Contents, merged, numbers_in, plain_bytes
+from dnaspde.files.readers.raw_mesh import Block, Contents, merged, numbers_in, plain_bytes
 
 TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", 9), ("attribute", "<u2")])
 

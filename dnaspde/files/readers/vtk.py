@@ -10,8 +10,8 @@ import meshio
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.contents import Contents, merged, plain_bytes
-from dnaspde.files.readers.orders import by_tag, from_vtk
+from dnaspde.files.readers.node_ordering import by_tag, from_vtk
+from dnaspde.files.readers.raw_mesh import Contents, merged, plain_bytes
 
 NAMES = {
     "line|curve": "interval",

@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.layout import GRID_CELLS, grid_cells
-from dnaspde.files.readers.contents import CELLS, Block, Contents, merged, numbers_in, plain_bytes
-from dnaspde.files.readers.orders import by_tag, from_vtk
+from dnaspde.files.readers.node_ordering import by_tag, from_vtk
+from dnaspde.files.readers.raw_mesh import CELLS, Block, Contents, merged, numbers_in, plain_bytes
+from dnaspde.files.writers.layout import GRID_CELLS, grid_cells
 
 NAMES = {
     "polyvertex": "point",

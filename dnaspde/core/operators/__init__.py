@@ -1,0 +1,1 @@
+"""Linear operators from independent normals to fields, and ways to compose them."""

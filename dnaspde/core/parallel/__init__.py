@@ -1,0 +1,1 @@
+"""Keeping MPI ranks in step, without importing MPI."""

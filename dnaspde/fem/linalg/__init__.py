@@ -1,0 +1,1 @@
+"""Distributed sparse matrices, and solvers for batches of right-hand sides."""

@@ -1,0 +1,1 @@
+"""A DOLFINx mesh's geometry and degrees of freedom, described alike on any partition."""

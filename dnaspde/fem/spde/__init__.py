@@ -1,0 +1,1 @@
+"""The methods that solve the Matérn SPDE by finite elements."""

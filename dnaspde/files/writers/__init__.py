@@ -1,0 +1,1 @@
+"""Output files, written so that a stopped run loses no finished sample."""
