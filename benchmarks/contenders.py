@@ -53,7 +53,7 @@ def ours(place: Any, nu: float, length: float, how: str = "batches", **options: 
     def facts() -> dict[str, Any]:
         found = {"method": random.method, "solver": getattr(random, "solver", None)}
         if found["solver"] == "iterative":
-            solvers = (s for part in random.recipe.solutions.parts for s in part.solvers.values())
+            solvers = (s for part in random.plan.solutions.parts for s in part.solvers.values())
             found["iterations"] = max(solver.ksp.getIterationNumber() for solver in solvers)
         if kind is dnaspde.GridField:
             found["period"] = np.rint(random.period / place.steps).astype(int).tolist()

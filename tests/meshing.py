@@ -74,16 +74,18 @@ def points_of(field):
 def whole(field, values):
     """A Function, or rows of owned values, on all ranks and in the order of `points_of`."""
     if isinstance(values, dolfinx.fem.Function):
-        values = values.x.array[: field.map.size]
+        values = values.x.array[: field.operator.size]
     joined = np.concatenate(field.comm.allgather(values), axis=-1)
     return joined[..., spatial_order(_all_points(field.space))]
 
 
 def dense_covariance(field):
-    sizes = field.comm.allgather(field.map.size)
+    sizes = field.comm.allgather(field.operator.size)
     start = sum(sizes[: field.comm.rank])
-    units = np.eye(sum(sizes), field.map.size, -start)[spatial_order(_all_points(field.space))]
-    rows = [field.map.covariance(part) for part in np.array_split(units, 1 + len(units) // 256)]
+    units = np.eye(sum(sizes), field.operator.size, -start)[spatial_order(_all_points(field.space))]
+    rows = [
+        field.operator.covariance(part) for part in np.array_split(units, 1 + len(units) // 256)
+    ]
     return whole(field, np.vstack(rows))
 
 

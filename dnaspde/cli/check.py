@@ -8,7 +8,7 @@ import click
 
 from dnaspde.cli.job import whole_job
 from dnaspde.cli.options import Problem, layout_of, print_summary, problem_options
-from dnaspde.core.parallel.collectives import together
+from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
 
 
@@ -32,7 +32,7 @@ def check(
     problem = Problem(**flags)
     on_grid = problem.place.kind == "grid"
     job = Ensembles(whole_job(), 1, alone=on_grid)
-    with together(job.world):
+    with collective_errors(job.world):
         if plot and job.world.rank == 0:
             from dnaspde.plots import fields as pictures  # Matplotlib is slow to load
 
@@ -46,8 +46,8 @@ def check(
     if not plot:
         return
     layout = layout_of(field)
-    variance = field.comm.gather(field.nodes.unwrap("variance", field.variance())[None])
-    with together(job.world):
+    variance = field.comm.gather(field.dofs.unwrap("variance", field.variance())[None])
+    with collective_errors(job.world):
         if layout and job.world.rank == 0:
             relative = layout.arrange(variance)[0] / problem.model.variance
             title = f"{problem.model}, {field.method}: error {found.max_error:.2g}"

@@ -7,7 +7,7 @@ import click
 
 import dnaspde
 from dnaspde.cli.job import whole_job
-from dnaspde.cli.options import Place, numbers
+from dnaspde.cli.options import DomainArgument, numbers
 
 METHODS = "dna,neumann,robin,neumann-graded,embed"
 
@@ -50,7 +50,7 @@ def compare(
     Example:
       dnaspde compare meshes/ship.geo --length 0.2 --cell-size 0.05,0.025 -o ship
     """
-    comm, place = whole_job(), Place.read(domain or "box:1x1", extent)
+    comm, place = whole_job(), DomainArgument.read(domain or "box:1x1", extent)
     if place.kind == "grid" or (extent and place.kind != "box"):
         raise ValueError("compare takes a mesh file, or box:… with its --extent.")
     own_cells = [place.counts] if domain and place.kind == "box" else None

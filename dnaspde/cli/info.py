@@ -11,7 +11,7 @@ import click
 import dnaspde
 from dnaspde.cli.job import world
 from dnaspde.core.machine import launched_ranks
-from dnaspde.core.parallel.collectives import Alone
+from dnaspde.core.parallel.collectives import SerialComm
 
 
 @click.command()
@@ -60,7 +60,7 @@ def _gmsh() -> str:
 
 def _mpi() -> str:
     comm = world()
-    if isinstance(comm, Alone):
+    if isinstance(comm, SerialComm):
         raise ImportError("mpi4py did not load.")
     name, version = import_module("mpi4py.MPI").get_vendor()
     answered = comm.allreduce(1)

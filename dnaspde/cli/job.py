@@ -3,7 +3,7 @@
 from functools import cache
 
 from dnaspde.core.machine import launched_ranks
-from dnaspde.core.parallel.collectives import Alone, Comm
+from dnaspde.core.parallel.collectives import Comm, SerialComm
 
 
 @cache
@@ -11,14 +11,16 @@ def world() -> Comm:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):  # mpi4py raises the latter if it finds no MPI
-        return Alone()
+        return SerialComm()
     return MPI.COMM_WORLD
 
 
 def whole_job() -> Comm:
     """`world`, unless the launcher's processes have each become a job of their own."""
     if (started := launched_ranks()) > 1 and world().size == 1:
-        cause = "mpi4py did not load" if isinstance(world(), Alone) else "it is from another MPI"
+        cause = (
+            "mpi4py did not load" if isinstance(world(), SerialComm) else "it is from another MPI"
+        )
         raise ValueError(
             f"The launcher started {started} processes, but each is a job of one rank: {cause}. "
             "They would overwrite each other's output. Use the mpirun of the MPI that "

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import dnaspde
-from dnaspde.core.arguments import positive
+from dnaspde.core.arguments import check_positive
 from dnaspde.core.parallel.collectives import Comm
 from dnaspde.files.writers.layout import Layout, grid_layout
 from dnaspde.models.model import Model
@@ -72,7 +72,7 @@ def numbers(name: str, text: str, kind: type = float) -> tuple[Any, ...]:
 
 
 @dataclass(frozen=True)
-class Place:
+class DomainArgument:
     """What DOMAIN names: a "file", or a "box" or "grid" with its counts and sides."""
 
     text: str
@@ -81,14 +81,14 @@ class Place:
     sides: tuple[float, ...] = ()
 
     @classmethod
-    def read(cls, text: str, extent: str | None) -> "Place":
+    def read(cls, text: str, extent: str | None) -> "DomainArgument":
         kind, colon, rest = text.partition(":")
         if kind not in ("box", "grid") or not colon:
             return cls(text, "file")
         counts, least = numbers(f"{kind}:", rest, int), 1 + (kind == "grid")
         if len(counts) > 3 or min(counts) < least:
             raise ValueError(f"{text} must have 1 to 3 counts, each {least} or more.")
-        sides = tuple(positive("extent", side) for side in numbers("--extent", extent or "1"))
+        sides = tuple(check_positive("extent", side) for side in numbers("--extent", extent or "1"))
         if len(sides) not in (1, len(counts)):
             raise ValueError(f"--extent {extent} must have one side for each axis.")
         return cls(text, kind, counts, sides * (len(counts) // len(sides)))
@@ -104,7 +104,7 @@ class Place:
 class Problem:
     def __init__(self, domain: str, **flags: Any) -> None:
         self.flags = {k: v for k, v in flags.items() if v is not None and v is not False}
-        self.place = Place.read(domain, flags["extent"])
+        self.place = DomainArgument.read(domain, flags["extent"])
         for name, kinds in KINDS.items():
             if name in self.flags and self.place.kind not in kinds:
                 takers = " and ".join("files" if kind == "file" else f"{kind}:…" for kind in kinds)
@@ -154,7 +154,7 @@ class Problem:
     def summary(self, field: Any) -> dict[str, str]:
         chosen = self.flags["method"] == "auto"
         return {
-            "domain": f"{self.place.text}: {field.nodes}",
+            "domain": f"{self.place.text}: {field.dofs}",
             "model": str(self.model),
             "method": f"{field.method}: {field.description}",
             **({"why": field.reason} if chosen else {}),
@@ -168,11 +168,11 @@ def print_summary(lines: dict[str, str]) -> None:
 
 def layout_of(field: Any) -> Layout | None:
     """Collective; only the field's first rank gets it."""
-    if grid := getattr(field.nodes, "grid", None):
+    if grid := getattr(field.dofs, "grid", None):
         return grid_layout(grid)
     from dnaspde.files.writers.mesh_layout import mesh_layout
 
-    return mesh_layout(field.nodes)
+    return mesh_layout(field.dofs)
 
 
 def _groups(text: str | None, known: dict[Any, Any]) -> list[list[Any]] | None:

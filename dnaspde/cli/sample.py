@@ -8,8 +8,8 @@ import click
 
 from dnaspde.cli.job import whole_job
 from dnaspde.cli.options import Problem, layout_of, print_summary, problem_options
-from dnaspde.cli.sampling_loop import Drawing
-from dnaspde.core.parallel.collectives import together
+from dnaspde.cli.sampling_loop import SamplingLoop
+from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.core.pointwise import log_moments, lognormal
 from dnaspde.core.random.streams import STREAM_NAME
@@ -58,7 +58,7 @@ def sample(
     job = Ensembles(whole_job(), ensembles or 1, alone=problem.place.kind == "grid")
     meta: dict[str, Any] = {"model": problem.model.record(), "count": count, "name": name}
     writer = earlier = None
-    with together(job.world):
+    with collective_errors(job.world):
         if not name.strip() or not name.isprintable():
             raise ValueError(f"--name must be printable text, not {name!r}.")
         if job.world.rank == 0:
@@ -78,9 +78,11 @@ def sample(
     meta |= {**problem.record(field), "seed": seed, "random_stream": STREAM_NAME}
     meta["options"] |= {"lognormal": statistics} if exponential else {}
     layout = layout_of(field)
-    drawing = Drawing(lognormal(field, **statistics) if exponential else field, layout, job, seed)
+    drawing = SamplingLoop(
+        lognormal(field, **statistics) if exponential else field, layout, job, seed
+    )
     again = drawing.one(done - 1) if done else None
-    with together(job.world):
+    with collective_errors(job.world):
         if writer and layout:
             if earlier:
                 earlier.check_mesh(layout)
@@ -97,7 +99,7 @@ def sample(
             writer.drop_if_empty()
         raise
     each = (time.perf_counter() - ready) / max(finished - done, 1)
-    with together(job.world):
+    with collective_errors(job.world):
         if writer and layout:
             shown = {f"sample {i}": writer.store.read(i) for i in range(min(finished, PLOTTED))}
             with drawing.explaining(writer):

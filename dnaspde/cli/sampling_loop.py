@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import in_batches
-from dnaspde.core.parallel.collectives import share, together
+from dnaspde.core.parallel.collectives import block_range, collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.core.sampler import Sampler
 from dnaspde.files.writers.layout import Layout
@@ -20,7 +20,7 @@ MESSAGE = 2**20  # values that the writing rank takes from an ensemble at once, 
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
-class Drawing:
+class SamplingLoop:
     """An ensemble's first rank has the layout, and the job's first rank has the writer."""
 
     def __init__(self, field: Sampler, layout: Layout | None, job: Ensembles, seed: int) -> None:
@@ -37,24 +37,24 @@ class Drawing:
         Returns how many samples are finished.
         """
         job, field = self._job, self._field
-        chunk = max(1, MESSAGE // field.nodes.count)
+        chunk = max(1, MESSAGE // field.dofs.size_global)
         bar = tqdm(total=left.stop, initial=left.start, unit="sample", disable=writer is None)
         with bar, self._noting_signals():
             for indices in in_batches(left, job.count * job.world.bcast(field.batch)):
-                with together(job.world), self.explaining(writer):
+                with collective_errors(job.world), self.explaining(writer):
                     if writer:
                         writer.make_room(indices.stop)
-                part = share(len(indices), job.number, job.count)
+                part = block_range(len(indices), job.number, job.count)
                 mine = indices[part.start : part.stop]
                 rows = field.draw(self._seed, mine) if mine else np.empty((0, 0))
                 for at in range(0, -(-len(indices) // job.count), chunk):
                     own = self._arranged(rows[at : at + chunk]) if at < len(mine) else None
                     found = job.leaders.gather((mine[at : at + chunk], own)) if self._layout else []
-                    with together(job.world), self.explaining(writer):
+                    with collective_errors(job.world), self.explaining(writer):
                         for numbers, values in found if writer else ():
                             for row, index in enumerate(numbers):
                                 writer.store.write(index, values[row])  # type: ignore[union-attr]
-                with together(job.world), self.explaining(writer):
+                with collective_errors(job.world), self.explaining(writer):
                     if writer:
                         writer.commit(indices.stop)
                 bar.update(len(indices))

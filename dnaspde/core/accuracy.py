@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import written
-from dnaspde.core.operators.base import LinearMap, in_batches
-from dnaspde.core.parallel.collectives import Comm, owned_range, top
+from dnaspde.core.dofs import format_point
+from dnaspde.core.operators.base import LinearOperator, in_batches
+from dnaspde.core.parallel.collectives import Comm, global_top, owned_range
 
-BUDGET = 3e9  # in the unit of LinearMap.cost: a few seconds
-FEWEST_PROBES = 64
+BUDGET = 3e9  # in the unit of LinearOperator.cost: a few seconds
+MIN_PROBES = 64
 CURVES, CURVE_POINTS = 6, 600  # what is kept for a picture
 # Ties are broken by position along this direction, which no mesh follows.
-SKEW = np.array([np.pi / 4, np.euler_gamma, 1 / np.e])
+TIE_BREAK_DIRECTION = np.array([np.pi / 4, np.euler_gamma, 1 / np.e])
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Check:
         return {**values, "meets_tol": self.meets_tol, "scope": self.lines()["scope"]}
 
     def lines(self) -> dict[str, str]:
-        first, second = map(written, self.where)
+        first, second = map(format_point, self.where)
         scope = f"{self.probes} nodes were probed, so the error is no upper bound."
         if self.exhaustive:
             scope = "The probes cover every pair of nodes, so nothing was missed."
@@ -84,46 +84,51 @@ class Check:
         return "\n".join(f"{name:<9}{text}" for name, text in self.lines().items())
 
 
-class Prober:
+class CovarianceProbe:
     """Compares columns with the model, and keeps the worst that it has seen at each node.
 
     `whitening` is None where the model gives only the variance.
     """
 
     def __init__(
-        self, linear_map: LinearMap, comm: Comm, points: Array, model: Any, whitening: Array | None
+        self,
+        operator: LinearOperator,
+        comm: Comm,
+        points: Array,
+        model: Any,
+        anisotropy_transform: Array | None,
     ) -> None:
-        self._map, self._comm, self._points = linear_map, comm, points
-        self._model, self._whitening = model, whitening
+        self._map, self._comm, self._points = operator, comm, points
+        self._model, self._anisotropy_transform = model, anisotropy_transform
         self._owned = owned_range(comm, len(points))
         self.count = comm.allreduce(len(points))
         self._tried = np.zeros(len(points), bool)
         self._worst = np.zeros(len(points))
         self._found: list[tuple[float, Array, Array, float]] = []  # error, pair, variance
         self._curves: dict[float, Any] = {}
-        along = points @ SKEW[: points.shape[1]]
+        along = points @ TIE_BREAK_DIRECTION[: points.shape[1]]
         self._ties = along / (max(comm.allgather(np.abs(along).max(initial=0))) or 1)
 
     def search(self, hints: Callable[[], Sequence[Array]], probes: int | None = None) -> None:
         """Probe the nodes that score highest in each hint, then follow the errors that show."""
         affordable = int(BUDGET / (2 * self._map.cost + 200 * self.count))
-        probes = probes or max(FEWEST_PROBES, min(affordable, 1024))
+        probes = probes or max(MIN_PROBES, min(affordable, 1024))
         if probes >= self.count:
             self.probe(range(self.count))
             return
         scores, chosen = hints(), list[int]()
         for number, score in enumerate(scores):
-            chosen += self.highest(score, (3 * probes // 4 - len(chosen)) // (len(scores) - number))
+            chosen += self.select(score, (3 * probes // 4 - len(chosen)) // (len(scores) - number))
         self.probe(chosen)
         for rounds in (3, 2, 1):
-            self.probe(self.highest(self._worst, (probes - len(self._found)) // rounds))
+            self.probe(self.select(self._worst, (probes - len(self._found)) // rounds))
 
-    def highest(self, scores: Array, count: int) -> list[int]:
+    def select(self, scores: Array, count: int) -> list[int]:
         """The global numbers of the best nodes that were not chosen before."""
         fresh = np.flatnonzero(~self._tried & (scores > -np.inf))
         rounded = scores[fresh].astype(np.float32).astype(float)
         ranked = rounded + 1e-9 * (np.abs(rounded) + 1e-9) * self._ties[fresh]
-        numbers = top(self._comm, ranked, self._owned.start + fresh, count).tolist()
+        numbers = global_top(self._comm, ranked, self._owned.start + fresh, count).tolist()
         self._tried[[n - self._owned.start for n in numbers if n in self._owned]] = True
         return numbers
 
@@ -140,13 +145,13 @@ class Prober:
                 self._compare(*found)
 
     def _compare(self, centre: Array, column: Array, variance: float) -> None:
-        if self._whitening is None:
+        if self._anisotropy_transform is None:
             self._found.append((abs(variance - 1), centre, centre, variance))
             return
-        distances = np.linalg.norm((self._points - centre) @ self._whitening.T, axis=1)
+        distances = np.linalg.norm((self._points - centre) @ self._anisotropy_transform.T, axis=1)
         errors = np.abs(column - self._model.correlation(distances))
         np.maximum(self._worst, errors, out=self._worst)
-        error, *partner = top(self._comm, errors, np.c_[errors, self._points], 1)[0]
+        error, *partner = global_top(self._comm, errors, np.c_[errors, self._points], 1)[0]
         self._found.append((error, centre, np.array(partner), variance))
         if len(self._curves) < CURVES or error > min(self._curves):
             # More of the near ones, where the curve is steep.
@@ -169,6 +174,6 @@ class Prober:
             variance_range=(min(variances), max(variances)),
             probes=len(variances),
             exhaustive=exhaustive or len(variances) == self.count,
-            variance_only=self._whitening is None,
+            variance_only=self._anisotropy_transform is None,
             curves=curves,
         )

@@ -25,25 +25,25 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def finite(name: str, value: Any) -> float:
+def check_finite(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
-    if finite(name, value) <= 0:
+def check_positive(name: str, value: Any) -> float:
+    if check_finite(name, value) <= 0:
         raise ValueError(f"{name} must be above 0, not {value}.")
     return float(value)
 
 
-def non_negative(name: str, value: Any) -> float:
-    if finite(name, value) < 0:
+def check_non_negative(name: str, value: Any) -> float:
+    if check_finite(name, value) < 0:
         raise ValueError(f"{name} must be 0 or more, not {value}.")
     return float(value)
 
 
-def whole(name: str, value: Any, least: int = 0, most: float = 2**63 - 1) -> int:
+def check_int(name: str, value: Any, least: int = 0, most: float = 2**63 - 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     if int(value) > most:
@@ -51,19 +51,19 @@ def whole(name: str, value: Any, least: int = 0, most: float = 2**63 - 1) -> int
     return int(value)
 
 
-def tolerance(value: Any) -> float:
-    if not finite("tol", value) >= 1e-12:
+def check_tol(value: Any) -> float:
+    if not check_finite("tol", value) >= 1e-12:
         raise ValueError(f"tol must be at least 1e-12, not {value}.")
     return float(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def check_bool(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def per_axis(name: str, value: Any, check: Callable[[str, Any], Any]) -> Any:
+def check_per_axis(name: str, value: Any, check: Callable[[str, Any], Any]) -> Any:
     """One checked number, or a tuple of two or three."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
     if not isinstance(value, list | tuple):
@@ -73,13 +73,13 @@ def per_axis(name: str, value: Any, check: Callable[[str, Any], Any]) -> Any:
     return check(name, value[0]) if len(value) == 1 else tuple(check(name, x) for x in value)
 
 
-def one_of(name: str, value: Any, choices: Sequence[Any]) -> Any:
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
     if isinstance(value, np.ndarray) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}.")
     return value
 
 
-def finite_array(name: str, value: Any) -> Array:
+def check_finite_array(name: str, value: Any) -> Array:
     try:
         array = np.asarray(value)
     except ValueError:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from dnaspde.core.arguments import Array, finite_array, warn
-from dnaspde.core.dofs import Nodes, written
+from dnaspde.core.arguments import Array, check_finite_array, warn
+from dnaspde.core.dofs import Dofs, format_point
 from dnaspde.core.machine import require_memory
-from dnaspde.core.operators.base import LinearMap, in_batches
-from dnaspde.core.parallel.collectives import together
-from dnaspde.core.random.streams import Normals
+from dnaspde.core.operators.base import LinearOperator, in_batches
+from dnaspde.core.parallel.collectives import collective_errors
+from dnaspde.core.random.streams import NormalStreams
 
 DETERMINED = 1e-12  # an observation that has this share of its variance left is known already
 IMPLAUSIBLE = 20  # standard deviations
@@ -26,54 +26,54 @@ class Observations:
 
     def __init__(
         self,
-        nodes: Nodes,
-        prior: LinearMap,
+        dofs: Dofs,
+        prior: LinearOperator,
         mean: Array,
         sigma: float,
         points: Any,
         values: Any,
         noise: Any,
     ) -> None:
-        self.comm = comm = nodes.comm
-        with together(comm):
-            points, values, noise = _checked(nodes, points, values, noise)
+        self.comm = comm = dofs.comm
+        with collective_errors(comm):
+            points, values, noise = _checked(dofs, points, values, noise)
             needed = 8.0 * len(values) * (2 * prior.size + 3 * len(values))
             require_memory(needed, f"{len(values)} observations", "Use fewer, or more ranks.")
         checksum = zlib.crc32(np.concatenate([points.ravel(), values, noise]))
         if len(set(comm.allgather(checksum))) > 1:
             raise ValueError("The observations must be the same on all ranks: pass all on each.")
-        weights, inside = nodes.observer(points)
+        weights, inside = dofs.observation_operator(points)
         for k in np.flatnonzero(~inside):
-            raise ValueError(f"points[{k}] = {written(points[k])} lies outside the domain.")
-        observer = scipy.sparse.csr_array(
-            scipy.sparse.kron(weights, scipy.sparse.eye(nodes.components))
+            raise ValueError(f"points[{k}] = {format_point(points[k])} lies outside the domain.")
+        observation_operator = scipy.sparse.csr_array(
+            scipy.sparse.kron(weights, scipy.sparse.eye(dofs.components))
         )
 
         columns = np.empty((len(values), prior.size))
         for part in in_batches(range(len(values)), prior.batch):
-            columns[part] = prior.covariance(observer[part.start : part.stop].toarray())
-        covariance = comm.allreduce(observer @ columns.T) + np.diag(noise**2)
-        misfit = values - comm.allreduce(observer @ mean)
+            columns[part] = prior.covariance(observation_operator[part.start : part.stop].toarray())
+        covariance = comm.allreduce(observation_operator @ columns.T) + np.diag(noise**2)
+        misfit = values - comm.allreduce(observation_operator @ mean)
         kept, self._factor = _independent(covariance, misfit, points, values, sigma)
-        self._observer, self.noise = observer[kept], noise[kept]
+        self._observation_operator, self.noise = observation_operator[kept], noise[kept]
         self.gain = self._whiten(columns[kept])
-        surprises = self._whiten(misfit[kept])
-        self.mean = mean + surprises @ self.gain
-        for at in np.flatnonzero(np.abs(surprises) > IMPLAUSIBLE)[:1]:
-            k = kept[at] // nodes.components
+        innovations = self._whiten(misfit[kept])
+        self.mean = mean + innovations @ self.gain
+        for at in np.flatnonzero(np.abs(innovations) > IMPLAUSIBLE)[:1]:
+            k = kept[at] // dofs.components
             warn(
-                f"The observation at points[{k}] = {written(points[k])} is "
-                f"{abs(surprises[at]):.0f} standard deviations from what the model and those "
+                f"The observation at points[{k}] = {format_point(points[k])} is "
+                f"{abs(innovations[at]):.0f} standard deviations from what the model and those "
                 "before it predict, so the field may swing wildly. Check the mean and sigma, or "
                 "give the observations some noise."
             )
 
-    def condition(self, prior: LinearMap) -> LinearMap:
+    def condition(self, prior: LinearOperator) -> LinearOperator:
         return Conditioned(prior, self)
 
     def correct(self, rows: Array, errors: Array) -> Array:
         """u - K (B u + e), in place; the first rank alone has the errors' normals."""
-        seen = self._observer @ rows.T
+        seen = self._observation_operator @ rows.T
         if errors.size:
             seen += (errors * self.noise).T
         rows -= self._whiten(self.comm.allreduce(seen)).T @ self.gain
@@ -81,7 +81,7 @@ class Observations:
 
     def correct_transposed(self, rows: Array) -> tuple[Array, Array]:
         weights = self._whiten(self.comm.allreduce(self.gain @ rows.T), trans="T").T
-        return rows - weights @ self._observer, -weights * self.noise
+        return rows - weights @ self._observation_operator, -weights * self.noise
 
     def _whiten(self, values: Array, trans: str = "N") -> Array:
         if not values.size:
@@ -89,10 +89,10 @@ class Observations:
         return scipy.linalg.solve_triangular(self._factor, values, lower=True, trans=trans)
 
 
-class Conditioned(LinearMap):
+class Conditioned(LinearOperator):
     """Its noise is the prior's, and then that of the observations if they have any."""
 
-    def __init__(self, prior: LinearMap, observations: Observations) -> None:
+    def __init__(self, prior: LinearOperator, observations: Observations) -> None:
         self._prior, self._observations = prior, observations
         noise = observations.noise
         self._errors = len(noise) if noise.any() and observations.comm.rank == 0 else 0
@@ -114,16 +114,18 @@ class Conditioned(LinearMap):
         return np.maximum(prior - np.einsum("ij,ij->j", gain, gain), 0)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
-        errors = Normals(seed).rows(indices, self.streams[-1:], stream + len(self._prior.streams))
+        errors = NormalStreams(seed).rows(
+            indices, self.streams[-1:], stream + len(self._prior.streams)
+        )
         return self._observations.correct(self._prior.draw(seed, indices, stream), errors)
 
 
-def _checked(nodes: Nodes, points: Any, values: Any, noise: Any) -> tuple[Array, Array, Array]:
-    points, values = nodes.as_points("points", points, 2), finite_array("values", values)
-    shape = (len(points), nodes.components)[: 1 + (nodes.components > 1)]
+def _checked(dofs: Dofs, points: Any, values: Any, noise: Any) -> tuple[Array, Array, Array]:
+    points, values = dofs.as_points("points", points, 2), check_finite_array("values", values)
+    shape = (len(points), dofs.components)[: 1 + (dofs.components > 1)]
     if values.shape != shape or not len(points):
         raise ValueError(f"values must have shape {shape}, one for each of at least one point.")
-    noise = finite_array("noise", noise)
+    noise = check_finite_array("noise", noise)
     if noise.shape not in ((), shape) or (noise < 0).any():
         raise ValueError("noise must be a standard deviation, 0 or more, or one for each value.")
     return points, values.ravel(), np.broadcast_to(noise, shape).ravel()
@@ -156,7 +158,7 @@ def _independent(
             causes = sorted(set(kept[np.abs(weights) > 0.01] // width))[:5]
             cause = ", ".join(f"points[{j}]" for j in causes) or "the field itself"
             raise ValueError(
-                f"The observation at points[{k // width}] = {written(points[k // width])} "
+                f"The observation at points[{k // width}] = {format_point(points[k // width])} "
                 f"contradicts {cause}: it is {values[k]:.6g}, and must be {values[k] - gap:.6g}. "
                 "Drop it, refine the mesh, or give the observations some noise."
             )

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from dnaspde.core.arguments import Array, finite_array
+from dnaspde.core.arguments import Array, check_finite_array
 from dnaspde.core.parallel.collectives import Comm
 
 
-class Nodes(ABC):
+class Dofs(ABC):
     """Each node holds `components` values in a row."""
 
     comm: Comm
     shape: tuple[int, ...]  # of one sample's owned values
     dimension: int  # coordinates of a point
-    count: int  # nodes on all ranks
+    size_global: int  # nodes on all ranks
     components = 1
 
     @property
@@ -36,21 +36,21 @@ class Nodes(ABC):
         """The index of the node nearest the point on the rank that owns it, else None."""
 
     @abstractmethod
-    def observer(self, points: Array) -> tuple[Any, Array]:
+    def observation_operator(self, points: Array) -> tuple[Any, Array]:
         """For points that all ranks know: which lie in the domain, after the sparse matrix
         (points, owned nodes) whose products add up, over the ranks, to the values there.
         """
 
     def unwrap(self, name: str, value: Any) -> Array:
         """Owned values, from an array of them or from the user's kind of field."""
-        values, size = finite_array(name, value), int(np.prod(self.shape))
+        values, size = check_finite_array(name, value), int(np.prod(self.shape))
         if values.shape not in (self.shape, (size,)):
             raise ValueError(f"{name} must have shape {self.shape}, not {values.shape}.")
         return values.ravel()
 
     def as_points(self, name: str, value: Any, ndim: int) -> Array:
         """One point (ndim=1) or several (ndim=2), with as many coordinates as the nodes have."""
-        points = finite_array(name, value)
+        points = check_finite_array(name, value)
         if self.dimension == 1 and points.ndim == ndim - 1:
             points = points[..., np.newaxis]
         # DOLFINx pads every point to three coordinates with zeros.
@@ -64,5 +64,5 @@ class Nodes(ABC):
         return points[..., : self.dimension]
 
 
-def written(point: Any) -> str:
+def format_point(point: Any) -> str:
     return f"({', '.join(f'{x + 0:.6g}' for x in np.round(point, 12))})"

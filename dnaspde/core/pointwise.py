@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dnaspde.core.arguments import Array, finite, positive
+from dnaspde.core.arguments import Array, check_finite, check_positive
 from dnaspde.core.field import Field
-from dnaspde.core.parallel.collectives import agree, together
+from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.sampler import Sampler
 
 
@@ -20,7 +20,7 @@ class Transformed(Sampler):
     """
 
     def __init__(self, field: Sampler, function: Callable[[Array], Array]) -> None:
-        super().__init__(field.nodes)
+        super().__init__(field.dofs)
         self.field, self.function = field, function
 
     @property
@@ -33,10 +33,10 @@ class Transformed(Sampler):
 
     def draw(self, seed: int, indices: range) -> Array:
         rows = self.field.draw(seed, indices)
-        with together(self.comm), np.errstate(over="ignore"):
+        with collective_errors(self.comm), np.errstate(over="ignore"):
             for row in rows:
-                values = np.asarray(self.function(row.reshape(self.nodes.shape)))
-                if values.shape != self.nodes.shape or values.dtype.kind not in "fiub":
+                values = np.asarray(self.function(row.reshape(self.dofs.shape)))
+                if values.shape != self.dofs.shape or values.dtype.kind not in "fiub":
                     raise ValueError("function must return a real number for each that it gets.")
                 if not np.isfinite(values).all():
                     raise ValueError("The transformed field has a value that is not finite.")
@@ -52,7 +52,7 @@ def transform(field: Sampler, function: Callable[[Array], Array]) -> Transformed
     """
     if not isinstance(field, Sampler):
         raise ValueError(f"field must be a MeshField or a GridField, not {field!r:.60}.")
-    with together(field.comm):
+    with collective_errors(field.comm):
         if not callable(function):
             raise ValueError(f"function must be callable, not {function!r:.60}.")
     return Transformed(field, function)
@@ -60,7 +60,7 @@ def transform(field: Sampler, function: Callable[[Array], Array]) -> Transformed
 
 def log_moments(mean: float, std: float) -> tuple[float, float]:
     """The mean and standard deviation of the logarithm, for those of a log-normal variable."""
-    variance = math.log1p((positive("std", std) / positive("mean", mean)) ** 2)
+    variance = math.log1p((check_positive("std", std) / check_positive("mean", mean)) ** 2)
     return math.log(mean) - variance / 2, math.sqrt(variance)
 
 
@@ -80,14 +80,16 @@ def lognormal(
     if not isinstance(field, Field):
         raise ValueError(f"field must be a MeshField or a GridField, not {field!r:.60}.")
     centre, sigma = (
-        np.reshape(each, field.nodes.shape if np.ndim(each) else ()) for each in field.prior
+        np.reshape(each, field.dofs.shape if np.ndim(each) else ()) for each in field.prior
     )
-    with together(field.comm):
+    with collective_errors(field.comm):
         if (mean, std) != (None, None):
             if mean is None or std is None or (log_mean, log_std) != (None, None):
                 raise ValueError("Give both mean and std, or log_mean and log_std.")
             log_mean, log_std = log_moments(mean, std)
-        scale = 1.0 if log_std is None else positive("log_std", log_std) / sigma
-        shift = (centre if log_mean is None else finite("log_mean", log_mean)) - scale * centre
-    agree(field.comm, log_mean=log_mean, log_std=log_std)
+        scale = 1.0 if log_std is None else check_positive("log_std", log_std) / sigma
+        shift = (
+            centre if log_mean is None else check_finite("log_mean", log_mean)
+        ) - scale * centre
+    require_same_on_ranks(field.comm, log_mean=log_mean, log_std=log_std)
     return Transformed(field, lambda u: np.exp(shift + scale * u))

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dnaspde.core.arguments import Array, whole
-from dnaspde.core.dofs import Nodes
+from dnaspde.core.arguments import Array, check_int
+from dnaspde.core.dofs import Dofs
 from dnaspde.core.machine import require_memory
 from dnaspde.core.operators.base import in_batches
-from dnaspde.core.parallel.collectives import Comm, agree, together
+from dnaspde.core.parallel.collectives import Comm, collective_errors, require_same_on_ranks
 
 log = logging.getLogger("dnaspde")
 
@@ -29,8 +29,8 @@ class Sampler(ABC):
         last_seed: the seed of the latest draw, whether it was given or drawn.
     """
 
-    def __init__(self, nodes: Nodes) -> None:
-        self.nodes, self.comm = nodes, nodes.comm
+    def __init__(self, dofs: Dofs) -> None:
+        self.dofs, self.comm = dofs, dofs.comm
         self.last_seed: int | None = None
         self._forget()
 
@@ -45,21 +45,21 @@ class Sampler(ABC):
 
     def sample(self, seed: int | None = None, index: int = 0, *, out: Any = None) -> Any:
         """Sample number `index` of the seed's sequence, written to `out` if that is given."""
-        with together(self.comm):
-            index = whole("index", index)
-            self.nodes.check_out(out)
-        return self.nodes.wrap(self._one(self._agreed_seed(seed, index=index), index), out)
+        with collective_errors(self.comm):
+            index = check_int("index", index)
+            self.dofs.check_out(out)
+        return self.dofs.wrap(self._one(self._agreed_seed(seed, index=index), index), out)
 
     def samples(self, count: int, seed: int | None = None, start: int = 0) -> Array:
         """An array of `count` samples' owned values; row i is sample number start + i."""
         batches = self.batches(count, seed, start)
-        with together(self.comm):
+        with collective_errors(self.comm):
             require_memory(
-                8.0 * count * np.prod(self.nodes.shape),
+                8.0 * count * np.prod(self.dofs.shape),
                 f"{count} samples",
                 "Draw them in a loop, or through batches().",
             )
-            rows = np.empty((count, *self.nodes.shape))
+            rows = np.empty((count, *self.dofs.shape))
         done = 0
         for batch in batches:
             if len(batch) == count:
@@ -70,11 +70,11 @@ class Sampler(ABC):
 
     def batches(self, count: int, seed: int | None = None, start: int = 0) -> Iterator[Array]:
         """The rows of `samples`, a few at a time, so that memory does not grow with `count`."""
-        with together(self.comm):
-            count, start = whole("count", count), whole("start", start)
+        with collective_errors(self.comm):
+            count, start = check_int("count", count), check_int("start", start)
         agreed = self._agreed_seed(seed, count=count, start=start)
         return (
-            self.draw(agreed, indices).reshape(len(indices), *self.nodes.shape)
+            self.draw(agreed, indices).reshape(len(indices), *self.dofs.shape)
             for indices in in_batches(range(start, start + count), self.batch)
         )
 
@@ -96,9 +96,9 @@ class Sampler(ABC):
         return self._ahead.pop((seed, index))
 
     def _agreed_seed(self, seed: int | None, **others: int) -> int:
-        with together(self.comm):
-            seed = None if seed is None else whole("seed", seed, most=np.inf)
-        agree(self.comm, seed=seed, **others)
+        with collective_errors(self.comm):
+            seed = None if seed is None else check_int("seed", seed, most=np.inf)
+        require_same_on_ranks(self.comm, seed=seed, **others)
         if seed is None:
             seed = fresh_seed(self.comm)
             log.info("drew seed %d", seed)

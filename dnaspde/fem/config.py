@@ -9,17 +9,17 @@ import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.operators.matrices import Transfer
-from dnaspde.fem.linalg.matrix import Sparse
-from dnaspde.fem.mesh.dofs import MeshNodes
+from dnaspde.core.operators.matrices import TransferMatrix
+from dnaspde.fem.linalg.matrix import PetscMatrix
+from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.models.matern import Matern
 from dnaspde.models.model import Model
 
 
 @dataclass
-class Setting:
-    nodes: MeshNodes  # of one component
+class FieldConfig:
+    dofs: MeshDofs  # of one component
     model: Model
     tol: float
     extension: float = 0.0
@@ -30,7 +30,7 @@ class Setting:
 
     @property
     def domain(self) -> Domain:
-        return self.nodes.domain
+        return self.dofs.domain
 
     @property
     def matern(self) -> Matern:
@@ -45,50 +45,50 @@ class Setting:
         return not callable(self.model.length)
 
     @cached_property
-    def whitening(self) -> Array:
+    def anisotropy_transform(self) -> Array:
         """The matrix that gives an offset in lengths. It has a row for each axis of a flat mesh.
 
         A varying length is left out: see `cell_lengths`.
         """
-        plane, coordinates = self.domain.plane, self.nodes.dimension
+        plane, coordinates = self.domain.plane, self.dofs.dimension
         if plane is None:
-            return self.model.whitening(coordinates)
+            return self.model.anisotropy_transform(coordinates)
         if len(plane) < coordinates and self.model.axis_count == coordinates:
-            restricted = self.model.whitening(coordinates) @ plane.T
+            restricted = self.model.anisotropy_transform(coordinates) @ plane.T
             return np.linalg.cholesky(restricted.T @ restricted).T @ plane
-        return self.model.whitening(len(plane)) @ plane
+        return self.model.anisotropy_transform(len(plane)) @ plane
 
     @cached_property
     def cell_lengths(self) -> dolfinx.fem.Function | None:
         """A varying length, at each cell's centre."""
         if self.is_stationary:
             return None
-        cells = MeshNodes(dolfinx.fem.functionspace(self.domain.mesh, ("DG", 0)))
+        cells = MeshDofs(dolfinx.fem.functionspace(self.domain.mesh, ("DG", 0)))
         return cells.wrap(cells.evaluate("length", self.model.length, positive=True))
 
     @cached_property
     def cell_sizes(self) -> Array:
         """Of the owned cells, in lengths."""
-        sizes = self.domain.cell_sizes(self.whitening)
+        sizes = self.domain.cell_sizes(self.anisotropy_transform)
         return (
             sizes if self.cell_lengths is None else sizes / self.cell_lengths.x.array[: len(sizes)]
         )
 
     @cached_property
-    def carrier(self) -> MeshNodes:
+    def solve_space(self) -> MeshDofs:
         """The continuous space in which a solve on the mesh takes place."""
-        return self.nodes if self.nodes.degree else MeshNodes(self.domain.mesh)
+        return self.dofs if self.dofs.degree else MeshDofs(self.domain.mesh)
 
     @cached_property
-    def to_nodes(self) -> Transfer | None:
+    def to_dofs(self) -> TransferMatrix | None:
         """From the carrier to the values at the cells' centres, if those are wanted."""
-        if self.carrier is self.nodes:
+        if self.solve_space is self.dofs:
             return None
-        columns = self.carrier.numbers[self.carrier.cells]
-        return Sparse.from_entries(
-            self.nodes.comm,
-            (self.nodes.size, self.carrier.size),
-            np.repeat(self.nodes.numbers[self.nodes.cells], columns.shape[1]),
+        columns = self.solve_space.global_indices[self.solve_space.cells]
+        return PetscMatrix.from_entries(
+            self.dofs.comm,
+            (self.dofs.size_local, self.solve_space.size_local),
+            np.repeat(self.dofs.global_indices[self.dofs.cells], columns.shape[1]),
             columns,
             np.full(columns.shape, 1 / columns.shape[1]),
         )

@@ -7,14 +7,14 @@ from mpi4py import MPI
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.operators.base import LinearMap
-from dnaspde.core.parallel.collectives import highest
-from dnaspde.fem.embedding.background_grid import Cover
+from dnaspde.core.operators.base import LinearOperator
+from dnaspde.core.parallel.collectives import global_max
+from dnaspde.fem.embedding.background_grid import BackgroundGrid
 from dnaspde.fem.embedding.samplers import Embedding, GridEmbedding
 from dnaspde.fem.field import MeshField
-from dnaspde.fem.linalg.matrix import Sparse
-from dnaspde.fem.mesh.dofs import MeshNodes
-from dnaspde.fem.spde.sampler import Spde
+from dnaspde.fem.linalg.matrix import PetscMatrix
+from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.spde.sampler import SpdeSampler
 
 NOT_NESTED = (
     "Finite-element methods couple only if every function on the coarse mesh is one on the fine "
@@ -66,66 +66,78 @@ def coupled(fine_field: MeshField, coarse_field: MeshField) -> Coupled:
         functions = {getattr(each, "function", None) for each in (ours, theirs)}
         if repr(ours) != repr(theirs) or len(functions) > 1:
             raise ValueError(f"The two fields must have one {name}, not {ours} and {theirs}.")
-    if fine.nodes.components != coarse.nodes.components or (
-        fine.setting.whitening.shape != coarse.setting.whitening.shape
+    if fine.dofs.components != coarse.dofs.components or (
+        fine.config.anisotropy_transform.shape != coarse.config.anisotropy_transform.shape
     ):
         raise ValueError("The two spaces must have the same dimension and components.")
 
-    if fine.recipe.embedding and coarse.recipe.embedding:
-        sources, exact = _embedded(fine.recipe.embedding, coarse.recipe.embedding)
+    if fine.plan.embedding and coarse.plan.embedding:
+        sources, exact = _embedded(fine.plan.embedding, coarse.plan.embedding)
     else:
-        assert isinstance(fine.source, Spde) and isinstance(coarse.source, Spde)
+        assert isinstance(fine.source, SpdeSampler) and isinstance(coarse.source, SpdeSampler)
         sources, exact = [fine.source, _restricted(fine.source, coarse.source)], True
-    return Coupled(fine.driven_by(sources[0]), coarse.driven_by(sources[1]), exact)
+    return Coupled(fine.with_source(sources[0]), coarse.with_source(sources[1]), exact)
 
 
-def _embedded(fine: Embedding, coarse: Embedding) -> tuple[list[LinearMap], bool]:
+def _embedded(fine: Embedding, coarse: Embedding) -> tuple[list[LinearOperator], bool]:
     """Both meshes on one grid. If it holds each mesh's own, each keeps its law."""
-    parts, covers = [fine.setting.nodes, coarse.setting.nodes], [fine.cover, coarse.cover]
-    nested = fine.cover.shares_outline(coarse.cover)
-    if not nested and (cover := _interleaved(covers, parts)):
-        return list(map(GridEmbedding(fine.setting, cover).onto, parts)), True
-    halvings = np.maximum(fine.cover.halvings, coarse.cover.halvings) if nested else None
-    if halvings is None:
-        common = type(fine)(fine.setting, parts=parts)
-    elif np.array_equal(halvings, fine.cover.halvings):
+    parts, backgrounds = (
+        [fine.config.dofs, coarse.config.dofs],
+        [fine.background, coarse.background],
+    )
+    nested = fine.background.shares_coarse_grid(coarse.background)
+    if not nested and (background := _interleaved(backgrounds, parts)):
+        return list(map(GridEmbedding(fine.config, background).onto, parts)), True
+    refinement_levels = (
+        np.maximum(fine.background.refinement_levels, coarse.background.refinement_levels)
+        if nested
+        else None
+    )
+    if refinement_levels is None:
+        common = type(fine)(fine.config, parts=parts)
+    elif np.array_equal(refinement_levels, fine.background.refinement_levels):
         common = fine
     else:
-        common = type(fine)(fine.setting, fine.cover.halved(halvings))
+        common = type(fine)(fine.config, fine.background.halved(refinement_levels))
     if not isinstance(common, GridEmbedding):  # a coarser box has a law of its own
-        same = nested and np.array_equal(fine.cover.halvings, coarse.cover.halvings)
-        return [common.onto(nodes) for nodes in parts], same
-    own = [cover.halvings if nested else None for cover in covers]
+        same = nested and np.array_equal(
+            fine.background.refinement_levels, coarse.background.refinement_levels
+        )
+        return [common.onto(dofs) for dofs in parts], same
+    own = [background.refinement_levels if nested else None for background in backgrounds]
     return list(map(common.onto, parts, own)), nested
 
 
-def _interleaved(covers: list[Cover], parts: list[MeshNodes]) -> Cover | None:
+def _interleaved(backgrounds: list[BackgroundGrid], parts: list[MeshDofs]) -> BackgroundGrid | None:
     """A grid that holds two which are nested but for a shift, as those of cell centres are.
 
     The field is stationary, so the shift does not change its law.
     """
-    origin = np.minimum(*(cover.outline.origin for cover in covers)).tolist()
-    fine, coarse = (cover.moved(origin) for cover in covers)
-    if fine.interpolates or not fine.shares_outline(coarse):
+    origin = np.minimum(*(background.coarse_grid.origin for background in backgrounds)).tolist()
+    fine, coarse = (background.moved(origin) for background in backgrounds)
+    if fine.interpolates or not fine.shares_coarse_grid(coarse):
         return None
-    finer = (fine.halved(np.maximum(fine.halvings, coarse.halvings) + more) for more in (0, 1))
-    return next((cover for cover in finer if all(map(cover.holds, parts))), None)
+    finer = (
+        fine.halved(np.maximum(fine.refinement_levels, coarse.refinement_levels) + more)
+        for more in (0, 1)
+    )
+    return next((background for background in finer if all(map(background.holds, parts))), None)
 
 
-def _restricted(fine: Spde, coarse: Spde) -> Spde:
+def _restricted(fine: SpdeSampler, coarse: SpdeSampler) -> SpdeSampler:
     """The coarse solves with the fine loads. Pᵀ b has the covariance Pᵀ M P, the coarse M."""
-    comm, (ours, theirs) = fine.nodes.comm, (fine.nodes, coarse.nodes)
-    dofs, weights, inside = theirs.locate(ours.owned_points)
+    comm, (ours, theirs) = fine.dofs.comm, (fine.dofs, coarse.dofs)
+    dof_indices, weights, inside = theirs.locate(ours.owned_points)
     if comm.allreduce(int((~inside).sum())) or len(fine.parts) != len(coarse.parts):
         raise ValueError(NOT_NESTED)
     rows, columns = np.nonzero(np.abs(weights) > 1e-10)
-    shape = (ours.size, theirs.size)
-    entries = ours.numbers[rows], dofs[rows, columns], weights[rows, columns]
-    prolongation = Sparse.from_entries(comm, shape, *entries)
-    load = Sparse(prolongation.matrix.transposeMatMult(fine.load.matrix))
+    shape = (ours.size_local, theirs.size_local)
+    entries = ours.global_indices[rows], dof_indices[rows, columns], weights[rows, columns]
+    prolongation = PetscMatrix.from_entries(comm, shape, *entries)
+    load = PetscMatrix(prolongation.matrix.transposeMatMult(fine.load.matrix))
 
-    trial = np.sin(1e3 * theirs.numbers[np.newaxis, : theirs.size] ** 1.5)
+    trial = np.sin(1e3 * theirs.global_indices[np.newaxis, : theirs.size_local] ** 1.5)
     own, inherited = (each.apply(each.transpose(trial)) for each in (coarse.load, load))
-    if highest(comm, np.abs(own - inherited).T)[0] > 1e-6 * highest(comm, np.abs(own).T)[0]:
+    if global_max(comm, np.abs(own - inherited).T)[0] > 1e-6 * global_max(comm, np.abs(own).T)[0]:
         raise ValueError(NOT_NESTED)
     return coarse.with_load(load, fine.streams[0])

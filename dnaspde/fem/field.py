@@ -11,19 +11,26 @@ import numpy as np
 from petsc4py import PETSc
 
 from dnaspde.core.accuracy import Check
-from dnaspde.core.arguments import finite, flag, non_negative, one_of, tolerance, whole
+from dnaspde.core.arguments import (
+    check_bool,
+    check_choice,
+    check_finite,
+    check_int,
+    check_non_negative,
+    check_tol,
+)
 from dnaspde.core.field import Field
-from dnaspde.core.operators.base import Copies
-from dnaspde.core.operators.matrices import scaling
-from dnaspde.core.parallel.collectives import agree, together
+from dnaspde.core.operators.base import BlockDiagonal
+from dnaspde.core.operators.matrices import diagonal_matrix
+from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.variance import variance_of
 from dnaspde.fem import methods
-from dnaspde.fem.auto import choose
-from dnaspde.fem.config import Setting
-from dnaspde.fem.diagnostics import report as diagnosis
-from dnaspde.fem.linalg.matrix import shell
+from dnaspde.fem.auto import choose_method
+from dnaspde.fem.config import FieldConfig
+from dnaspde.fem.diagnostics import report
+from dnaspde.fem.linalg.matrix import shell_matrix
 from dnaspde.fem.linalg.solvers import SOLVERS
-from dnaspde.fem.mesh.dofs import MeshNodes, check_space
+from dnaspde.fem.mesh.dofs import MeshDofs, check_space
 from dnaspde.models.model import Model, check_model
 
 METHODS = ("auto", *methods.METHODS)
@@ -54,7 +61,7 @@ class MeshField(Field):
         solver: "direct" or "iterative"; None for "embed".
     """
 
-    nodes: MeshNodes
+    dofs: MeshDofs
 
     def __init__(
         self,
@@ -72,57 +79,60 @@ class MeshField(Field):
         growth: float = 1.0,
     ) -> None:
         comm = getattr(getattr(space, "mesh", space), "comm", MPI.COMM_SELF)
-        with together(comm):
+        with collective_errors(comm):
             check_space(space)
             check_model(model)
             if not isinstance(petsc_options, Mapping | None):
                 raise ValueError(f"petsc_options must be a dict, not {petsc_options!r:.60}.")
             options = {
-                "tol": tolerance(tol),
-                "extension": non_negative("extension", extension),
-                "growth": finite("growth", growth),
-                "solver": one_of("solver", solver, SOLVERS),
+                "tol": check_tol(tol),
+                "extension": check_non_negative("extension", extension),
+                "growth": check_finite("growth", growth),
+                "solver": check_choice("solver", solver, SOLVERS),
                 "petsc_options": {str(k).lstrip("-"): v for k, v in (petsc_options or {}).items()},
             }
-            choices = {"method": one_of("method", method, METHODS), "groups": groups is not None}
-            flag("normalise", normalise)
+            choices = {
+                "method": check_choice("method", method, METHODS),
+                "groups": groups is not None,
+            }
+            check_bool("normalise", normalise)
             if not 1 <= growth <= 10:
                 raise ValueError(f"growth must be from 1 to 10, not {growth}.")
-        agree(comm, model=repr(model), normalise=normalise, **choices, **options)
-        nodes = MeshNodes(space)
-        self.space, self.model, self.tol = nodes.space, model, options["tol"]
-        self.setting = setting = Setting(nodes.scalar, model, groups=groups, **options)
-        mean = mean if isinstance(mean, Real | np.ndarray) else nodes.evaluate("mean", mean)
+        require_same_on_ranks(comm, model=repr(model), normalise=normalise, **choices, **options)
+        dofs = MeshDofs(space)
+        self.space, self.model, self.tol = dofs.space, model, options["tol"]
+        self.config = config = FieldConfig(dofs.scalar, model, groups=groups, **options)
+        mean = mean if isinstance(mean, Real | np.ndarray) else dofs.evaluate("mean", mean)
         sigma = model.sigma
-        sigma = nodes.scalar.evaluate("sigma", sigma, positive=True) if callable(sigma) else None
+        sigma = dofs.scalar.evaluate("sigma", sigma, positive=True) if callable(sigma) else None
 
-        diagnosis.warn_of_units(setting)
+        report.warn_of_units(config)
         if method == "auto":
-            self.recipe, self.reason = choose(setting)
+            self.plan, self.reason = choose_method(config)
         else:
-            self.recipe, self.reason = methods.build(setting, method), "it was asked for"
-        diagnosis.warn_of_method(setting, self.recipe)
-        self.method, self.description = self.recipe.method, self.recipe.description
-        self.solver = self.recipe.solutions.solver if self.recipe.solutions else None
+            self.plan, self.reason = methods.plan_method(config, method), "it was asked for"
+        report.warn_of_method(config, self.plan)
+        self.method, self.description = self.plan.method, self.plan.description
+        self.solver = self.plan.solutions.solver if self.plan.solutions else None
 
-        each = model.sigma if sigma is None else np.repeat(sigma, nodes.components)
-        super().__init__(nodes, self.recipe.source, mean, each)
-        for transfer in self.recipe.transfers:
+        each = model.sigma if sigma is None else np.repeat(sigma, dofs.components)
+        super().__init__(dofs, self.plan.source, mean, each)
+        for transfer in self.plan.transfers:
             self._pass_through(transfer)
         if normalise:
             self._normalise()
         self._checked_steps = len(self.steps)
         if sigma is not None:
-            self._pass_through(scaling(sigma))
-        if (components := nodes.components) > 1:
-            self._add(lambda inner: Copies(inner, components))
+            self._pass_through(diagonal_matrix(sigma))
+        if (components := dofs.components) > 1:
+            self._add(lambda inner: BlockDiagonal(inner, components))
 
     def _normalise(self) -> None:
-        variance = variance_of(self.map, self.comm, tol=self.tol)[0]
-        with together(self.comm):
+        variance = variance_of(self.operator, self.comm, tol=self.tol)[0]
+        with collective_errors(self.comm):
             if not variance.all():
                 raise ValueError('normalise cannot mend "dirichlet", which is 0 on the boundary.')
-        self._pass_through(scaling(np.sqrt(self.model.variance / variance)))
+        self._pass_through(diagonal_matrix(np.sqrt(self.model.variance / variance)))
 
     def check(self, probes: int | None = None) -> Check:
         """The covariance error, from exact columns at the places where it is likely to be worst.
@@ -130,21 +140,23 @@ class MeshField(Field):
         It probes, and so gives no upper bound. `probes` is the number of columns; by default what
         takes a few seconds, and at least 64. It looks at one component, before any conditioning.
         """
-        with together(self.comm):
-            probes = None if probes is None else whole("probes", probes, 1)
-        agree(self.comm, probes=probes)
+        with collective_errors(self.comm):
+            probes = None if probes is None else check_int("probes", probes, 1)
+        require_same_on_ranks(self.comm, probes=probes)
         steps = self.steps[: self._checked_steps]
         plain = reduce(lambda inner, step: step(inner), steps, self.source)
-        return diagnosis.check(self.setting, self.recipe, plain, probes)
+        return report.check(self.config, self.plan, plain, probes)
 
     def covariance_matrix(self) -> PETSc.Mat:
         """H Hᵀ as a matrix-free PETSc matrix, for vectors such as a Function's `x.petsc_vec`."""
-        size = self.map.size
-        matrix = shell(self.comm, (size, size), self.map.covariance, self.map.covariance)
+        size = self.operator.size
+        matrix = shell_matrix(
+            self.comm, (size, size), self.operator.covariance, self.operator.covariance
+        )
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
 
     def noise_matrix(self) -> PETSc.Mat:
         """H as a matrix-free PETSc matrix, with its transpose."""
-        shape = (self.map.size, self.noise_size)
-        return shell(self.comm, shape, self.map.forward, self.map.transpose)
+        shape = (self.operator.size, self.noise_size)
+        return shell_matrix(self.comm, shape, self.operator.forward, self.operator.transpose)

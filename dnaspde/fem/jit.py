@@ -18,7 +18,7 @@ from dnaspde.core.parallel.collectives import Comm
 PATIENCE = 600  # seconds to wait for another job's compiler, where files cannot be locked
 
 
-def compiled(comm: Comm, make: Callable[[dict[str, Any]], Any]) -> Any:
+def compile_cached(comm: Comm, make: Callable[[dict[str, Any]], Any]) -> Any:
     """`make(jit_options)`, in a folder of DOLFINx's cache, or else in a temporary one."""
     try:
         return _in_cache(comm, make)

@@ -13,12 +13,12 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dnaspde.core.arguments import Array, positive, warn
-from dnaspde.core.parallel.collectives import together
+from dnaspde.core.arguments import Array, check_positive, warn
+from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.files.readers.cleanup import domain_cells
 from dnaspde.files.readers.geo import read_geo
-from dnaspde.files.readers.raw_mesh import CELLS, Contents
+from dnaspde.files.readers.raw_mesh import CELLS, RawMesh
 from dnaspde.files.readers.splitting import geometry_degree
 
 Groups = dict[int | str, Array]
@@ -44,12 +44,12 @@ def read_mesh(
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm):
         raise ValueError(f"comm must be an MPI communicator, not {comm!r:.60}.")
-    with together(comm):
+    with collective_errors(comm):
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"path must be a file's path, not {path!r:.60}.")
         path = Path(path)
         if cell_size is not None:
-            cell_size = positive("cell_size", cell_size)
+            cell_size = check_positive("cell_size", cell_size)
             if path.suffix.lower() != ".geo":
                 raise ValueError(f"cell_size is for .geo files; {path} is meshed already.")
         header = None
@@ -78,7 +78,7 @@ def read_mesh(
     return mesh
 
 
-def _read(path: Path, cell_size: float | None) -> Contents:
+def _read(path: Path, cell_size: float | None) -> RawMesh:
     ending = path.suffix.lower()
     if not path.is_file():
         path.stat()
@@ -101,7 +101,7 @@ def _keys(corners: Array) -> Array:
     return np.ascontiguousarray(np.sort(corners), np.int64).view(f"V{8 * corners.shape[1]}")[:, 0]
 
 
-def _facet_groups(contents: Contents, cell: str) -> Groups:
+def _facet_groups(contents: RawMesh, cell: str) -> Groups:
     """The facets' corners. Of a quadrilateral that was split, all triangles that it may give."""
     dimension, width = CELLS[cell][0] - 1, len(basix.topology(basix.CellType[cell])[-2][0])
     groups: dict[int | str, list[Array]] = defaultdict(list)

@@ -4,7 +4,9 @@ import math
 from collections.abc import Callable
 
 
-def smallest(is_enough: Callable[[float], bool], start: float, limit: float = math.inf) -> float:
+def bisect_smallest(
+    is_enough: Callable[[float], bool], start: float, limit: float = math.inf
+) -> float:
     """The least x ≥ 0 that is enough, given that all larger ones are; `limit` if none below is."""
     if is_enough(0):
         return 0

@@ -17,7 +17,7 @@ Lags = Sequence[Array]
 Periods = Sequence[int]
 
 NEGLIGIBLE = 1e-12  # images of a smaller correlation are left out of a sum
-MOST_TERMS = 4e7  # where the images within that reach would take more, the reach shrinks
+MAX_TERMS = 4e7  # where the images within that reach would take more, the reach shrinks
 
 
 def signed(period: int) -> Array:
@@ -42,38 +42,43 @@ def norms(matrix: Array, lags: Lags) -> Array:
     return np.sqrt(squares)
 
 
-def follows_axes(whitening: Array) -> bool:
+def follows_axes(anisotropy_transform: Array) -> bool:
     """Whether the model looks the same in a mirror along each axis."""
-    columns = whitening / np.linalg.norm(whitening, axis=0)
-    return np.allclose(columns.T @ columns, np.eye(whitening.shape[1]), rtol=0, atol=1e-9)
+    columns = anisotropy_transform / np.linalg.norm(anisotropy_transform, axis=0)
+    return np.allclose(
+        columns.T @ columns, np.eye(anisotropy_transform.shape[1]), rtol=0, atol=1e-9
+    )
 
 
-class Lattice:
+class GridCovariance:
     """Serves any model, by adding up its images one by one."""
 
-    def __init__(self, grid: Grid, model: Model, whitening: Array) -> None:
+    def __init__(self, grid: Grid, model: Model, anisotropy_transform: Array) -> None:
         self.grid, self.model = grid, model
-        self.whitening, self.is_aligned = whitening * grid.steps, follows_axes(whitening)
+        self.anisotropy_transform, self.is_aligned = (
+            anisotropy_transform * grid.steps,
+            follows_axes(anisotropy_transform),
+        )
         # The half-widths of the box around all lags of one length.
-        self.spans = np.linalg.norm(np.linalg.inv(self.whitening), axis=1)
+        self.spans = np.linalg.norm(np.linalg.inv(self.anisotropy_transform), axis=1)
 
     def correlation(self, lags: Lags) -> Array:
-        return self.model.correlation(norms(self.whitening, lags))
+        return self.model.correlation(norms(self.anisotropy_transform, lags))
 
     def periodised(self, lags: Lags, periods: Periods) -> Array:
         """Σ ρ(lag + m·period) over all whole m."""
         lags = [(lag + period // 2) % period - period // 2 for lag, period in zip(lags, periods)]
         table = np.zeros([len(lag) for lag in lags])
-        images = max(MOST_TERMS / (table.size + 2000), 5**table.ndim)
+        images = max(MAX_TERMS / (table.size + 2000), 5**table.ndim)
         reach = min(
-            self.model.reach(NEGLIGIBLE),
+            self.model.effective_range(NEGLIGIBLE),
             (images / np.prod(2 * self.spans / periods)) ** (1 / table.ndim),
         )
         counts = np.ceil(reach * self.spans / periods - 0.5).astype(int)
         for image in itertools.product(*(range(-count, count + 1) for count in counts)):
             moved = [lag + m * period for lag, m, period in zip(lags, image, periods)]
             near = [np.abs(lag) <= reach * span for lag, span in zip(moved, self.spans)]
-            r = norms(self.whitening, [lag[kept] for lag, kept in zip(moved, near)])
+            r = norms(self.anisotropy_transform, [lag[kept] for lag, kept in zip(moved, near)])
             values = np.zeros_like(r)
             values[r <= reach] = self.model.correlation(r[r <= reach])
             table[np.ix_(*near)] += values
@@ -86,13 +91,13 @@ class Lattice:
         table = self.periodised(distinct, periods) if images else self.correlation(distinct)
         return table[np.ix_(*map(np.abs, lags))] if self.is_aligned else table
 
-    def folded_spectrum(self, periods: Periods) -> Array:
+    def aliased_spectrum(self, periods: Periods) -> Array:
         """The spectrum whose field has the periodised correlation at every lag."""
         return spectrum_of(self.wrapped_table(periods, images=True))
 
     def truncated_spectrum(self, periods: Periods) -> Array:
         """The spectral density at the frequencies that the grid resolves, and none beyond."""
-        dual = 2 * math.pi * np.linalg.inv(self.whitening).T / periods
+        dual = 2 * math.pi * np.linalg.inv(self.anisotropy_transform).T / periods
         orders = [np.arange(-(period // 2), period // 2 + 1) for period in periods]
         table = self.model.density(norms(dual, orders), self.grid.dimension)
         table *= abs(np.linalg.det(dual / (2 * math.pi)))
@@ -132,11 +137,13 @@ def _gaussian(x: Array) -> Array:
     return np.exp(np.maximum(-x * x / 2, -150))
 
 
-class SeparableLattice(Lattice):
+class SeparableGridCovariance(GridCovariance):
     """Serves a sum of Gaussians whose axes are the grid's: each is a product over the axes."""
 
-    def __init__(self, grid: Grid, model: Model, whitening: Array, mixture: Mixture) -> None:
-        super().__init__(grid, model, whitening)
+    def __init__(
+        self, grid: Grid, model: Model, anisotropy_transform: Array, mixture: Mixture
+    ) -> None:
+        super().__init__(grid, model, anisotropy_transform)
         weights, widths = mixture
         # All that are far narrower than a step are the same white noise on the grid.
         least = 0.1 / self.spans.max()
@@ -150,7 +157,7 @@ class SeparableLattice(Lattice):
     def periodised(self, lags: Lags, periods: Periods) -> Array:
         return self._combine(list(map(wrapped_gaussians, lags, self.widths, periods)))
 
-    def folded_spectrum(self, periods: Periods) -> Array:
+    def aliased_spectrum(self, periods: Periods) -> Array:
         def factor(k: Array, widths: Array, period: int) -> Array:
             folded = wrapped_gaussians(2 * math.pi * k / period, 1 / widths, 2 * math.pi)
             return folded * (math.sqrt(2 * math.pi) / period * widths[:, np.newaxis])
@@ -171,12 +178,14 @@ class SeparableLattice(Lattice):
         return (factors[0].T @ rest).reshape([factor.shape[1] for factor in factors])
 
 
-def lattice_for(grid: Grid, model: Model, whitening: Array | None = None) -> Lattice:
+def grid_covariance(
+    grid: Grid, model: Model, anisotropy_transform: Array | None = None
+) -> GridCovariance:
     """`whitening` replaces the model's own, for a grid in other coordinates."""
-    if whitening is None:
+    if anisotropy_transform is None:
         if callable(model.length) or callable(model.sigma):
             raise ValueError(f"{model} varies with position, which needs a MeshField.")
-        whitening = model.whitening(grid.dimension)
-    if model.mixture is None or not follows_axes(whitening):
-        return Lattice(grid, model, whitening)
-    return SeparableLattice(grid, model, whitening, model.mixture)
+        anisotropy_transform = model.anisotropy_transform(grid.dimension)
+    if model.mixture is None or not follows_axes(anisotropy_transform):
+        return GridCovariance(grid, model, anisotropy_transform)
+    return SeparableGridCovariance(grid, model, anisotropy_transform, model.mixture)

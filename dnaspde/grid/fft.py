@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.operators.base import LinearMap, in_batches
-from dnaspde.core.random.streams import Normals
+from dnaspde.core.operators.base import LinearOperator, in_batches
+from dnaspde.core.random.streams import NormalStreams
 
 POINT_COST = 22.0  # nanoseconds to draw and transform one point of the period
 SLAB = 2**16  # numbers that are worked on at a time, so that they stay in the processor's cache
@@ -23,7 +23,7 @@ def work_bytes(shape: Sequence[int], periods: Sequence[float]) -> float:
     return 8 * (math.prod(periods) / 2 + cropped + 2 * math.prod(shape) + 4 * max(periods))
 
 
-class Periodic(LinearMap):
+class FFTSampler(LinearOperator):
     """u(x) = Re Σ a_k (z_k + i z'_k) exp(2πi k·x/periods), at the first `shape` points.
 
     It takes over `spectrum`, which holds the frequencies 0 … period/2 of the first axis.
@@ -55,7 +55,7 @@ class Periodic(LinearMap):
         if len(indices) > self.batch:  # one at a time is faster than a slab of each
             parts = in_batches(indices, self.batch)
             return np.vstack([self.draw(seed, part, stream) for part in parts])
-        normals = Normals(seed)
+        normals = NormalStreams(seed)
         return self._synthesise(len(indices), lambda part: normals.rows(indices, [part], stream))
 
     def transpose(self, rows: Array) -> Array:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import scipy
 
-from dnaspde.core.accuracy import Check, Prober
-from dnaspde.core.arguments import flag, non_negative, one_of, tolerance, warn
+from dnaspde.core.accuracy import Check, CovarianceProbe
+from dnaspde.core.arguments import check_bool, check_choice, check_non_negative, check_tol, warn
 from dnaspde.core.field import Field
-from dnaspde.core.operators.base import Composed, LinearMap
-from dnaspde.core.operators.matrices import Rows
-from dnaspde.grid.covariance import Lattice, SeparableLattice, lattice_for
-from dnaspde.grid.fft import Periodic
-from dnaspde.grid.grid import Grid, GridNodes, check_grid
+from dnaspde.core.operators.base import Composed, LinearOperator
+from dnaspde.core.operators.matrices import CsrMatrix
+from dnaspde.grid.covariance import GridCovariance, SeparableGridCovariance, grid_covariance
+from dnaspde.grid.fft import FFTSampler
+from dnaspde.grid.grid import Grid, GridDofs, check_grid
 from dnaspde.grid.padding import (
     Periods,
     circulant_embedding,
@@ -66,9 +66,9 @@ class GridField(Field):
     ) -> None:
         check_grid(grid)
         check_model(model)
-        one_of("method", method, METHODS)
-        extension, tol = non_negative("extension", extension), tolerance(tol)
-        self._truncate = flag("truncate", truncate)
+        check_choice("method", method, METHODS)
+        extension, tol = check_non_negative("extension", extension), check_tol(tol)
+        self._truncate = check_bool("truncate", truncate)
         if method == "circulant" and (extension or truncate):
             raise ValueError('"circulant" finds its own padding: drop extension and truncate.')
         self.reason = "it was asked for"
@@ -77,17 +77,17 @@ class GridField(Field):
         elif method == "auto":
             self.reason = f"this is the shortest fast period within tol={tol:g}"
         self.grid, self.method = grid, "dna" if method == "auto" else method
-        self._lattice = lattice = lattice_for(grid, model)
+        self._lattice = lattice = grid_covariance(grid, model)
         require_room(lattice, grid.shape)
         self.model, self.tol = model, tol
         self._build(method, extension)
-        super().__init__(GridNodes(grid), self._plain, mean, model.sigma)
+        super().__init__(GridDofs(grid), self._plain, mean, model.sigma)
 
     def _build(self, method: str, extension: float) -> None:
         grid, lattice, tol = self.grid, self._lattice, self.tol
         if method == "circulant":
             periods, spectrum = circulant_embedding(lattice, tol)
-            self._use(Periodic(spectrum, periods, grid.shape, self.model.variance))
+            self._use(FFTSampler(spectrum, periods, grid.shape, self.model.variance))
             return
         require_periodisable(lattice)
         if method == "auto":
@@ -109,7 +109,7 @@ class GridField(Field):
     @cached_property
     def error(self) -> float:
         """The largest difference between this covariance and the model's, over σ²."""
-        if isinstance(self._lattice, SeparableLattice) and not (
+        if isinstance(self._lattice, SeparableGridCovariance) and not (
             self._truncate or self.method == "circulant"
         ):
             return self._lattice.periodisation_error(self._periods, probes=65)
@@ -117,8 +117,10 @@ class GridField(Field):
 
     def check(self) -> Check:
         """The covariance error over all pairs, before any conditioning, and its likely cause."""
-        whitening = self.model.whitening(self.grid.dimension)
-        prober = Prober(self._plain, self.comm, self.grid.points, self.model, whitening)
+        anisotropy_transform = self.model.anisotropy_transform(self.grid.dimension)
+        prober = CovarianceProbe(
+            self._plain, self.comm, self.grid.points, self.model, anisotropy_transform
+        )
         corners = np.transpose(list(_ends(self._lattice)))
         prober.probe(np.ravel_multi_index(tuple(corners), self.grid.shape).tolist())
         found = prober.result(exhaustive=True)
@@ -142,19 +144,19 @@ class GridField(Field):
                 rows, identity = np.arange(count), scipy.sparse.eye(period, format="csr")
                 mirrored = identity[(-rows - 2 * margin) % period]
                 parts.append((identity[rows] + (-1) ** sine * mirrored) / math.sqrt(2))
-            component = Composed(Rows(reduce(scipy.sparse.kron, parts)), whole)
-            fields[key] = Field(self.nodes, component, 0.0, self.model.sigma)
+            component = Composed(CsrMatrix(reduce(scipy.sparse.kron, parts)), whole)
+            fields[key] = Field(self.dofs, component, 0.0, self.model.sigma)
         return fields
 
-    def _periodic(self, periods: Periods, shape: tuple[int, ...]) -> Periodic:
+    def _periodic(self, periods: Periods, shape: tuple[int, ...]) -> FFTSampler:
         lattice = self._lattice
-        fast = isinstance(lattice, SeparableLattice) and not self._truncate
+        fast = isinstance(lattice, SeparableGridCovariance) and not self._truncate
         require_room(lattice, periods, tables=0 if fast else 4)
-        spectrum = lattice.truncated_spectrum if self._truncate else lattice.folded_spectrum
-        return Periodic(spectrum(periods), periods, shape, self.model.variance)
+        spectrum = lattice.truncated_spectrum if self._truncate else lattice.aliased_spectrum
+        return FFTSampler(spectrum(periods), periods, shape, self.model.variance)
 
-    def _use(self, periodic: Periodic) -> None:
-        self._plain: LinearMap = periodic
+    def _use(self, periodic: FFTSampler) -> None:
+        self._plain: LinearOperator = periodic
         self._periods = periodic.periods
         if periodic.shape != self.grid.shape:  # the last point is the first again
             parts = [
@@ -162,7 +164,7 @@ class GridField(Field):
                 for count, period in zip(self.grid.shape, periodic.shape)
             ]
             self._plain = Composed(
-                Rows(reduce(scipy.sparse.kron, parts)), periodic, periodic.variance
+                CsrMatrix(reduce(scipy.sparse.kron, parts)), periodic, periodic.variance
             )
         self.__dict__.pop("error", None)
         self.period = tuple((self.grid.steps * self._periods).tolist())
@@ -175,19 +177,19 @@ class GridField(Field):
         )
 
 
-def _ends(lattice: Lattice) -> Iterator[tuple[int, ...]]:
+def _ends(lattice: GridCovariance) -> Iterator[tuple[int, ...]]:
     """The corners whose covariances, between them, hold every lag."""
     others = ((0,) if lattice.is_aligned else (0, n - 1) for n in lattice.grid.shape[1:])
     return itertools.product((0,), *others)
 
 
-def stationary_error(linear_map: LinearMap, lattice: Lattice) -> float:
+def stationary_error(operator: LinearOperator, lattice: GridCovariance) -> float:
     """The error over all pairs. Unlike a check, it needs no table of the points."""
     shape, worst = lattice.grid.shape, 0.0
     for corner in _ends(lattice):
         unit = np.zeros(shape)
         unit[corner] = 1 / lattice.model.variance
-        column = linear_map.covariance(unit.reshape(1, -1)).reshape(shape)
+        column = operator.covariance(unit.reshape(1, -1)).reshape(shape)
         column -= lattice.correlation([np.arange(n) - at for n, at in zip(shape, corner)])
         worst = max(worst, float(np.abs(column).max()))
     return worst

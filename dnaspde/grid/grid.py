@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dnaspde.core.arguments import Array, finite, per_axis, positive, whole
-from dnaspde.core.dofs import Nodes
-from dnaspde.core.operators.matrices import table_matrix
-from dnaspde.core.parallel.collectives import Alone
+from dnaspde.core.arguments import Array, check_finite, check_int, check_per_axis, check_positive
+from dnaspde.core.dofs import Dofs
+from dnaspde.core.operators.matrices import csr_from_table
+from dnaspde.core.parallel.collectives import SerialComm
 from dnaspde.grid.interpolation import multilinear
 
 
@@ -25,10 +25,10 @@ class Grid:
     origin: Any = 0.0
 
     def __post_init__(self) -> None:
-        counts = per_axis("shape", self.shape, lambda name, count: whole(name, count, 2))
+        counts = check_per_axis("shape", self.shape, lambda name, count: check_int(name, count, 2))
         object.__setattr__(self, "shape", counts if isinstance(counts, tuple) else (counts,))
-        for name, check in (("extent", positive), ("origin", finite)):
-            values = per_axis(name, getattr(self, name), check)
+        for name, check in (("extent", check_positive), ("origin", check_finite)):
+            values = check_per_axis(name, getattr(self, name), check)
             values = values if isinstance(values, tuple) else (values,) * self.dimension
             if len(values) != self.dimension:
                 raise ValueError(f"{name}={values} must have an entry for each of {self.shape}.")
@@ -63,12 +63,12 @@ def check_grid(grid: Any) -> None:
         raise ValueError(f"grid must be a Grid, not {grid!r:.60}.")
 
 
-class GridNodes(Nodes):
+class GridDofs(Dofs):
     """Values are handed out as an array in the grid's shape."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.comm = grid, Alone()
-        self.shape, self.dimension, self.count = grid.shape, grid.dimension, grid.size
+        self.grid, self.comm = grid, SerialComm()
+        self.shape, self.dimension, self.size_global = grid.shape, grid.dimension, grid.size
 
     @property
     def owned_points(self) -> Array:
@@ -96,7 +96,9 @@ class GridNodes(Nodes):
         place = np.clip((point - self.grid.origin) / self.grid.steps, 0, np.subtract(self.shape, 1))
         return int(np.ravel_multi_index(tuple(np.rint(place).astype(int)), self.shape))
 
-    def observer(self, points: Array) -> tuple[Any, Array]:
+    def observation_operator(self, points: Array) -> tuple[Any, Array]:
         place = (points - self.grid.origin) / self.grid.extent
         indices, weights = multilinear(self.grid.axes, points)
-        return table_matrix(indices, self.count, weights), (abs(place - 0.5) < 0.5 + 1e-9).all(1)
+        return csr_from_table(indices, self.size_global, weights), (
+            abs(place - 0.5) < 0.5 + 1e-9
+        ).all(1)

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.grid.bisection import smallest
+from dnaspde.grid.bisection import bisect_smallest
 from dnaspde.models.model import Model
 
 
@@ -72,9 +72,9 @@ def interpolation_error(model: Model, dimension: int, step: float) -> float:
 
 def longest_step(model: Model, dimension: int, tol: float) -> float:
     """In lengths: the coarsest grid from which interpolation stays within `tol`."""
-    most = model.reach(0.8)
+    most = model.effective_range(0.8)
 
-    def is_enough(halvings: float) -> bool:
-        return interpolation_error(model, dimension, most / 2**halvings) <= tol
+    def is_enough(refinement_levels: float) -> bool:
+        return interpolation_error(model, dimension, most / 2**refinement_levels) <= tol
 
-    return most / 2 ** smallest(is_enough, 2, limit=40)
+    return most / 2 ** bisect_smallest(is_enough, 2, limit=40)

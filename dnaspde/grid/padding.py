@@ -8,14 +8,14 @@ import numpy as np
 
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.machine import require_memory
-from dnaspde.grid.bisection import smallest
-from dnaspde.grid.covariance import Lattice, spectrum_of
+from dnaspde.grid.bisection import bisect_smallest
+from dnaspde.grid.covariance import GridCovariance, spectrum_of
 from dnaspde.grid.fft import work_bytes
 
 Periods = tuple[int, ...]
 
-MOST_PADDING = 256  # times the smallest circulant embedding, along an axis
-MOST_PADDED_POINTS = 2**24  # or twice the smallest embedding along each axis, if that is more
+MAX_PADDING = 256  # times the smallest circulant embedding, along an axis
+MAX_PADDED_POINTS = 2**24  # or twice the smallest embedding along each axis, if that is more
 
 
 @cache
@@ -37,7 +37,7 @@ def fast_lengths(least: Sequence[float] | Array) -> Periods:
     )
 
 
-def require_periodisable(lattice: Lattice) -> None:
+def require_periodisable(lattice: GridCovariance) -> None:
     if not lattice.model.is_integrable(dimension := lattice.grid.dimension):
         raise ValueError(
             f"{lattice.model} falls too slowly to be periodised in {dimension}D: the sum over its "
@@ -45,7 +45,7 @@ def require_periodisable(lattice: Lattice) -> None:
         )
 
 
-def require_room(lattice: Lattice, periods: Sequence[float], tables: int = 0) -> None:
+def require_room(lattice: GridCovariance, periods: Sequence[float], tables: int = 0) -> None:
     """`tables` is how many arrays of the period's size the set-up needs."""
     shape = lattice.grid.shape
     require_memory(
@@ -56,7 +56,7 @@ def require_room(lattice: Lattice, periods: Sequence[float], tables: int = 0) ->
     )
 
 
-def shortest_periods(lattice: Lattice, tol: float) -> Periods:
+def shortest_periods(lattice: GridCovariance, tol: float) -> Periods:
     """Fast periods whose error is within `tol`, and of which none can be shortened."""
     shape = np.array(lattice.grid.shape, float)
     meets = cache(lambda periods: lattice.periodisation_error(periods) <= tol)
@@ -65,8 +65,8 @@ def shortest_periods(lattice: Lattice, tol: float) -> Periods:
         return fast_lengths(np.maximum(shape, shape - 1 + reach * lattice.spans))
 
     # The nearest image alone rules out anything shorter, where long sums would be slow.
-    least = 0.98 * lattice.model.reach(tol)
-    periods = padded(least + smallest(lambda more: meets(padded(least + more)), least / 8))
+    least = 0.98 * lattice.model.effective_range(tol)
+    periods = padded(least + bisect_smallest(lambda more: meets(padded(least + more)), least / 8))
     for axis in range(len(shape)):
 
         def with_length(extra: float, axis: int = axis, periods: Periods = periods) -> Periods:
@@ -74,19 +74,21 @@ def shortest_periods(lattice: Lattice, tol: float) -> Periods:
             return fast_lengths([*periods[:axis], shortest + extra, *periods[axis + 1 :]])
 
         spare = periods[axis] - padded(least)[axis]
-        periods = with_length(smallest(lambda extra: meets(with_length(extra)), spare, spare))
+        periods = with_length(
+            bisect_smallest(lambda extra: meets(with_length(extra)), spare, spare)
+        )
     return periods
 
 
-def circulant_embedding(lattice: Lattice, tol: float) -> tuple[Periods, Array]:
+def circulant_embedding(lattice: GridCovariance, tol: float) -> tuple[Periods, Array]:
     """The smallest fast embedding without a negative eigenvalue, and its spectrum."""
     # Lags n and -n share a place in a period of 2n, so they must have one correlation.
     minimal = 2 * (np.array(lattice.grid.shape, float) - 1) + (not lattice.is_aligned)
     require_room(lattice, minimal.tolist(), tables=4)
-    most = max(MOST_PADDED_POINTS, minimal.prod() * 2 ** len(minimal))
+    most = max(MAX_PADDED_POINTS, minimal.prod() * 2 ** len(minimal))
 
     def padded(reach: float) -> Periods:
-        return fast_lengths(np.clip(2 * reach * lattice.spans, minimal, MOST_PADDING * minimal))
+        return fast_lengths(np.clip(2 * reach * lattice.spans, minimal, MAX_PADDING * minimal))
 
     @cache
     def negative_part(periods: Periods) -> float:
@@ -99,15 +101,17 @@ def circulant_embedding(lattice: Lattice, tol: float) -> tuple[Periods, Array]:
         return -float(negative.sum() + negative[1 : (periods[0] + 1) // 2].sum())
 
     start = (minimal / lattice.spans).min()
-    limit = MOST_PADDING * (minimal / lattice.spans).max() / 2
-    limit = smallest(lambda reach: math.prod(padded(reach)) >= most, start, limit)
-    periods = padded(smallest(lambda reach: not negative_part(padded(reach)), start, limit))
+    limit = MAX_PADDING * (minimal / lattice.spans).max() / 2
+    limit = bisect_smallest(lambda reach: math.prod(padded(reach)) >= most, start, limit)
+    periods = padded(bisect_smallest(lambda reach: not negative_part(padded(reach)), start, limit))
     if negative_part(periods):
         failure = (
             f"No circulant embedding of {lattice.model} is valid up to the limit, a period of "
             f"{' x '.join(map(str, periods))} points."
         )
-        periods = padded(smallest(lambda reach: negative_part(padded(reach)) <= tol, start, limit))
+        periods = padded(
+            bisect_smallest(lambda reach: negative_part(padded(reach)) <= tol, start, limit)
+        )
         if (error := negative_part(periods)) > tol:
             raise ValueError(
                 f"{failure} Without its negative eigenvalues the error would be {error:.2g}. "

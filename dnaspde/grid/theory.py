@@ -8,9 +8,9 @@ import math
 import numpy as np
 import scipy
 
-from dnaspde.core.arguments import non_negative, tolerance
-from dnaspde.grid.bisection import smallest
-from dnaspde.grid.covariance import Lattice, lattice_for
+from dnaspde.core.arguments import check_non_negative, check_tol
+from dnaspde.grid.bisection import bisect_smallest
+from dnaspde.grid.covariance import GridCovariance, grid_covariance
 from dnaspde.grid.field import extended_cells
 from dnaspde.grid.grid import Grid, check_grid
 from dnaspde.grid.padding import require_periodisable, require_room
@@ -18,12 +18,14 @@ from dnaspde.models.matern import Matern
 from dnaspde.models.model import Model, check_model
 
 
-def _problem(grid: Grid, model: Model, extension: float) -> tuple[Lattice, list[int]]:
+def _problem(grid: Grid, model: Model, extension: float) -> tuple[GridCovariance, list[int]]:
     check_grid(grid)
     check_model(model)
-    lattice = lattice_for(grid, model)
+    lattice = grid_covariance(grid, model)
     require_periodisable(lattice)
-    return lattice, [2 * n for n in extended_cells(grid, non_negative("extension", extension))]
+    return lattice, [
+        2 * n for n in extended_cells(grid, check_non_negative("extension", extension))
+    ]
 
 
 def periodisation_error(grid: Grid, model: Model, extension: float = 0.0) -> float:
@@ -44,14 +46,16 @@ def truncation_error(grid: Grid, model: Model, extension: float = 0.0) -> float:
 
 def extension_for(grid: Grid, model: Model, tol: float = 1e-3) -> float:
     """The smallest extension whose periodisation error is within `tol`."""
-    tol = tolerance(tol)
+    tol = check_tol(tol)
 
     def is_enough(extension: float) -> bool:
         lattice, periods = _problem(grid, model, extension)
         return lattice.periodisation_error(periods, probes=65) <= tol
 
     step = float(_problem(grid, model, 0)[0].grid.steps.min())
-    return 0.0 if is_enough(0) else smallest(lambda more: is_enough(step + more), step) + step
+    return (
+        0.0 if is_enough(0) else bisect_smallest(lambda more: is_enough(step + more), step) + step
+    )
 
 
 def _cube(grid: Grid, model: Model, extension: float) -> tuple[int, float, float, float]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from dnaspde.core.arguments import Array, finite_array, whole
+from dnaspde.core.arguments import Array, check_finite_array, check_int
 from dnaspde.models.model import Model
 
 
@@ -41,7 +41,7 @@ class Custom(Model):
             raise ValueError(f"function must take an array of numbers: {error}") from error
         if np.shape(values) != (np.size(x),):
             raise ValueError("function must return one value for each entry of its argument.")
-        return finite_array("The function's result", values).reshape(np.shape(x))
+        return check_finite_array("The function's result", values).reshape(np.shape(x))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -66,13 +66,13 @@ class SpectralDensity(Custom):
     length: Any = 1.0
 
     def __post_init__(self) -> None:
-        self._keep("dimension", whole("dimension", self.dimension, 1, 3))
+        self._keep("dimension", check_int("dimension", self.dimension, 1, 3))
         super().__post_init__()
 
-    def whitening(self, dimension: int) -> Array:
+    def anisotropy_transform(self, dimension: int) -> Array:
         if dimension != self.dimension:
             raise ValueError(f"The density is for dimension {self.dimension}, not {dimension}.")
-        return super().whitening(dimension)
+        return super().anisotropy_transform(dimension)
 
     def density(self, k: Array, dimension: int) -> Array:
         return self._evaluate(k / (2 * math.pi)) / self._peak

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from dnaspde.core.arguments import Array, positive
+from dnaspde.core.arguments import Array, check_positive
 from dnaspde.models.model import Mixture, Model, mixed
 
 LARGEST_BESSEL_ORDER = 15  # beyond it K_ν overflows where ρ still differs from 1
@@ -20,7 +20,7 @@ class Matern(Model):
     nu: float
 
     def __post_init__(self) -> None:
-        self._keep("nu", positive("nu", self.nu))
+        self._keep("nu", check_positive("nu", self.nu))
         super().__post_init__()
 
     @property

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import Array, finite, per_axis, positive
+from dnaspde.core.arguments import Array, check_finite, check_per_axis, check_positive
 
 Mixture = tuple[Array, Array]  # ρ(r) = Σ weight · exp(-r²/2 width²)
 
@@ -37,10 +37,12 @@ class Model(ABC):
 
     def __post_init__(self) -> None:
         if not callable(self.length):
-            self._keep("length", per_axis("length", self.length, positive))
+            self._keep("length", check_per_axis("length", self.length, check_positive))
         if not callable(self.sigma):
-            self._keep("sigma", positive("sigma", self.sigma))
-        self._keep("angle_degrees", per_axis("angle_degrees", self.angle_degrees, finite))
+            self._keep("sigma", check_positive("sigma", self.sigma))
+        self._keep(
+            "angle_degrees", check_per_axis("angle_degrees", self.angle_degrees, check_finite)
+        )
         axes, angles = self.axis_count, np.size(self.angle_degrees)
         if np.any(self.angle_degrees) and axes == 1:
             raise ValueError("angle_degrees needs a length for each axis, as in length=(0.3, 0.1).")
@@ -74,10 +76,10 @@ class Model(ABC):
             raise ValueError(f"{self} varies with position, so it has no covariance function.")
         if isinstance(self.length, float):
             return self.variance * self.correlation(np.abs(distance) / self.length)
-        scaled = np.asarray(distance) @ self.whitening(np.shape(distance)[-1]).T
+        scaled = np.asarray(distance) @ self.anisotropy_transform(np.shape(distance)[-1]).T
         return self.variance * self.correlation(np.linalg.norm(scaled, axis=-1))
 
-    def whitening(self, dimension: int) -> Array:
+    def anisotropy_transform(self, dimension: int) -> Array:
         """The matrix W with r = |W δ|."""
         if isinstance(self._lengths, float):
             return np.eye(dimension) / self._lengths
@@ -107,14 +109,18 @@ class Model(ABC):
         values = self.correlation(r) if self.mixture is None else mixed(self.mixture, r)
         return r, np.maximum.accumulate(np.abs(values)[::-1])[::-1]
 
-    def reach(self, level: float) -> float:
+    def effective_range(self, level: float) -> float:
         """The distance, in lengths, beyond which |ρ| stays below `level`."""
         r, envelope = self._envelope
         return float(r[int(np.count_nonzero(envelope[:-1] > level))])
 
     def is_integrable(self, dimension: int) -> bool:
         """Whether ρ falls faster than r^-d, so that its sum over a lattice converges."""
-        return self.reach(1e-8) < 0.9 * 100 ** (1 / dimension) * self.reach(1e-6) < 1e14
+        return (
+            self.effective_range(1e-8)
+            < 0.9 * 100 ** (1 / dimension) * self.effective_range(1e-6)
+            < 1e14
+        )
 
     def record(self) -> dict[str, Any]:
         """The name and parameters, as JSON can hold them."""

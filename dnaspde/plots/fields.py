@@ -13,7 +13,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import Array
-from dnaspde.files.writers.atomic import check_writable, replacing
+from dnaspde.files.writers.atomic import atomic_write, check_writable
 from dnaspde.files.writers.layout import Layout, grid_cells
 from dnaspde.models.model import Model
 
@@ -36,7 +36,7 @@ def check_picture(path: Path, overwrite: bool) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         figure.savefig(draft, dpi=130, bbox_inches="tight")
 
 

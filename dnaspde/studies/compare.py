@@ -19,22 +19,28 @@ from tqdm import tqdm
 
 from dnaspde.core.arguments import (
     AccuracyWarning,
-    non_negative,
-    one_of,
-    per_axis,
-    positive,
-    tolerance,
-    whole,
+    check_choice,
+    check_int,
+    check_non_negative,
+    check_per_axis,
+    check_positive,
+    check_tol,
 )
 from dnaspde.core.machine import PeakMemory
-from dnaspde.core.parallel.collectives import Comm, agree, highest, quantile, together
+from dnaspde.core.parallel.collectives import (
+    Comm,
+    collective_errors,
+    global_max,
+    global_quantile,
+    require_same_on_ranks,
+)
 from dnaspde.core.parallel.ensembles import Ensembles
-from dnaspde.fem.config import Setting
+from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.diagnostics.report import warn_of_units
 from dnaspde.fem.field import MeshField
-from dnaspde.fem.linalg.matrix import lasting
+from dnaspde.fem.linalg.matrix import petsc_comm
 from dnaspde.fem.mesh.boxes import box_mesh
-from dnaspde.fem.mesh.dofs import MeshNodes
+from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.files.meshes import read_mesh
 from dnaspde.models.matern import Matern
@@ -47,7 +53,7 @@ METHODS = ("dna", "neumann", "robin", GRADED, "embed", "dirichlet", "embed-fe")
 PAPER_CELLS = (8, 16, 32, 64, 128)
 PROBES = 64
 TIMED_SECONDS = 0.2  # of drawing for each row; the fastest batch counts
-MOST_DIAGONAL = 257
+MAX_DIAGONAL = 257
 
 Level = tuple[int | None, Callable[[], dolfinx.mesh.Mesh]]  # cells along a box; its mesh
 
@@ -87,7 +93,7 @@ def compare(
     given = isinstance(domain, dolfinx.mesh.Mesh)
     comm = domain.comm if given else MPI.COMM_WORLD if comm is None else comm
     model = Matern(nu=1, length=0.25) if model is None else model
-    with together(comm):
+    with collective_errors(comm):
         if not isinstance(model, Matern) or callable(model.length) or callable(model.sigma):
             raise ValueError("compare needs a Matern model that does not vary with position.")
         if given and ensembles != 1:
@@ -95,23 +101,23 @@ def compare(
         if extensions is None:
             extensions = [k * float(np.max(model.length)) for k in (0, 1, 2)]
         cases = list(_cases(_several("methods", methods), _several("extensions", extensions)))
-        if 0 < whole("samples", samples) < whole("batches", batches, 2, 1000):
+        if 0 < check_int("samples", samples) < check_int("batches", batches, 2, 1000):
             raise ValueError(f"{samples} samples cannot fill {batches} batches.")
         plan = {
             "model": model.record(),
             "cases": cases,
-            "tol": tolerance(tol),
+            "tol": check_tol(tol),
             "samples": int(samples),
             "batches": int(batches),
-            "seed": whole("seed", seed),
+            "seed": check_int("seed", seed),
         }
-    agree(comm, **plan)
+    require_same_on_ranks(comm, **plan)
     job = Ensembles(comm, ensembles)
-    with together(comm):
+    with collective_errors(comm):
         levels = _levels(domain, cells, cell_sizes, job.comm)
     plan |= {"domain": _identity(domain), "cells": cells, "cell_sizes": cell_sizes}
     plan = json.loads(json.dumps(plan, default=lambda values: np.array(values).tolist()))
-    with together(comm):
+    with collective_errors(comm):
         study = Study.open(plan, output, overwrite) if comm.rank == 0 else None
     study = comm.bcast(study)
 
@@ -123,15 +129,15 @@ def compare(
             left = cases[max(0, len(study.rows) - number * len(cases)) :]
             mesh = make_mesh() if left else None
             if left:
-                warn_of_units(Setting(MeshNodes(mesh), model, tol))
+                warn_of_units(FieldConfig(MeshDofs(mesh), model, tol))
             for method, extension in left:
                 with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                     row = _measure(mesh, count, model, method, extension, plan, job)
                 row = comm.bcast(row)
-                with together(comm):
+                with collective_errors(comm):
                     study.add(row, save=comm.rank == 0)
                 bar.update()
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             study.finish()
     return study
@@ -144,9 +150,9 @@ def _several(name: str, values: Any) -> list[Any]:
 
 
 def _cases(methods: list[str], extensions: list[float]) -> Iterator[tuple[str, float]]:
-    extensions = [non_negative("extension", each) for each in extensions]
+    extensions = [check_non_negative("extension", each) for each in extensions]
     for method in methods:
-        own = [0.0] if one_of("method", method, METHODS).startswith("embed") else extensions
+        own = [0.0] if check_choice("method", method, METHODS).startswith("embed") else extensions
         if method == GRADED:
             own = [each for each in (*extensions, 2 * max(extensions)) if each]
             if not own and len(methods) == 1:
@@ -165,9 +171,11 @@ def _levels(domain: Any, cells: Any, cell_sizes: Any, comm: Comm) -> list[Level]
             return [(None, lambda: domain)]
         sizes = [None] if cell_sizes is None else _several("cell_sizes", cell_sizes)
         return [(None, partial(read_mesh, domain, comm, cell_size=size)) for size in sizes]
-    sides, levels = np.ravel(per_axis("domain", domain, positive)), list[Level]()
+    sides, levels = np.ravel(check_per_axis("domain", domain, check_positive)), list[Level]()
     for entry in _several("cells", PAPER_CELLS if cells is None else cells):
-        counts = np.ravel(per_axis("cells", entry, lambda name, count: whole(name, count, 1)))
+        counts = np.ravel(
+            check_per_axis("cells", entry, lambda name, count: check_int(name, count, 1))
+        )
         if len(counts) != len(sides):
             counts = np.maximum(np.rint(counts[0] * sides / sides[0]), 1).astype(int)
         levels.append((int(counts[0]), partial(box_mesh, comm, counts.tolist(), sides.tolist())))
@@ -177,7 +185,7 @@ def _levels(domain: Any, cells: Any, cell_sizes: Any, comm: Comm) -> list[Level]
 def _identity(domain: Any) -> Any:
     """What tells one domain from another, so that a study never resumes on the wrong one."""
     if isinstance(domain, dolfinx.mesh.Mesh):
-        return MeshNodes(domain).fingerprint()
+        return MeshDofs(domain).fingerprint()
     if isinstance(domain, str | os.PathLike):
         path = Path(domain)
         return [path.name, zlib.crc32(path.read_bytes()) if path.is_file() else None]
@@ -199,7 +207,7 @@ def _measure(
     domain = Domain(mesh)
     _compile_forms(domain, method)
     gc.collect()
-    lasting(mesh.comm)  # frees the matrices of the row before
+    petsc_comm(mesh.comm)  # frees the matrices of the row before
     memory = PeakMemory()
     job.world.Barrier()
     started = time.perf_counter()
@@ -211,9 +219,9 @@ def _measure(
         times.append(max(job.world.allgather(time.perf_counter() - started)))
     peak = mesh.comm.allreduce(memory.peak())
 
-    diagonal = Diagonal(field, min((cells or 32) + 1, MOST_DIAGONAL), job)
+    diagonal = Diagonal(field, min((cells or 32) + 1, MAX_DIAGONAL), job)
     error = diagonal.exact_error()
-    middling = quantile(mesh.comm, domain.cell_sizes(domain.bounds.axes), 0.5)
+    middling = global_quantile(mesh.comm, domain.cell_sizes(domain.bounds.axes), 0.5)
     row = {
         "method": method,
         "extension": extension,
@@ -221,8 +229,8 @@ def _measure(
         "h": float(domain.bounds.sides[0] / cells) if cells else middling,
         "diagonal_error": error,
         "probed_error": max(error, field.check(PROBES).max_error),
-        "unknowns": field.recipe.unknowns,
-        "setup_seconds": float(highest(job.world, np.array([setup]))),
+        "unknowns": field.plan.unknowns,
+        "setup_seconds": float(global_max(job.world, np.array([setup]))),
         "seconds_per_sample": min(times) / field.batch,
         "peak_memory_mb": peak / 1e6,
     }

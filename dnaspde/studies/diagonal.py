@@ -6,7 +6,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import in_batches
-from dnaspde.core.parallel.collectives import share
+from dnaspde.core.parallel.collectives import block_range
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.fem.field import MeshField
 
@@ -15,18 +15,18 @@ class Diagonal:
     """The nodes nearest `count` points across the bounding box. The ensembles share the work."""
 
     def __init__(self, field: MeshField, count: int, job: Ensembles) -> None:
-        self._field, self._job, nodes = field, job, field.nodes
-        box = nodes.domain.bounds
-        found = [nodes.nearest(point) for point in np.linspace(box.low, box.high, count)]
+        self._field, self._job, dofs = field, job, field.dofs
+        box = dofs.domain.bounds
+        found = [dofs.nearest(point) for point in np.linspace(box.low, box.high, count)]
         self._rows = [row for row, index in enumerate(found) if index is not None]
-        self._nodes, self._count = [index for index in found if index is not None], count
-        points = self._pick(nodes.owned_points.T).T @ field.setting.whitening.T
+        self._dofs, self._count = [index for index in found if index is not None], count
+        points = self._pick(dofs.owned_points.T).T @ field.config.anisotropy_transform.T
         distances = np.linalg.norm(points[:, np.newaxis] - points, axis=2)
         self._model = field.model.correlation(distances)
 
     def _pick(self, rows: Array) -> Array:
         picked = np.zeros((len(rows), self._count))
-        picked[:, self._rows] = rows[:, self._nodes]
+        picked[:, self._rows] = rows[:, self._dofs]
         return self._field.comm.allreduce(picked)
 
     def _merged(self, part: Array) -> Array:
@@ -35,14 +35,14 @@ class Diagonal:
         return self._job.world.allreduce(own) / self._field.model.variance
 
     def exact_error(self) -> float:
-        linear_map, covariance = self._field.map, np.zeros_like(self._model)
-        mine = share(self._count, self._job.number, self._job.count)
-        for part in in_batches(mine, linear_map.batch):
-            units = np.zeros((len(part), linear_map.size))
-            for row, node in zip(self._rows, self._nodes):
+        operator, covariance = self._field.operator, np.zeros_like(self._model)
+        mine = block_range(self._count, self._job.number, self._job.count)
+        for part in in_batches(mine, operator.batch):
+            units = np.zeros((len(part), operator.size))
+            for row, node in zip(self._rows, self._dofs):
                 if row in part:
                     units[row - part.start, node] = 1.0
-            covariance[part] = self._pick(linear_map.covariance(units))
+            covariance[part] = self._pick(operator.covariance(units))
         return float(np.abs(self._merged(covariance) - self._model).max())
 
     def monte_carlo(self, samples: int, batches: int, seed: int) -> dict[str, float]:
@@ -52,9 +52,9 @@ class Diagonal:
         does not fall below about three times that, however good the method is.
         """
         sums = np.zeros((batches, *self._model.shape))
-        mine = share(samples, self._job.number, self._job.count)
+        mine = block_range(samples, self._job.number, self._job.count)
         for number, total in enumerate(sums):
-            batch = share(samples, number, batches)
+            batch = block_range(samples, number, batches)
             own = range(max(batch.start, mine.start), min(batch.stop, mine.stop))
             for rows in map(self._pick, self._field.batches(len(own), seed, own.start)):
                 total += rows.T @ rows
@@ -62,7 +62,8 @@ class Diagonal:
         everything = sums.sum(axis=0)
         left = [
             np.abs(
-                (everything - part) / (samples - len(share(samples, k, batches))) - self._model
+                (everything - part) / (samples - len(block_range(samples, k, batches)))
+                - self._model
             ).max()
             for k, part in enumerate(sums)
         ]

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import dnaspde
-from dnaspde.files.writers.atomic import check_writable, replacing
+from dnaspde.files.writers.atomic import atomic_write, check_writable
 
 Row = dict[str, Any]
 
@@ -76,7 +76,7 @@ class Study:
     def add(self, row: Row, save: bool) -> None:
         self.rows.append(row)
         if save and self.folder:
-            with replacing(self.folder / FILES[0]) as draft:
+            with atomic_write(self.folder / FILES[0]) as draft:
                 draft.write_text(json.dumps(self.record(), indent=1))
 
     def finish(self) -> None:
@@ -84,7 +84,7 @@ class Study:
             return
         from dnaspde.plots.convergence import plot_errors  # Matplotlib is slow to load
 
-        with replacing(self.folder / FILES[1]) as draft, draft.open("w", newline="") as file:
+        with atomic_write(self.folder / FILES[1]) as draft, draft.open("w", newline="") as file:
             writer = csv.DictWriter(file, self.rows[0])
             writer.writeheader()
             writer.writerows(self.rows)

@@ -50,11 +50,11 @@ def test_conditioning_equals_dense_kriging(method, noise):
 def test_a_grid_is_conditioned_in_one_step_or_two():
     prior = GridField(Grid((7, 7)), MODEL)
     observer = RegularGridInterpolator(prior.grid.axes, np.eye(49).reshape(7, 7, 49))(POINTS)
-    mean, covariance = kriging(prior.map.covariance(np.eye(49)), observer, 0.2, 0)
+    mean, covariance = kriging(prior.operator.covariance(np.eye(49)), observer, 0.2, 0)
     field = prior.condition(POINTS[:2], VALUES[:2], 0.2).condition(POINTS[2:], VALUES[2:], 0.2)
     assert np.allclose(field.mean().ravel(), mean)
     assert np.allclose(field.variance().ravel(), covariance.diagonal())
-    assert np.allclose(field.map.covariance(np.eye(49)), covariance)
+    assert np.allclose(field.operator.covariance(np.eye(49)), covariance)
 
 
 def test_every_sample_honours_exact_observations_on_any_ranks():
@@ -77,8 +77,8 @@ def test_points_are_found_in_curved_cells(folder):
     space = lagrange(read_mesh(folder / "disc.geo", cell_size=0.5), 2)
     angles = np.linspace(0, 6, 40)
     points = 0.998 * np.c_[np.cos(angles), np.sin(angles)]  # beyond the cells' chords
-    nodes = MeshField(space, Matern(nu=1, length=1), method="neumann").nodes
-    weights, inside = nodes.observer(points)
+    nodes = MeshField(space, Matern(nu=1, length=1), method="neumann").dofs
+    weights, inside = nodes.observation_operator(points)
     assert inside.all()
     assert np.allclose(WORLD.allreduce(weights @ nodes.owned_points), points, rtol=0, atol=1e-10)
 

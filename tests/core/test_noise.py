@@ -2,18 +2,18 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from dnaspde.core.random.streams import BLOCK, Normals
+from dnaspde.core.random.streams import BLOCK, NormalStreams
 from dnaspde.core.random.ziggurat import SLOTS, to_normals
 
 
 def draw(seed, index, positions, stream=0):
-    return Normals(seed).rows(range(index, index + 1), [positions], stream)[0]
+    return NormalStreams(seed).rows(range(index, index + 1), [positions], stream)[0]
 
 
 def test_any_stretch_is_a_slice_of_the_whole_stream():
     whole, rng = draw(3, 5, range(4 * BLOCK)), np.random.default_rng(0)
     edges = [(0, 0), (7, 7), (7, 20), (20, BLOCK + 1), (BLOCK, 2 * BLOCK), (BLOCK - 1, BLOCK + 1)]
-    normals = Normals(3)
+    normals = NormalStreams(3)
     for start, stop in [*edges, *np.sort(rng.integers(4 * BLOCK, size=(30, 2))).tolist()]:
         assert np.array_equal(normals.rows(range(5, 6), [range(start, stop)])[0], whole[start:stop])
 
@@ -50,6 +50,6 @@ def test_seeds_indices_streams_and_blocks_are_independent_standard_normals():
 
 
 def test_the_first_normal_of_each_sample_is_standard():
-    firsts = Normals(1).rows(range(20000), [range(1)])[:, 0]
+    firsts = NormalStreams(1).rows(range(20000), [range(1)])[:, 0]
     assert stats.kstest(firsts, "norm").pvalue > 1e-3
     assert abs(np.corrcoef(firsts[1:], firsts[:-1])[0, 1]) < 5 / np.sqrt(len(firsts))

@@ -106,7 +106,7 @@ def test_a_variance_that_is_too_dear_is_estimated_with_its_standard_error(monkey
     exact, none = (whole(field, each) for each in field.variance(return_error=True))
     assert not none.any()
     monkeypatch.setattr("dnaspde.core.variance.AFFORDABLE", 0)
-    monkeypatch.setattr("dnaspde.core.variance.FEWEST_SAMPLES", 32)
+    monkeypatch.setattr("dnaspde.core.variance.MIN_SAMPLES", 32)
     with pytest.warns(AccuracyWarning, match="standard error of 25"):
         field.variance()
     assert np.array_equal(whole(field, field.variance(samples=0)), exact)

@@ -52,7 +52,7 @@ def test_each_level_has_the_law_that_it_has_alone(spaces, nu, options):
     pair = coupled(*fields)
     assert pair.exact
     for level, alone in zip((pair.fine, pair.coarse), fields):
-        r = np.random.default_rng(WORLD.rank).normal(size=alone.map.size)
+        r = np.random.default_rng(WORLD.rank).normal(size=alone.operator.size)
         assert np.allclose(level.apply_covariance(r), alone.apply_covariance(r), rtol=0, atol=1e-9)
     fine, coarse = pair.sample(seed=3, index=1)
     assert np.allclose(fine.x.array, fields[0].sample(seed=3, index=1).x.array, rtol=0, atol=1e-12)
@@ -68,10 +68,10 @@ def test_embedding_couples_any_two_meshes(options):
     )
     for level in (pair.fine, pair.coarse):
         assert oracle.error(dense_covariance(level), points_of(level), 1.5, 0.5) <= level.tol
-    unit = np.zeros(pair.fine.map.size)
+    unit = np.zeros(pair.fine.operator.size)
     unit[:1] = WORLD.rank == 0
     cross = whole(pair.coarse, pair.coarse.from_noise(pair.fine.adjoint(unit)))
-    distances = cdist([WORLD.bcast(pair.fine.nodes.points[0])], points_of(pair.coarse))[0]
+    distances = cdist([WORLD.bcast(pair.fine.dofs.points[0])], points_of(pair.coarse))[0]
     assert np.abs(cross - oracle.matern(distances, 1.5, 0.5)).max() <= pair.fine.tol
 
 
@@ -114,9 +114,9 @@ def test_centres_of_squares_keep_their_law_on_a_grid_finer_than_both():
     assert pair.exact
     for level, alone in zip((pair.fine, pair.coarse), fields):
         assert np.allclose(dense_covariance(level), dense_covariance(alone), rtol=0, atol=1e-9)
-    r = np.zeros(pair.coarse.map.size)
+    r = np.zeros(pair.coarse.operator.size)
     r[: WORLD.rank == 0] = 1
-    point = WORLD.allreduce(r @ pair.coarse.nodes.owned_points)
+    point = WORLD.allreduce(r @ pair.coarse.dofs.owned_points)
     across = whole(pair.fine, pair.fine.from_noise(pair.coarse.adjoint(r)))
     expected = pair.fine.model.covariance(np.linalg.norm(points_of(pair.fine) - point, axis=1))
     assert np.abs(across - expected).max() < 0.02

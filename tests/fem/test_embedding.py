@@ -78,7 +78,7 @@ def test_embedding_by_finite_elements_meets_the_tolerance(nu, length):
     mesh = jiggled(l_shape(6, SELF))
     field = MeshField(mesh, Matern(nu=nu, length=length), method="embed-fe")
     assert oracle.error(dense_covariance(field), points_of(field), nu, length) <= 0.02
-    sizes = WORLD.allgather(field.recipe.solutions.size)
+    sizes = WORLD.allgather(field.plan.solutions.size)
     assert max(sizes) < 1.2 * sum(sizes) / WORLD.size
 
 
@@ -120,7 +120,7 @@ def test_nodes_that_form_a_grid_are_not_interpolated(degree):
     turn = Rotation.from_euler("z", 0.4).as_matrix()[:2, :2]
     space = lagrange(remade(unit_box("triangle", 8 // degree), lambda x: x @ turn + 1e3), degree)
     field = MeshField(space, Matern(nu=0.3, length=0.4), tol=1e-6)
-    assert field.recipe.embedding.cover.grid.shape == (9, 9)
+    assert field.plan.embedding.background.grid.shape == (9, 9)
     assert oracle.error(dense_covariance(field), points_of(field), 0.3, 0.4) <= 1e-6
 
 
@@ -130,7 +130,7 @@ def test_the_box_turns_to_fit_a_slanted_strip():
     for angle in (0, 0.7):
         turn = Rotation.from_euler("z", angle).as_matrix()[:2, :2]
         field = MeshField(remade(strip, lambda x, t=turn: x @ t), Matern(nu=2, length=0.4))
-        sizes.append(np.prod(field.recipe.embedding.cover.grid.extent))
+        sizes.append(np.prod(field.plan.embedding.background.grid.extent))
     assert sizes[1] < 2 * sizes[0]  # the box along x and y is 25 times as large
 
 
@@ -168,7 +168,7 @@ def test_on_the_sphere_the_variance_is_the_harmonic_series(tmp_path):
     (tmp_path / "sphere.geo").write_text(script + "Mesh.ElementOrder = 2;\n")
     mesh = read_mesh(tmp_path / "sphere.geo", cell_size=0.12)
     field = MeshField(lagrange(mesh, 2), Matern(nu=1, length=1))
-    assert (field.method, field.recipe.solutions.solves) == ("dna", 1)
+    assert (field.method, field.plan.solutions.solves) == ("dna", 1)
     order = np.arange(10**5)
     series = 2 * ((2 * order + 1) / (2 + order * (order + 1.0)) ** 2).sum()  # κ² = 2, g² = 4πκ²
     found = field.check(probes=64)
@@ -178,7 +178,7 @@ def test_on_the_sphere_the_variance_is_the_harmonic_series(tmp_path):
 
 
 def test_a_grid_above_the_size_limit_warns_of_the_error(monkeypatch):
-    monkeypatch.setattr("dnaspde.fem.embedding.samplers.MOST_POINTS", 2**18)
+    monkeypatch.setattr("dnaspde.fem.embedding.samplers.MAX_POINTS", 2**18)
     with pytest.warns(AccuracyWarning, match=r"error of up to") as caught:
         field = MeshField(jiggled(l_shape(8)), Matern(nu=0.25, length=0.3), method="embed")
     expected = float(str(caught[0].message).split("up to ")[1].split(";")[0])
@@ -186,7 +186,7 @@ def test_a_grid_above_the_size_limit_warns_of_the_error(monkeypatch):
 
 
 def test_auto_solves_on_the_mesh_where_that_is_within_tol_and_a_grid_is_not(monkeypatch):
-    monkeypatch.setattr("dnaspde.fem.embedding.samplers.MOST_POINTS", 2**10)
+    monkeypatch.setattr("dnaspde.fem.embedding.samplers.MAX_POINTS", 2**10)
     field = MeshField(jiggled(unit_box("interval", 400)), Matern(nu=0.5, length=0.05), tol=0.01)
     assert field.method == "dna"
     assert oracle.error(dense_covariance(field), points_of(field), 0.5, 0.05) <= 0.01

@@ -67,9 +67,9 @@ def field():
 
 def test_a_sample_does_not_depend_on_the_batch_or_on_earlier_draws(field):
     rows = field.samples(7, seed=2)
-    batch, field.map.batch = field.map.batch, 3
+    batch, field.operator.batch = field.operator.batch, 3
     assert np.allclose(field.samples(5, seed=2, start=2), rows[2:], rtol=0, atol=1e-12)
-    field.map.batch = batch
+    field.operator.batch = batch
     for index in (4, 0, 1, 2, 3, 6):
         found = field.sample(seed=2, index=index).x.array[: rows.shape[1]]
         assert np.allclose(found, rows[index], rtol=0, atol=1e-12)
@@ -97,20 +97,20 @@ def test_a_drawn_seed_is_agreed_reported_and_repeatable(field):
 def test_thousands_of_samples_can_be_kept(field):
     if WORLD.size > 2:
         pytest.skip("slow when ranks share cores")
-    kept = [field.nodes.wrap(np.full(field.map.size, index)) for index in range(3000)]
+    kept = [field.dofs.wrap(np.full(field.operator.size, index)) for index in range(3000)]
     assert [u.x.array.max() for u in kept] == list(range(3000))
 
 
 def test_the_transpose_is_the_adjoint():
-    linear_map = MeshField(l_shape(4), Matern(nu=2.3, length=0.3), method="dna").map
+    operator = MeshField(l_shape(4), Matern(nu=2.3, length=0.3), method="dna").operator
     rng = np.random.default_rng(WORLD.rank)
-    z, r = rng.normal(size=(1, linear_map.noise_size)), rng.normal(size=(1, linear_map.size))
-    left, right = np.vdot(linear_map.forward(z), r), np.vdot(z, linear_map.transpose(r))
+    z, r = rng.normal(size=(1, operator.noise_size)), rng.normal(size=(1, operator.size))
+    left, right = np.vdot(operator.forward(z), r), np.vdot(z, operator.transpose(r))
     assert WORLD.allreduce(left) == pytest.approx(WORLD.allreduce(right), rel=1e-10)
 
 
 def test_no_rank_holds_all_the_noise(field):
-    sizes = WORLD.allgather(field.map.noise_size)
+    sizes = WORLD.allgather(field.operator.noise_size)
     assert sum(sizes) == 4 * (7 * 7 + 2 * 6 * 6)  # a normal for each vertex and cell, four times
     assert np.ptp(sizes) <= 4
 
@@ -118,7 +118,7 @@ def test_no_rank_holds_all_the_noise(field):
 def test_petsc_options_reach_the_solver():
     options = {"pc_type": "jacobi", "-ksp_rtol": 1e-12}
     field = MeshField(l_shape(4), MODEL, method="neumann", petsc_options=options)
-    ksp = field.map.parts[0].solvers[0].ksp
+    ksp = field.operator.parts[0].solvers[0].ksp
     assert (field.solver, ksp.getPC().getType(), ksp.rtol) == ("iterative", "jacobi", 1e-12)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dnaspde.fem.mesh.geometry import Box
-from dnaspde.fem.mesh.morton import curve_keys, sorted_positions
+from dnaspde.fem.mesh.morton import morton_keys, sorted_positions
 from tests.meshing import WORLD
 
 
@@ -13,7 +13,7 @@ def test_rounding_does_not_reorder_a_regular_mesh(dimension):
     for cells in range(1, 33):
         points = np.indices((cells + 1,) * dimension).reshape(dimension, -1).T / cells
         rounded = points + rng.uniform(-1e-14, 1e-14, points.shape)
-        orders = [np.argsort(curve_keys(each, box)) for each in (points, rounded)]
+        orders = [np.argsort(morton_keys(each, box)) for each in (points, rounded)]
         assert np.array_equal(*orders)
 
 

@@ -4,7 +4,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 import dnaspde
-from dnaspde.fem.linalg import cholesky as substitution
+from dnaspde.fem.linalg import cholesky
 from tests import programs
 
 
@@ -18,7 +18,7 @@ def test_the_kernel_equals_a_dense_solve(count):
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     matrix = PETSc.Mat().createAIJ(dense.shape, csr=csr, comm=PETSc.COMM_SELF)
     loads = rng.standard_normal((count, size))
-    found = substitution.Factor(matrix).solve(loads)
+    found = cholesky.Factor(matrix).solve(loads)
     assert np.allclose(found, np.linalg.solve(dense, loads.T).T, rtol=0, atol=1e-12)
 
 

@@ -44,7 +44,7 @@ def test_the_map_its_adjoint_and_its_samples_agree(options, element):
     prior = MeshField(space, model, mean=2.0, **options)
     values = np.ones((2, 3)) if len(element) == 3 else [1, 2]
     for field in (prior, prior.condition([(0.2, 0.2), (0.3, 0.7)], values, noise=0.1)):
-        rng, size = np.random.default_rng(WORLD.rank), field.map.size
+        rng, size = np.random.default_rng(WORLD.rank), field.operator.size
         z, r = rng.normal(size=field.noise_size), rng.normal(size=size)
         assert dot(field.from_noise(z), r) == pytest.approx(dot(z, field.adjoint(r)), rel=1e-10)
         assert np.allclose(field.apply_covariance(r), field.from_noise(field.adjoint(r)), atol=1e-9)
@@ -79,7 +79,7 @@ def test_a_vectors_components_are_independent_and_alike(method):
     mesh = l_shape(4)
     field = MeshField(dolfinx.fem.functionspace(mesh, ("P", 1, (2,))), MODEL, method=method)
     scalar = MeshField(mesh, MODEL, method=method)
-    r = np.random.default_rng(WORLD.rank).normal(size=scalar.map.size)
+    r = np.random.default_rng(WORLD.rank).normal(size=scalar.operator.size)
     found = field.apply_covariance(np.outer(r, [0, 1]).ravel()).reshape(-1, 2)
     assert np.allclose(found, np.outer(scalar.apply_covariance(r), [0, 1]), rtol=0, atol=1e-12)
     first, second = field.samples(1, seed=1)[0].reshape(-1, 2).T
@@ -176,7 +176,9 @@ def test_bad_input_is_refused_on_all_ranks():
     field, other = MeshField(mesh, MODEL), dolfinx.fem.Function(lagrange(l_shape(4), 1))
     calls = {
         "z must have shape": lambda: field.from_noise(np.zeros(field.noise_size + last)),
-        "r must be finite": lambda: field.adjoint(np.full(field.map.size, np.nan if last else 0)),
+        "r must be finite": lambda: field.adjoint(
+            np.full(field.operator.size, np.nan if last else 0)
+        ),
         "field's mesh": lambda: MeshField(mesh, MODEL, mean=other),
         "mean must be": lambda: MeshField(mesh, MODEL, mean="high"),
         "length must be above 0": lambda: MeshField(

@@ -259,4 +259,4 @@ def test_every_public_mesh_has_its_measure_and_gives_a_field(public_meshes):
             ]
         field = MeshField(mesh, Matern(nu=1.5, length=Domain(mesh).diameter / 4))
         squares = WORLD.allreduce((field.samples(2, seed=1) ** 2).sum())
-        assert 0.01 < squares / (2 * field.nodes.count) < 10, row["file"]
+        assert 0.01 < squares / (2 * field.dofs.size_global) < 10, row["file"]

@@ -96,7 +96,7 @@ def test_vtk_sees_what_load_gives(tmp_path, domain, flags, ending):
 @pytest.mark.parametrize("ending", ["xdmf", "vtu"])
 @pytest.mark.parametrize("domain", ["grid:5x3", "grid:5x3x4"])
 def test_a_large_grid_needs_no_list_of_cells(tmp_path, monkeypatch, domain, ending):
-    monkeypatch.setattr("dnaspde.files.writers.layout.MOST_LISTED_POINTS", 0)
+    monkeypatch.setattr("dnaspde.files.writers.layout.MAX_LISTED_POINTS", 0)
     stored = sample(domain, tmp_path / f"a.{ending}", "--name", NAME)
     points, values, total = through_vtk(tmp_path / f"a.{ending}", 1)
     assert np.array_equal(points[:, : stored.meta["dimension"]], stored.points)

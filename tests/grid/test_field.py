@@ -25,7 +25,7 @@ quiet = pytest.mark.filterwarnings("ignore::dnaspde.AccuracyWarning")
 
 def dense(field):
     """H Hᵀ from the sampling direction alone."""
-    root = field.map.forward(np.eye(field.map.noise_size))
+    root = field.operator.forward(np.eye(field.operator.noise_size))
     return root.T @ root
 
 
@@ -164,7 +164,7 @@ def test_circulant_embedding_is_exact_at_its_smallest_padding(nu, length):
 
 
 def test_cauchy_in_two_dimensions_is_refused_and_circulant_says_what_it_clips(monkeypatch):
-    monkeypatch.setattr("dnaspde.grid.padding.MOST_PADDED_POINTS", 2**16)
+    monkeypatch.setattr("dnaspde.grid.padding.MAX_PADDED_POINTS", 2**16)
     grid, model = Grid((12, 12)), Cauchy(length=0.5)
     for method in ("auto", "dna", "periodic"):
         with pytest.raises(ValueError, match=r'periodised in 2D.*method="circulant"'):
@@ -192,10 +192,10 @@ def test_a_sample_is_the_map_of_its_noise_whatever_the_batch(shape):
     out = np.zeros(shape)
     assert field.sample(seed=5, index=3, out=out) is out
     assert np.allclose(out, rows[1], rtol=0, atol=1e-13)
-    z = next(field.map.noise(5, range(4, 5)))[None]
-    assert np.allclose(field.map.forward(z), rows[2].ravel(), rtol=0, atol=1e-13)
+    z = next(field.operator.noise(5, range(4, 5)))[None]
+    assert np.allclose(field.operator.forward(z), rows[2].ravel(), rtol=0, atol=1e-13)
     r = np.random.default_rng(0).normal(size=(1, rows[0].size))
-    assert np.vdot(rows[2], r) == pytest.approx(np.vdot(z, field.map.transpose(r)), rel=1e-10)
+    assert np.vdot(rows[2], r) == pytest.approx(np.vdot(z, field.operator.transpose(r)), rel=1e-10)
 
 
 def test_sampled_moments_match_the_model():

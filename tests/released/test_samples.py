@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from dnaspde.core.random.streams import STREAM_NAME, Normals
+from dnaspde.core.random.streams import STREAM_NAME, NormalStreams
 from tests.released.problems import PINNED, PROBLEMS, fingerprint
 
 SAMPLES = json.loads(PINNED.read_text())
@@ -42,13 +42,13 @@ def test_a_seed_keeps_its_samples(name):
 )
 def test_the_generator_keeps_its_first_normals_exactly(seed, index, stream, start, normals):
     positions = range(start, start + len(normals))
-    found = Normals(seed).rows(range(index, index + 1), [positions], stream)[0]
+    found = NormalStreams(seed).rows(range(index, index + 1), [positions], stream)[0]
     assert found.tolist() == [float.fromhex(text) for text in normals]
     assert STREAM_NAME == "philox-sfc64-ziggurat-1"
 
 
 def test_the_generator_keeps_its_rare_normals():
     """One in 700 comes from the table of the tails, through a logarithm that libraries round."""
-    normals = Normals(7).rows(range(1), [range(10**5)])[0]
+    normals = NormalStreams(7).rows(range(1), [range(10**5)])[0]
     assert normals @ np.cos(np.arange(10**5)) == pytest.approx(-217.18881127250066, abs=1e-9)
     assert normals[75509] == pytest.approx(4.470877923117601, abs=1e-13)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.operators.matrices import Transfer
-from dnaspde.core.random.streams import BLOCK, Normals
+from dnaspde.core.operators.matrices import TransferMatrix
+from dnaspde.core.random.streams import BLOCK, NormalStreams
 
 BATCH_BYTES = 2**29  # what a batch's work arrays may take on one rank
 
@@ -26,7 +26,7 @@ def in_batches(indices: range, batch: int) -> Iterator[range]:
     return (indices[at : at + batch] for at in range(0, len(indices), batch))
 
 
-def total(terms: Iterable[Array]) -> Array:
+def sum_in_place(terms: Iterable[Array]) -> Array:
     """The sum of fresh arrays, accumulated in the first."""
     terms = iter(terms)
     result = next(terms)
@@ -35,7 +35,7 @@ def total(terms: Iterable[Array]) -> Array:
     return result
 
 
-class LinearMap(ABC):
+class LinearOperator(ABC):
     """All methods are collective, leave their argument as it was, and return a fresh array."""
 
     size: int  # owned entries of u
@@ -59,7 +59,7 @@ class LinearMap(ABC):
         """H Hᵀ r."""
         return self.forward(self.transpose(rows))
 
-    def energy(self, rows: Array) -> Array:
+    def quadratic_form(self, rows: Array) -> Array:
         """This rank's part of |Hᵀ r|², the variance of r·u, for each row."""
         noise = self.transpose(rows)
         return np.einsum("ij,ij->i", noise, noise)
@@ -70,19 +70,19 @@ class LinearMap(ABC):
 
     def noise(self, seed: int, indices: range, stream: int = 0) -> Iterator[Array]:
         """The samples' z in turn, so that each is used while it is in the cache."""
-        normals = Normals(seed)
+        normals = NormalStreams(seed)
         for part in in_batches(indices, 1 + BLOCK // (1 + self.noise_size)):
             yield from normals.rows(part, self.streams, stream)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         """H z for the samples with these indices; `stream` numbers this map's first stream."""
-        return self.forward(Normals(seed).rows(indices, self.streams, stream))
+        return self.forward(NormalStreams(seed).rows(indices, self.streams, stream))
 
 
-class Sum(LinearMap):
+class IndependentSum(LinearOperator):
     """The sum of independent fields: H = [H₁ H₂ …]."""
 
-    def __init__(self, parts: Sequence[LinearMap]) -> None:
+    def __init__(self, parts: Sequence[LinearOperator]) -> None:
         self.parts = parts
         self.size = parts[0].size
         self.streams = tuple(stream for part in parts for stream in part.streams)
@@ -91,26 +91,30 @@ class Sum(LinearMap):
 
     def forward(self, noise: Array) -> Array:
         pieces = np.split(noise, np.cumsum([part.noise_size for part in self.parts]), axis=1)
-        return total(part.forward(piece) for part, piece in zip(self.parts, pieces))
+        return sum_in_place(part.forward(piece) for part, piece in zip(self.parts, pieces))
 
     def transpose(self, rows: Array) -> Array:
         return np.hstack([part.transpose(rows) for part in self.parts])
 
     def covariance(self, rows: Array) -> Array:
-        return total(part.covariance(rows) for part in self.parts)
+        return sum_in_place(part.covariance(rows) for part in self.parts)
 
-    def energy(self, rows: Array) -> Array:
-        return total(part.energy(rows) for part in self.parts)
+    def quadratic_form(self, rows: Array) -> Array:
+        return sum_in_place(part.quadratic_form(rows) for part in self.parts)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         firsts = np.cumsum([stream] + [len(part.streams) for part in self.parts]).tolist()
-        return total(part.draw(seed, indices, first) for part, first in zip(self.parts, firsts))
+        return sum_in_place(
+            part.draw(seed, indices, first) for part, first in zip(self.parts, firsts)
+        )
 
 
-class Composed(LinearMap):
+class Composed(LinearOperator):
     """A field that is passed through a matrix: H = T H₁. `variance` is its diagonal, if known."""
 
-    def __init__(self, transfer: Transfer, inner: LinearMap, variance: Any = None) -> None:
+    def __init__(
+        self, transfer: TransferMatrix, inner: LinearOperator, variance: Any = None
+    ) -> None:
         self.transfer, self.inner, self._variance = transfer, inner, variance
         self.size, self.streams, self.batch = transfer.shape[0], inner.streams, inner.batch
         self.cost = inner.cost
@@ -124,23 +128,23 @@ class Composed(LinearMap):
     def covariance(self, rows: Array) -> Array:
         return self.transfer.apply(self.inner.covariance(self.transfer.transpose(rows)))
 
-    def energy(self, rows: Array) -> Array:
-        return self.inner.energy(self.transfer.transpose(rows))
+    def quadratic_form(self, rows: Array) -> Array:
+        return self.inner.quadratic_form(self.transfer.transpose(rows))
 
     def diagonal(self) -> Array | None:
         if self._variance is not None:
             return np.full(self.size, self._variance)
         inner = self.inner.diagonal()
-        return None if inner is None else self.transfer.carry(inner)
+        return None if inner is None else self.transfer.propagate_variance(inner)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         return self.transfer.apply(self.inner.draw(seed, indices, stream))
 
 
-class Copies(LinearMap):
+class BlockDiagonal(LinearOperator):
     """Independent copies of a field, as the components of a vector at each node."""
 
-    def __init__(self, inner: LinearMap, count: int) -> None:
+    def __init__(self, inner: LinearOperator, count: int) -> None:
         self._inner, self._count = inner, count
         self.size, self.streams = count * inner.size, count * inner.streams
         self.batch, self.cost = inner.batch, count * inner.cost

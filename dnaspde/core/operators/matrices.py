@@ -8,7 +8,7 @@ import scipy
 from dnaspde.core.arguments import Array
 
 
-class Transfer(Protocol):
+class TransferMatrix(Protocol):
     """`shape` is this rank's share."""
 
     shape: tuple[int, int]
@@ -17,11 +17,11 @@ class Transfer(Protocol):
 
     def transpose(self, rows: Array) -> Array: ...
 
-    def carry(self, variances: Array) -> Array | None:
+    def propagate_variance(self, variances: Array) -> Array | None:
         """The result's variances, if those of the argument decide them."""
 
 
-class Rows:
+class CsrMatrix:
     """A SciPy matrix, which stays on its rank."""
 
     def __init__(self, matrix: Any) -> None:
@@ -34,7 +34,7 @@ class Rows:
     def transpose(self, rows: Array) -> Array:
         return self._multiply(self.matrix.T, rows)
 
-    def carry(self, variances: Array) -> None:
+    def propagate_variance(self, variances: Array) -> None:
         return None
 
     @staticmethod
@@ -47,7 +47,7 @@ class Rows:
         return results
 
 
-class Picked:
+class SelectionMatrix:
     """Entry i is weights[i] times entry columns[i] of `width`."""
 
     def __init__(self, columns: Array, width: int, weights: Array) -> None:
@@ -64,15 +64,15 @@ class Picked:
             result[:] = np.bincount(self._columns, self._weights * row, self.shape[1])
         return results
 
-    def carry(self, variances: Array) -> Array:
+    def propagate_variance(self, variances: Array) -> Array:
         return self._weights**2 * variances[self._columns]
 
 
-def scaling(factors: Array) -> Picked:
-    return Picked(np.arange(len(factors)), len(factors), factors)
+def diagonal_matrix(factors: Array) -> SelectionMatrix:
+    return SelectionMatrix(np.arange(len(factors)), len(factors), factors)
 
 
-def table_matrix(columns: Array, width: int, weights: Array) -> Any:
+def csr_from_table(columns: Array, width: int, weights: Array) -> Any:
     """Row i has weights[i] in columns[i]."""
     starts = columns.shape[1] * np.arange(len(columns) + 1)
     return scipy.sparse.csr_matrix(
@@ -80,9 +80,9 @@ def table_matrix(columns: Array, width: int, weights: Array) -> Any:
     )
 
 
-def weighted_sums(columns: Array, width: int, weights: Array) -> Transfer:
+def interpolation_matrix(columns: Array, width: int, weights: Array) -> TransferMatrix:
     """The transfer with that matrix."""
     rows, places = np.nonzero(weights)
     if np.array_equal(rows, np.arange(len(columns))):
-        return Picked(columns[rows, places], width, weights[rows, places])
-    return Rows(table_matrix(columns, width, weights))
+        return SelectionMatrix(columns[rows, places], width, weights[rows, places])
+    return CsrMatrix(csr_from_table(columns, width, weights))

@@ -12,7 +12,7 @@ from dnaspde.core.arguments import Array
 Comm = Any  # an mpi4py intracommunicator, or Alone
 
 
-class Alone:
+class SerialComm:
     """The communicator of a program that has not started MPI."""
 
     rank, size = 0, 1
@@ -31,7 +31,7 @@ class Alone:
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def collective_errors(comm: Comm) -> Iterator[None]:
     """Raise on all ranks what the block raises on any. The block must not communicate."""
     if comm.size == 1:
         yield
@@ -50,7 +50,7 @@ def together(comm: Comm) -> Iterator[None]:
             raise failure
 
 
-def agree(comm: Comm, **values: Any) -> None:
+def require_same_on_ranks(comm: Comm, **values: Any) -> None:
     """Refuse arguments that differ between ranks: they would give a wrong field, or a hang."""
     first, *others = comm.allgather(values)
     for rank, theirs in enumerate(others, 1):
@@ -62,23 +62,23 @@ def agree(comm: Comm, **values: Any) -> None:
                 )
 
 
-def highest(comm: Comm, rows: Array) -> Any:
+def global_max(comm: Comm, rows: Array) -> Any:
     """The maximum over the first axis of all ranks' rows; a rank may have none."""
     return np.max(comm.allgather(np.max(np.asarray(rows, float), axis=0, initial=-np.inf)), axis=0)
 
 
-def lowest(comm: Comm, rows: Array) -> Any:
-    return -highest(comm, -np.asarray(rows, float))
+def global_min(comm: Comm, rows: Array) -> Any:
+    return -global_max(comm, -np.asarray(rows, float))
 
 
-def top(comm: Comm, scores: Array, rows: Array, count: int = 1) -> Array:
+def global_top(comm: Comm, scores: Array, rows: Array, count: int = 1) -> Array:
     """The `count` rows with the highest scores on any rank, best first."""
     mine = np.argpartition(-scores, count)[:count] if len(scores) > count else slice(None)
     scores, rows = map(np.concatenate, zip(*comm.allgather((scores[mine], rows[mine]))))
     return rows[np.argsort(-scores, kind="stable")[:count]]
 
 
-def quantile(comm: Comm, values: Array, share: float) -> float:
+def global_quantile(comm: Comm, values: Array, share: float) -> float:
     """Of all ranks' positive values, to 5%. No regular mesh's sizes lie on the edge of a bin."""
     bins = np.floor(8 * np.log2(np.clip(values, 2.0**-100, 2.0**100)) + np.pi / 4).astype(int)
     counts = np.cumsum(comm.allreduce(np.bincount(bins + 800, minlength=1601)))
@@ -91,6 +91,6 @@ def owned_range(comm: Comm, size: int) -> range:
     return range(start, start + size)
 
 
-def share(total: int, part: int, parts: int) -> range:
+def block_range(total: int, part: int, parts: int) -> range:
     """One of `parts` nearly equal, consecutive shares of range(total)."""
     return range(total * part // parts, total * (part + 1) // parts)

@@ -1,6 +1,6 @@
 """The division of a job's ranks into ensembles."""
 
-from dnaspde.core.arguments import whole
+from dnaspde.core.arguments import check_int
 from dnaspde.core.parallel.collectives import Comm
 
 
@@ -14,7 +14,7 @@ class Ensembles:
 
     def __init__(self, world: Comm, count: int, alone: bool = False) -> None:
         """`alone` makes each rank an ensemble, for a domain that cannot be divided."""
-        if whole("ensembles", count, 1) > world.size:
+        if check_int("ensembles", count, 1) > world.size:
             raise ValueError(
                 f"{count} ensembles need at least {count} ranks, and the job has {world.size}. "
                 f"Start it with mpirun -n {count}."

@@ -16,7 +16,7 @@ BLOCK = 2**14
 STREAM_NAME = "philox-sfc64-ziggurat-1"
 
 
-class Normals:
+class NormalStreams:
     """A stream is cut into blocks. Philox, a keyed counter, gives each its own SFC64 state."""
 
     def __init__(self, seed: int) -> None:

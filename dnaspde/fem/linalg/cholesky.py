@@ -20,12 +20,12 @@ import scipy
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.parallel.collectives import Alone
-from dnaspde.fem.jit import compiled
+from dnaspde.core.parallel.collectives import SerialComm
+from dnaspde.fem.jit import compile_cached
 
 SOURCE = Path(__file__).with_suffix(".c")
 WIDTH = 16
-MOST_UNKNOWNS = 2_000_000  # SuperLU counts its work space in 32 bits
+MAX_UNKNOWNS = 2_000_000  # SuperLU counts its work space in 32 bits
 
 
 @cache
@@ -46,13 +46,13 @@ def kernel(width: int) -> Any:
         return ctypes.CDLL(str(library)).solve
 
     try:
-        return compiled(Alone(), build)
+        return compile_cached(SerialComm(), build)
     except (OSError, subprocess.CalledProcessError):
         return None
 
 
 def suits(matrix: PETSc.Mat, dimension: int) -> bool:
-    small = matrix.comm.size == 1 and dimension < 3 and matrix.size[0] <= MOST_UNKNOWNS
+    small = matrix.comm.size == 1 and dimension < 3 and matrix.size[0] <= MAX_UNKNOWNS
     return small and None not in (kernel(1), kernel(WIDTH))
 
 

@@ -13,7 +13,7 @@ from dnaspde.core.arguments import Array
 _communicators: list[MPI.Comm] = []
 
 
-def lasting(comm: MPI.Comm) -> MPI.Comm:
+def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
     """One communicator for all PETSc objects on these ranks, cleared of those no longer in use.
 
     Destroying a parallel object is collective, so petsc4py only queues it on its communicator.
@@ -36,7 +36,7 @@ def petsc_indices(indices: Array, count: int) -> Array:
     return indices.astype(PETSc.IntType).ravel()
 
 
-class Sparse:
+class PetscMatrix:
     """A PETSc matrix, applied to each row of an array."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
@@ -47,10 +47,10 @@ class Sparse:
     @classmethod
     def from_entries(
         cls, comm: MPI.Comm, shape: tuple[int, int], rows: Array, columns: Array, values: Array
-    ) -> "Sparse":
+    ) -> "PetscMatrix":
         """Add up entries, given by global indices on any rank. `shape` is this rank's share."""
         height, width = (comm.allreduce(count) for count in shape)
-        staged = PETSc.Mat().create(lasting(comm))
+        staged = PETSc.Mat().create(petsc_comm(comm))
         staged.setSizes(((shape[0], height), (shape[1], width)))
         staged.setType("aij")
         staged.setPreallocationCOO(petsc_indices(rows, height), petsc_indices(columns, width))
@@ -66,7 +66,7 @@ class Sparse:
     def transpose(self, rows: Array) -> Array:
         return self._multiply(self.matrix.multTranspose, self._left, self._right, rows, None)
 
-    def carry(self, variances: Array) -> None:
+    def propagate_variance(self, variances: Array) -> None:
         return None
 
     @staticmethod
@@ -105,7 +105,9 @@ class _Products:
         target.array[:] = self._transposed(source.array_r[np.newaxis])[0]
 
 
-def shell(comm: MPI.Comm, shape: tuple[int, int], *products: Callable[[Array], Array]) -> PETSc.Mat:
+def shell_matrix(
+    comm: MPI.Comm, shape: tuple[int, int], *products: Callable[[Array], Array]
+) -> PETSc.Mat:
     """A matrix that is given by its product with rows, and by its transpose's."""
     sizes = tuple((count, comm.allreduce(count)) for count in shape)
     return PETSc.Mat().createPython(sizes, _Products(*products), comm=comm).setUp()

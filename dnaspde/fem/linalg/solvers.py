@@ -10,13 +10,13 @@ from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.machine import memory, require_memory
-from dnaspde.core.parallel.collectives import Comm, together
-from dnaspde.fem.linalg import cholesky as substitution
-from dnaspde.fem.linalg.matrix import Sparse
+from dnaspde.core.parallel.collectives import Comm, collective_errors
+from dnaspde.fem.linalg import cholesky
+from dnaspde.fem.linalg.matrix import PetscMatrix
 
 SOLVERS = ("auto", "direct", "iterative")
 FACTOR_SHARE = 0.4  # of the memory: the most that solver="auto" spends on Cholesky factors
-MOST_DIRECT_3D = 250_000  # unknowns; beyond, factorising pays only after over 150 samples
+MAX_DIRECT_3D = 250_000  # unknowns; beyond, factorising pays only after over 150 samples
 # Bytes an unknown, by dimension: to assemble a mesh's matrices, and for each multigrid solver.
 ASSEMBLY_BYTES, MULTIGRID_BYTES = (700, 1500, 4000), (200, 300, 500)
 PREFIX = "dnaspde_"
@@ -51,7 +51,7 @@ def factor_bytes(unknowns: int, dimension: int) -> float:
 
 
 def require_room(comm: Comm, unknowns: float, dimension: int, solver_bytes: float = 0) -> None:
-    with together(comm):
+    with collective_errors(comm):
         require_memory(
             (unknowns * ASSEMBLY_BYTES[dimension - 1] + solver_bytes) / comm.size,
             f"A mesh with {unknowns:.3g} unknowns" + " and its solvers" * bool(solver_bytes),
@@ -77,7 +77,7 @@ def choose_solver(
         "iterative": matrices * unknowns * MULTIGRID_BYTES[dimension - 1],
     }
     if solver == "auto":
-        direct = has_mumps() and (dimension < 3 or unknowns <= MOST_DIRECT_3D)
+        direct = has_mumps() and (dimension < 3 or unknowns <= MAX_DIRECT_3D)
         if direct and needed["direct"] > 2**26:
             direct = needed["direct"] <= FACTOR_SHARE * comm.size * min(comm.allgather(memory()))
         if "pc_type" in options:
@@ -96,12 +96,12 @@ class Solver:
         self, matrix: PETSc.Mat, dimension: int, kind: str, options: Mapping[str, Any]
     ) -> None:
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._matrix = Sparse(matrix)
+        self._matrix = PetscMatrix(matrix)
         self._norm = matrix.norm(PETSc.NormType.INFINITY)
         self._comm = matrix.comm.tompi4py()
         self._tolerance = max(1e-7, 100 * float(options.get("ksp_rtol", 0)))
-        if kind == "direct" and not options and substitution.suits(matrix, dimension):
-            self.ksp, self._solve = None, substitution.Factor(matrix).solve
+        if kind == "direct" and not options and cholesky.suits(matrix, dimension):
+            self.ksp, self._solve = None, cholesky.Factor(matrix).solve
         else:
             self.ksp = _configured(matrix, kind, options)
             self._solve = partial(_solve_by_petsc, self.ksp)

@@ -9,10 +9,10 @@ import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.parallel.collectives import agree, together
+from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.fem.mesh.geometry import Domain
 
-MOST_GROUPS = 6
+MAX_GROUPS = 6
 
 
 def boundary_groups(domain: Domain, groups: Any) -> list[Array]:
@@ -33,14 +33,14 @@ def boundary_groups(domain: Domain, groups: Any) -> list[Array]:
         present = groups.values[np.isin(groups.indices, boundary)]
         values = np.unique(np.concatenate(comm.allgather(np.unique(present))))
         groups = [groups.find(value) for value in values]
-    with together(comm):
+    with collective_errors(comm):
         if not isinstance(groups, list | tuple) or not groups:
             raise ValueError(
                 "groups must be facet tags that mark some of the boundary, or a list of locator "
                 f"functions, arrays of facets or names from the mesh file; not {groups!r:.60}."
             )
         members = np.array([_members(group, boundary, points, named) for group in groups])
-    agree(comm, groups=len(groups))
+    require_same_on_ranks(comm, groups=len(groups))
 
     overlaps = comm.allreduce(members.astype(int) @ members.T)
     for first, second in np.argwhere(np.triu(overlaps, 1)):
@@ -52,10 +52,10 @@ def boundary_groups(domain: Domain, groups: Any) -> list[Array]:
         raise ValueError(f"groups[{empty}] holds no facet of the boundary.")
     rest = ~members.any(axis=0)
     found = [*members, rest] if comm.allreduce(int(rest.sum())) else list(members)
-    if len(found) > MOST_GROUPS:
+    if len(found) > MAX_GROUPS:
         raise ValueError(
             f"{len(found)} boundary groups need {2 ** len(found)} solves a sample. Merge them "
-            f"into at most {MOST_GROUPS}; parallel faces belong together."
+            f"into at most {MAX_GROUPS}; parallel faces belong together."
         )
     return [boundary[member] for member in found]
 

@@ -9,11 +9,11 @@ import numpy as np
 import scipy
 import ufl
 
-from dnaspde.core.accuracy import SKEW
+from dnaspde.core.accuracy import TIE_BREAK_DIRECTION
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import Nodes
-from dnaspde.core.parallel.collectives import together, top
-from dnaspde.fem.jit import compiled
+from dnaspde.core.dofs import Dofs
+from dnaspde.core.parallel.collectives import collective_errors, global_top
+from dnaspde.fem.jit import compile_cached
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.point_location import locate
 
@@ -54,7 +54,7 @@ def _scrambled(keys: Array) -> Array:
     return keys
 
 
-class MeshNodes(Nodes):
+class MeshDofs(Dofs):
     """Values are a rank's owned degrees of freedom, and are handed out as a Function."""
 
     def __init__(self, space: Any) -> None:
@@ -64,17 +64,19 @@ class MeshNodes(Nodes):
         self.domain = Domain(space.mesh)
         self.dimension = space.mesh.geometry.dim
         index_map = space.dofmap.index_map
-        self.size, self.count = index_map.size_local, index_map.size_global
+        self.size_local, self.size_global = index_map.size_local, index_map.size_global
         self.components, self.degree = space.dofmap.index_map_bs, space.ufl_element().degree
-        self.shape = (self.size * self.components,)
+        self.shape = (self.size_local * self.components,)
         self.cells = space.dofmap.list[: self.domain.cell_count]  # (owned cells, dofs)
-        self.numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        self.global_indices = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         self._vector = dolfinx.fem.Function(space).x
 
     def __str__(self) -> str:
         topology = self.space.mesh.topology
         cells = topology.index_map(topology.dim).size_global
-        return f"{cells} {topology.cell_name()} cells, {self.count * self.components} unknowns"
+        return (
+            f"{cells} {topology.cell_name()} cells, {self.size_global * self.components} unknowns"
+        )
 
     @cached_property
     def points(self) -> Array:
@@ -83,16 +85,16 @@ class MeshNodes(Nodes):
 
     @property
     def owned_points(self) -> Array:
-        return self.points[: self.size]
+        return self.points[: self.size_local]
 
     @property
-    def scalar(self) -> "MeshNodes":
+    def scalar(self) -> "MeshDofs":
         """The same nodes in the same order, with one component."""
         return self._component if self.space.value_shape else self
 
     @cached_property
-    def _component(self) -> "MeshNodes":
-        return MeshNodes(self.space.sub(0).collapse()[0])
+    def _component(self) -> "MeshDofs":
+        return MeshDofs(self.space.sub(0).collapse()[0])
 
     def unwrap(self, name: str, value: Any) -> Array:
         if isinstance(value, dolfinx.fem.Function):
@@ -113,10 +115,10 @@ class MeshNodes(Nodes):
                 make = partial(
                     dolfinx.fem.Expression, value, self.space.element.interpolation_points
                 )
-                value = compiled(self.comm, lambda options: make(jit_options=options))
-        with together(self.comm):
+                value = compile_cached(self.comm, lambda options: make(jit_options=options))
+        with collective_errors(self.comm):
             if isinstance(value, list | tuple):
-                return self.unwrap(name, np.tile(value, self.size))
+                return self.unwrap(name, np.tile(value, self.size_local))
             try:
                 function.interpolate(value)
             except (TypeError, RuntimeError, AssertionError) as error:
@@ -132,17 +134,23 @@ class MeshNodes(Nodes):
     def locate(self, points: Array) -> tuple[Array, Array, Array]:
         """For this rank's points: global dofs, their weights, and which lie in the mesh."""
         element = self.space.element.basix_element
-        return locate(self.domain, element, self.numbers[self.cells], points)
+        return locate(self.domain, element, self.global_indices[self.cells], points)
 
-    def observer(self, points: Array) -> tuple[Any, Array]:
+    def observation_operator(self, points: Array) -> tuple[Any, Array]:
         # A point on a facet would belong to either cell; the nudge decides alike on any partition.
-        nudge = 0 if self.degree else 1e-10 * self.domain.diameter * SKEW[: self.dimension]
+        nudge = (
+            0
+            if self.degree
+            else 1e-10 * self.domain.diameter * TIE_BREAK_DIRECTION[: self.dimension]
+        )
         mine = (points + nudge)[: None if self.comm.rank == 0 else 0]
-        dofs, weights, inside = self.comm.bcast(self.locate(mine))
-        dofs = dofs - self.space.dofmap.index_map.local_range[0]
-        rows, columns = np.nonzero((dofs >= 0) & (dofs < self.size) & (np.abs(weights) > 1e-12))
-        entries = weights[rows, columns], (rows, dofs[rows, columns])
-        return scipy.sparse.csr_array(entries, (len(points), self.size)), inside
+        dof_indices, weights, inside = self.comm.bcast(self.locate(mine))
+        dof_indices = dof_indices - self.space.dofmap.index_map.local_range[0]
+        rows, columns = np.nonzero(
+            (dof_indices >= 0) & (dof_indices < self.size_local) & (np.abs(weights) > 1e-12)
+        )
+        entries = weights[rows, columns], (rows, dof_indices[rows, columns])
+        return scipy.sparse.csr_array(entries, (len(points), self.size_local)), inside
 
     def fingerprint(self) -> str:
         """Of the cells and their nodes, as the file numbers them; the same on any partition."""
@@ -153,10 +161,10 @@ class MeshNodes(Nodes):
         keys = _scrambled(keys[domain.cells].sum(axis=1))
         return f"{self.comm.allreduce(int(keys.sum())) % 2**64:016x}"
 
-    def gathered(self, dofs: Array, values: Array) -> Array:
+    def scatter_add(self, dof_indices: Array, values: Array) -> Array:
         """For each owned dof, the sum over all ranks of the values whose rows of `dofs` hold it."""
-        spread = np.repeat(values, dofs.shape[1])
-        return self.to_owners(np.bincount(dofs.ravel(), spread, len(self.numbers)))
+        spread = np.repeat(values, dof_indices.shape[1])
+        return self.to_owners(np.bincount(dof_indices.ravel(), spread, len(self.global_indices)))
 
     def check_out(self, out: Any, name: str = "out") -> None:
         if out is None:
@@ -180,17 +188,19 @@ class MeshNodes(Nodes):
         return out
 
     def nearest(self, point: Array) -> int | None:
-        offsets = self.points[: self.size] - point
-        offsets -= 1e-7 * self.domain.diameter * SKEW[: self.dimension]
-        number = top(self.comm, -np.linalg.norm(offsets, axis=1), self.numbers[: self.size])[0]
+        offsets = self.points[: self.size_local] - point
+        offsets -= 1e-7 * self.domain.diameter * TIE_BREAK_DIRECTION[: self.dimension]
+        number = global_top(
+            self.comm, -np.linalg.norm(offsets, axis=1), self.global_indices[: self.size_local]
+        )[0]
         index = int(number) - self.space.dofmap.index_map.local_range[0]
-        return index if 0 <= index < self.size else None
+        return index if 0 <= index < self.size_local else None
 
     def on_facets(self, facets: Array) -> Array:
         """Which owned dofs lie on these facets, or on those that other ranks name."""
         dimension = self.domain.dimension
         self.space.mesh.topology.create_connectivity(dimension - 1, dimension)
-        marks = np.zeros(len(self.numbers))
+        marks = np.zeros(len(self.global_indices))
         marks[dolfinx.fem.locate_dofs_topological(self.space, dimension - 1, facets, False)] = 1
         return self.to_owners(marks) > 0
 
@@ -198,4 +208,4 @@ class MeshNodes(Nodes):
         """Add the ghosts' values to their owners', and return the owned ones."""
         self._vector.array[:] = values
         self._vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return self._vector.array[: self.size].copy()
+        return self._vector.array[: self.size_local].copy()

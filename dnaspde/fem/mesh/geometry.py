@@ -6,9 +6,9 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 
-from dnaspde.core.accuracy import SKEW
+from dnaspde.core.accuracy import TIE_BREAK_DIRECTION
 from dnaspde.core.arguments import Array
-from dnaspde.core.parallel.collectives import highest, lowest, top
+from dnaspde.core.parallel.collectives import global_max, global_min, global_top
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Domain:
     def box_along(self, axes: Array) -> Box:
         """The smallest box with these axes that holds the mesh."""
         along = self.points @ axes.T
-        return Box(axes, lowest(self.comm, along), highest(self.comm, along))
+        return Box(axes, global_min(self.comm, along), global_max(self.comm, along))
 
     def cell_extents(self, axes: Array) -> Array:
         """(owned cells, axes): how far each cell reaches along each."""
@@ -75,7 +75,7 @@ class Domain:
         for axis in self.bounds.axes:
             taken = np.vstack([normals, *axes])
             axis = axis - taken.T @ (taken @ axis)
-            if np.linalg.norm(axis) > SKEW[2]:
+            if np.linalg.norm(axis) > TIE_BREAK_DIRECTION[2]:
                 axes.append(axis / np.linalg.norm(axis))
         return np.array(axes)
 
@@ -130,13 +130,15 @@ class Domain:
             if not self.comm.allreduce(len(normals)):
                 return None
             areas = np.linalg.norm(normals, axis=1)
-            guess = top(self.comm, areas, normals)[0]
+            guess = global_top(self.comm, areas, normals)[0]
             along = normals @ guess / np.linalg.norm(guess)
             parallel = np.abs(along) > 0.7 * areas
             # The sum over whole faces is accurate even where a file has rounded the coordinates.
             axis = self.comm.allreduce(np.sign(along[parallel]) @ normals[parallel])
-            axes.append(axis / np.linalg.norm(axis) * np.sign(axis @ SKEW[: len(axis)]))
+            axes.append(
+                axis / np.linalg.norm(axis) * np.sign(axis @ TIE_BREAK_DIRECTION[: len(axis)])
+            )
             normals = normals[~parallel]
-        axes.sort(key=lambda axis: -axis @ SKEW[: len(axis)])
+        axes.sort(key=lambda axis: -axis @ TIE_BREAK_DIRECTION[: len(axis)])
         left, stretch, right = np.linalg.svd(axes)
         return left @ right @ plane if np.ptp(stretch) < 1e-3 else None

@@ -5,18 +5,18 @@ DOLFINx's own numbers change with the partition, and after `refine` its input nu
 
 import numpy as np
 
-from dnaspde.core.accuracy import SKEW
+from dnaspde.core.accuracy import TIE_BREAK_DIRECTION
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import Comm, owned_range
 from dnaspde.fem.mesh.geometry import Box
 
 
-def curve_keys(points: Array, bounds: Box) -> Array:
+def morton_keys(points: Array, bounds: Box) -> Array:
     """Each point's place along a Morton curve through the box."""
     dimension = points.shape[-1]
     bits = 60 // dimension
     # The skew keeps the curve's cuts off a regular mesh's nodes, where rounding would decide.
-    unit = (bounds.local(points) / bounds.sides.max() + SKEW[:dimension] / 4) / 1.25
+    unit = (bounds.local(points) / bounds.sides.max() + TIE_BREAK_DIRECTION[:dimension] / 4) / 1.25
     cells = (unit * 2.0**bits).astype(np.int64)
     byte = np.arange(1024)
     spread = sum(((byte >> bit) & 1) << (bit * dimension) for bit in range(10))

@@ -10,16 +10,16 @@ import numpy as np
 import ufl
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.parallel.collectives import Comm, owned_range, share
-from dnaspde.fem.linalg.matrix import Sparse
-from dnaspde.fem.mesh.dofs import MeshNodes
+from dnaspde.core.parallel.collectives import Comm, block_range, owned_range
+from dnaspde.fem.linalg.matrix import PetscMatrix
+from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.grid.grid import Grid
 
 TENSOR_CELLS = ("interval", "quadrilateral", "hexahedron")
 
 
 @dataclass(frozen=True)
-class Pattern:
+class CellPattern:
     """How a lattice's boxes are cut into cells. A box's corner k lies at the bits of k, x lowest.
 
     Each row of `cells` is a box's place within the period, and then a cell's corners.
@@ -30,11 +30,11 @@ class Pattern:
     cells: Array
 
     @classmethod
-    def uncut(cls, dimension: int) -> "Pattern":
+    def uncut(cls, dimension: int) -> "CellPattern":
         return cls(TENSOR_CELLS[dimension - 1], 1, np.array([[0, *range(2**dimension)]]))
 
     @classmethod
-    def of(cls, vertices: MeshNodes, axes: Array, grid: Grid) -> "Pattern":
+    def of(cls, vertices: MeshDofs, axes: Array, grid: Grid) -> "CellPattern":
         """That of a mesh whose vertices are the grid's points; `uncut` if it does not repeat."""
         comm, bits = vertices.comm, 2 ** np.arange(grid.dimension)
         places = np.rint((vertices.points @ axes.T - grid.origin) / grid.steps).astype(np.int32)
@@ -54,7 +54,7 @@ class Pattern:
         return cls.uncut(grid.dimension)
 
 
-def continued(axis: Array, margin: float, growth: float = 1.0, largest: float = np.inf) -> Array:
+def padded_axis(axis: Array, margin: float, growth: float = 1.0, largest: float = np.inf) -> Array:
     """The axis with `margin` added at both ends: in whole steps, or ones that grow to `largest`."""
     step = axis[1] - axis[0]
     count = math.ceil(margin / step - 1e-6)
@@ -68,7 +68,7 @@ def continued(axis: Array, margin: float, growth: float = 1.0, largest: float = 
     return np.concatenate([axis[0] - ends[::-1], axis, axis[-1] + ends])
 
 
-class LatticeNodes(MeshNodes):
+class StructuredDofs(MeshDofs):
     """Lagrange dofs of degree 1 or 2 on the lattice with these axes.
 
     Attributes:
@@ -76,18 +76,23 @@ class LatticeNodes(MeshNodes):
     """
 
     def __init__(
-        self, comm: Comm, axes: Sequence[Array], pattern: Pattern, degree: int, start: Sequence[int]
+        self,
+        comm: Comm,
+        axes: Sequence[Array],
+        pattern: CellPattern,
+        degree: int,
+        start: Sequence[int],
     ) -> None:
         """`start` is the box at which the pattern's period begins."""
         shape, dimension = [len(axis) for axis in axes], len(axes)
         counts, bits = [n - 1 for n in shape], 2 ** np.arange(dimension)
-        mine = share(math.prod(counts), comm.rank, comm.size)
+        mine = block_range(math.prod(counts), comm.rank, comm.size)
         boxes = np.unravel_index(np.arange(mine.start, mine.stop), counts)
         firsts = np.ravel_multi_index(boxes, shape)[:, np.newaxis]
         places = (np.transpose(boxes) - start) % pattern.period @ bits
         corners = np.ravel_multi_index(tuple(np.arange(2**dimension) // bits[:, None] % 2), shape)
         cells = np.vstack([firsts[places == row[0]] + corners[row[1:]] for row in pattern.cells])
-        mine = share(math.prod(shape), comm.rank, comm.size)
+        mine = block_range(math.prod(shape), comm.rank, comm.size)
         indices = np.unravel_index(np.arange(mine.start, mine.stop), shape)
         points = np.column_stack([axis[index] for axis, index in zip(axes, indices)])
         element = basix.ufl.element("Lagrange", pattern.cell, 1, shape=(dimension,))
@@ -98,27 +103,27 @@ class LatticeNodes(MeshNodes):
             for n, axis in zip(counts, axes)
         ]
 
-    def restriction(self, indices: Array, weights: Array) -> Sparse:
+    def restriction(self, indices: Array, weights: Array) -> PetscMatrix:
         """Row i of this rank adds up the dofs at the flat lattice indices[i], with weights[i]."""
         comm, shape = self.comm, [len(axis) for axis in self.axes]
         places = [
             np.searchsorted((axis[1:] + axis[:-1]) / 2, x)
             for axis, x in zip(self.axes, self.owned_points.T)
         ]
-        between = len(share(self.count, comm.rank, comm.size))
-        to_lattice = Sparse.from_entries(
+        between = len(block_range(self.size_global, comm.rank, comm.size))
+        to_lattice = PetscMatrix.from_entries(
             comm,
-            (between, self.size),
+            (between, self.size_local),
             np.ravel_multi_index(tuple(places), shape),
-            self.numbers[: self.size],
-            np.ones(self.size),
+            self.global_indices[: self.size_local],
+            np.ones(self.size_local),
         )
         rows, corners = np.nonzero(weights)
-        from_lattice = Sparse.from_entries(
+        from_lattice = PetscMatrix.from_entries(
             comm,
             (len(weights), between),
             owned_range(comm, len(weights)).start + rows,
             indices[rows, corners],
             weights[rows, corners],
         )
-        return Sparse(from_lattice.matrix.matMult(to_lattice.matrix))
+        return PetscMatrix(from_lattice.matrix.matMult(to_lattice.matrix))

@@ -10,15 +10,15 @@ import ufl
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.parallel.collectives import highest
-from dnaspde.fem.jit import compiled
-from dnaspde.fem.linalg.matrix import Sparse, lasting, petsc_indices
-from dnaspde.fem.mesh.dofs import MeshNodes
+from dnaspde.core.parallel.collectives import global_max
+from dnaspde.fem.jit import compile_cached
+from dnaspde.fem.linalg.matrix import PetscMatrix, petsc_comm, petsc_indices
+from dnaspde.fem.mesh.dofs import MeshDofs
 
 ROBIN = 1.42  # ∂u/∂n + (κ/1.42) u = 0, as in hIPPYlib
 
 
-class Operators:
+class SpdeMatrices:
     """M = κ^d ∫ uv and A = M + κ^(d-2) ∫ ∇u·∇v, with the Robin term in A if asked for.
 
     Lengths are measured in 1/κ, so that the matrices do not depend on the mesh's unit and the
@@ -27,22 +27,22 @@ class Operators:
     """
 
     def __init__(
-        self, nodes: MeshNodes, scaling: Array, lengths: dolfinx.fem.Function | None, robin: bool
+        self, dofs: MeshDofs, scaling: Array, lengths: dolfinx.fem.Function | None, robin: bool
     ) -> None:
-        self.nodes, self._scaling, self._lengths, self._robin = nodes, scaling, lengths, robin
+        self.dofs, self._scaling, self._lengths, self._robin = dofs, scaling, lengths, robin
 
     @cached_property
-    def mass(self) -> Sparse:
+    def mass(self) -> PetscMatrix:
         return self._assemble(derivatives=False)
 
     @cached_property
-    def shifted_stiffness(self) -> Sparse:
+    def shifted_stiffness(self) -> PetscMatrix:
         """A."""
         return self._assemble(derivatives=True)
 
     def cell_matrices(self, derivatives: bool) -> Array:
         """Each owned cell's part of A, or without derivatives of M: (cells, dofs, dofs)."""
-        space, count = self.nodes.space, self.nodes.domain.cell_count
+        space, count = self.dofs.space, self.dofs.domain.cell_count
         element = space.element.basix_element
         broken = basix.ufl.element(
             "P", element.cell_type, element.degree, element.lagrange_variant, discontinuous=True
@@ -50,13 +50,13 @@ class Operators:
         broken_space = dolfinx.fem.functionspace(space.mesh, broken)
         matrix = dolfinx.fem.assemble_matrix(self._form(broken_space, derivatives))
         # A row of this block-diagonal matrix holds its cell's columns, in ascending order.
-        dofs = broken_space.dofmap.list[:count]
-        columns = np.argsort(np.argsort(dofs, axis=1), axis=1)
-        return matrix.data[matrix.indptr[dofs][:, :, np.newaxis] + columns[:, np.newaxis, :]]
+        dof_indices = broken_space.dofmap.list[:count]
+        columns = np.argsort(np.argsort(dof_indices, axis=1), axis=1)
+        return matrix.data[matrix.indptr[dof_indices][:, :, np.newaxis] + columns[:, np.newaxis, :]]
 
     def cell_volumes(self) -> Array:
         """Of the owned cells, if they are straight simplices. Far cheaper than their matrices."""
-        domain = self.nodes.domain
+        domain = self.dofs.domain
         points, volumes = domain.points @ self._scaling.T, []
         for cells in np.array_split(domain.cells, 1 + domain.cell_count // 2**16):
             edges = points[cells[:, 1:]] - points[cells[:, :1]]
@@ -70,7 +70,7 @@ class Operators:
         """A bound on the eigenvalues of M⁻¹A: the largest that any one cell has."""
         inverse = np.linalg.inv(np.linalg.cholesky(self.cell_matrices(derivatives=False)))
         pencil = inverse @ self.cell_matrices(derivatives=True) @ inverse.transpose(0, 2, 1)
-        return float(highest(self.nodes.comm, np.linalg.eigvalsh(pencil)[:, -1]))
+        return float(global_max(self.dofs.comm, np.linalg.eigvalsh(pencil)[:, -1]))
 
     def _form(self, space: dolfinx.fem.FunctionSpace, derivatives: bool) -> dolfinx.fem.Form:
         mesh = space.mesh
@@ -93,24 +93,26 @@ class Operators:
         if self._robin and derivatives:
             normal = ufl.FacetNormal(mesh)
             area = volume * ufl.sqrt(ufl.inner(metric * normal, normal))
-            facets = self.nodes.domain.boundary
+            facets = self.dofs.domain.boundary
             tags = dolfinx.mesh.meshtags(mesh, dimension - 1, facets, np.ones_like(facets))
             form += area / ROBIN * u * v * ufl.ds(1, subdomain_data=tags, metadata=rule)
-        return compiled(mesh.comm, lambda options: dolfinx.fem.form(form, jit_options=options))
+        return compile_cached(
+            mesh.comm, lambda options: dolfinx.fem.form(form, jit_options=options)
+        )
 
-    def _assemble(self, derivatives: bool) -> Sparse:
-        local = dolfinx.fem.assemble_matrix(self._form(self.nodes.space, derivatives))
+    def _assemble(self, derivatives: bool) -> PetscMatrix:
+        local = dolfinx.fem.assemble_matrix(self._form(self.dofs.space, derivatives))
         local.scatter_reverse()
-        size, columns = self.nodes.size, local.index_map(1)
+        size, columns = self.dofs.size_local, local.index_map(1)
         numbers = np.concatenate([np.arange(*columns.local_range), columns.ghosts])
         starts = local.indptr[: size + 1]
         matrix = PETSc.Mat().createAIJ(
             ((size, columns.size_global),) * 2,
             csr=(
-                petsc_indices(starts, int(highest(self.nodes.comm, starts))),
+                petsc_indices(starts, int(global_max(self.dofs.comm, starts))),
                 petsc_indices(numbers[local.indices[: starts[-1]]], columns.size_global),
                 local.data[: starts[-1]],
             ),
-            comm=lasting(self.nodes.comm),
+            comm=petsc_comm(self.dofs.comm),
         )
-        return Sparse(matrix)
+        return PetscMatrix(matrix)

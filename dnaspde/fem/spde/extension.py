@@ -4,46 +4,48 @@ import math
 
 import numpy as np
 
-from dnaspde.core.parallel.collectives import quantile
-from dnaspde.fem.config import Setting
+from dnaspde.core.parallel.collectives import global_quantile
+from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.embedding.bounding_box import uniform_grid
 from dnaspde.fem.embedding.samplers import interpolation
-from dnaspde.fem.linalg.matrix import Sparse
+from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.linalg.solvers import require_room
-from dnaspde.fem.mesh.dofs import MeshNodes
-from dnaspde.fem.mesh.structured import LatticeNodes, Pattern, continued
-from dnaspde.fem.spde.sampler import Spde
+from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.structured import CellPattern, StructuredDofs, padded_axis
+from dnaspde.fem.spde.sampler import SpdeSampler
 from dnaspde.grid.grid import Grid
 from dnaspde.grid.interpolation import corners
 
 
-def extended(setting: Setting, method: str) -> tuple[Spde, Sparse]:
+def extended(config: FieldConfig, method: str) -> tuple[SpdeSampler, PetscMatrix]:
     """The solve, and the matrix that takes its result to the carrier's dofs.
 
     A uniform box is continued by its own cells. Any other mesh gets a bounding box of
     quadrilaterals or hexahedra that are as large as its middling cell, and is interpolated to.
     """
-    nodes, domain = setting.carrier, setting.domain
+    dofs, domain = config.solve_space, config.domain
     assert domain.plane is not None
-    vertices = nodes if nodes.degree == 1 else MeshNodes(domain.mesh)
-    uniform = uniform_grid(vertices) if domain.box_faces and nodes.degree <= 2 else None
-    if uniform and uniform[1].size == vertices.count:
+    vertices = dofs if dofs.degree == 1 else MeshDofs(domain.mesh)
+    uniform = uniform_grid(vertices) if domain.box_faces and dofs.degree <= 2 else None
+    if uniform and uniform[1].size == vertices.size_global:
         axes, grid = uniform
-        pattern, degree, by_corner = Pattern.of(vertices, axes, grid), nodes.degree, None
+        pattern, degree, by_corner = CellPattern.of(vertices, axes, grid), dofs.degree, None
     else:
         axes = domain.box_faces[0].axes if domain.box_faces else domain.plane
-        box, extents = domain.box_along(axes), domain.cell_extents(axes) / nodes.degree
-        shares = [quantile(nodes.comm, column, 0.5) for column in (extents / box.sides).T]
+        box, extents = domain.box_along(axes), domain.cell_extents(axes) / dofs.degree
+        shares = [global_quantile(dofs.comm, column, 0.5) for column in (extents / box.sides).T]
         grid = Grid([math.ceil(1 / share) + 1 for share in shares], box.sides, box.low)
-        across = corners(grid.dimension) * grid.steps @ axes @ setting.whitening.T
-        by_corner = setting.model.correlation(np.linalg.norm(across, axis=1))
-        pattern, degree = Pattern.uncut(grid.dimension), 1
+        across = corners(grid.dimension) * grid.steps @ axes @ config.anisotropy_transform.T
+        by_corner = config.model.correlation(np.linalg.norm(across, axis=1))
+        pattern, degree = CellPattern.uncut(grid.dimension), 1
 
-    if setting.growth == 1:
-        counts = degree * (grid.shape + 2 * setting.extension / grid.steps)
-        require_room(nodes.comm, math.prod(counts), grid.dimension)
-    larger = [continued(axis, setting.extension, setting.growth) for axis in grid.axes]
+    if config.growth == 1:
+        counts = degree * (grid.shape + 2 * config.extension / grid.steps)
+        require_room(dofs.comm, math.prod(counts), grid.dimension)
+    larger = [padded_axis(axis, config.extension, config.growth) for axis in grid.axes]
     start = [(len(axis) - count) // 2 for axis, count in zip(larger, grid.shape)]
-    lattice = LatticeNodes(nodes.comm, larger, pattern, degree, start)
-    weights = interpolation(lattice.axes, nodes.owned_points @ axes.T, by_corner)
-    return Spde(lattice, setting, method, setting.whitening @ axes.T), lattice.restriction(*weights)
+    lattice = StructuredDofs(dofs.comm, larger, pattern, degree, start)
+    weights = interpolation(lattice.axes, dofs.owned_points @ axes.T, by_corner)
+    return SpdeSampler(
+        lattice, config, method, config.anisotropy_transform @ axes.T
+    ), lattice.restriction(*weights)

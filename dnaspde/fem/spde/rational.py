@@ -8,7 +8,7 @@ import scipy
 
 from dnaspde.core.arguments import Array
 
-MOST_TERMS = 40
+MAX_TERMS = 40
 
 
 def allowed_error(eigenvalues: Array, nu: float) -> Array:
@@ -21,7 +21,7 @@ def allowed_error(eigenvalues: Array, nu: float) -> Array:
 
 
 @cache
-def shifted_inverses(power: float, largest: float, nu: float) -> list[tuple[float, float]]:
+def rational_approximation(power: float, largest: float, nu: float) -> list[tuple[float, float]]:
     """The fewest (weight, shift) with Σ weight/(λ + shift) ≈ λ^-power for 1 ≤ λ ≤ largest.
 
     Every shift is above -1, so each A + shift·M is positive definite. SciPy's AAA promises
@@ -50,7 +50,7 @@ def shifted_inverses(power: float, largest: float, nu: float) -> list[tuple[floa
         basis = np.linalg.qr(terms(logs))[0]
         return moved - basis @ (basis.T @ moved)
 
-    for count in range(1, MOST_TERMS + 1):
+    for count in range(1, MAX_TERMS + 1):
         logs = scipy.optimize.least_squares(
             lambda logs: fit(logs)[1],
             span * np.linspace(0, 1, count) ** 1.5,

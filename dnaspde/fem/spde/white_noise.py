@@ -7,46 +7,48 @@ through space, so that a seed gives the same load on any partition.
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.parallel.collectives import share, together
-from dnaspde.fem.linalg.matrix import Sparse
-from dnaspde.fem.mesh.dofs import MeshNodes
-from dnaspde.fem.mesh.morton import curve_keys, sorted_positions
-from dnaspde.fem.spde.assembly import Operators
+from dnaspde.core.parallel.collectives import block_range, collective_errors
+from dnaspde.fem.linalg.matrix import PetscMatrix
+from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.morton import morton_keys, sorted_positions
+from dnaspde.fem.spde.assembly import SpdeMatrices
 
 Entries = tuple[Array, Array, Array, int]  # local dofs, global columns, values; columns in all
 
 
-def load_factor(operators: Operators, derivatives: bool, scale: float) -> tuple[Sparse, range]:
+def white_noise_factor(
+    operators: SpdeMatrices, derivatives: bool, scale: float
+) -> tuple[PetscMatrix, range]:
     """scale·F with F Fᵀ = A, or = M without derivatives; and the columns that this rank owns."""
-    nodes, mesh = operators.nodes, operators.nodes.space.mesh
-    linear = nodes.cells.shape[1] == nodes.domain.cells.shape[1] == mesh.topology.dim + 1
+    dofs, mesh = operators.dofs, operators.dofs.space.mesh
+    linear = dofs.cells.shape[1] == dofs.domain.cells.shape[1] == mesh.topology.dim + 1
     if linear and not derivatives:
-        dofs, columns, values, width = _simplex_entries(nodes, operators.cell_volumes())
+        dof_indices, columns, values, width = _simplex_entries(dofs, operators.cell_volumes())
     else:
-        dofs, columns, values, width = _cholesky_entries(
-            nodes, operators.cell_matrices(derivatives)
+        dof_indices, columns, values, width = _cholesky_entries(
+            dofs, operators.cell_matrices(derivatives)
         )
-    owned = share(width, nodes.comm.rank, nodes.comm.size)
-    shape = (nodes.size, len(owned))
-    return Sparse.from_entries(
-        nodes.comm, shape, nodes.numbers[dofs], columns, scale * values
+    owned = block_range(width, dofs.comm.rank, dofs.comm.size)
+    shape = (dofs.size_local, len(owned))
+    return PetscMatrix.from_entries(
+        dofs.comm, shape, dofs.global_indices[dof_indices], columns, scale * values
     ), owned
 
 
-def _cell_keys(nodes: MeshNodes) -> tuple[Array, Array]:
-    domain = nodes.domain
+def _cell_keys(dofs: MeshDofs) -> tuple[Array, Array]:
+    domain = dofs.domain
     centres = sum(domain.points[corner] for corner in domain.cells.T) / domain.cells.shape[1]
     ties = domain.mesh.topology.original_cell_index[: domain.cell_count]
-    return curve_keys(np.asarray(centres), domain.bounds), ties
+    return morton_keys(np.asarray(centres), domain.bounds), ties
 
 
-def _cholesky_entries(nodes: MeshNodes, matrices: Array) -> Entries:
+def _cholesky_entries(dofs: MeshDofs, matrices: Array) -> Entries:
     """One normal for each dof of each cell."""
-    count, width = nodes.cells.shape
-    keys = curve_keys(nodes.points, nodes.domain.bounds)
-    order = np.argsort(keys[nodes.cells], axis=1, kind="stable")
+    count, width = dofs.cells.shape
+    keys = morton_keys(dofs.points, dofs.domain.bounds)
+    order = np.argsort(keys[dofs.cells], axis=1, kind="stable")
     cells = np.arange(count)[:, np.newaxis, np.newaxis]
-    with together(nodes.comm):
+    with collective_errors(dofs.comm):
         try:
             factors = np.linalg.cholesky(matrices[cells, order[:, :, None], order[:, None, :]])
         except np.linalg.LinAlgError:
@@ -55,33 +57,33 @@ def _cholesky_entries(nodes: MeshNodes, matrices: Array) -> Entries:
                 "smaller than the length. Is the length in the mesh's unit?"
             ) from None
     rows, columns = np.tril_indices(width)
-    positions = sorted_positions(nodes.comm, *_cell_keys(nodes))
+    positions = sorted_positions(dofs.comm, *_cell_keys(dofs))
     return (
-        np.take_along_axis(nodes.cells, order, axis=1)[:, rows],
+        np.take_along_axis(dofs.cells, order, axis=1)[:, rows],
         width * positions[:, np.newaxis] + columns,
         factors[:, rows, columns],
-        width * nodes.comm.allreduce(count),
+        width * dofs.comm.allreduce(count),
     )
 
 
-def _simplex_entries(nodes: MeshNodes, volumes: Array) -> Entries:
+def _simplex_entries(dofs: MeshDofs, volumes: Array) -> Entries:
     """A linear simplex has the mass matrix m (I + 11ᵀ): one normal a vertex and one a cell."""
-    size, (count, corners) = nodes.size, nodes.cells.shape
+    size, (count, corners) = dofs.size_local, dofs.cells.shape
     masses = volumes / (corners * (corners + 1))
-    diagonal = nodes.gathered(nodes.cells, masses)
-    geometry = nodes.space.mesh.geometry
-    vertices = np.empty(len(nodes.numbers), np.int64)
-    vertices[nodes.space.dofmap.list] = geometry.dofmaps[0]
+    diagonal = dofs.scatter_add(dofs.cells, masses)
+    geometry = dofs.space.mesh.geometry
+    vertices = np.empty(len(dofs.global_indices), np.int64)
+    vertices[dofs.space.dofmap.list] = geometry.dofmaps[0]
     vertices = vertices[:size]
-    cell_keys, cell_ties = _cell_keys(nodes)
+    cell_keys, cell_ties = _cell_keys(dofs)
     positions = sorted_positions(
-        nodes.comm,
-        np.concatenate([curve_keys(nodes.domain.points[vertices], nodes.domain.bounds), cell_keys]),
+        dofs.comm,
+        np.concatenate([morton_keys(dofs.domain.points[vertices], dofs.domain.bounds), cell_keys]),
         np.concatenate([-1 - geometry.input_global_indices[vertices], cell_ties]),
     )
     return (
-        np.concatenate([np.arange(size), nodes.cells.ravel()]),
+        np.concatenate([np.arange(size), dofs.cells.ravel()]),
         np.concatenate([positions[:size], np.repeat(positions[size:], corners)]),
         np.sqrt(np.concatenate([diagonal, np.repeat(masses, corners)])),
-        nodes.comm.allreduce(size + count),
+        dofs.comm.allreduce(size + count),
     )

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.node_ordering import from_vtk
 from dnaspde.files.readers.raw_mesh import (
-    Block,
-    Contents,
+    CellBlock,
+    RawMesh,
     as_text,
     numbers_in,
     plain_bytes,
@@ -67,7 +67,7 @@ class Part:
         if kind in options:
             self.sets[kind, options[kind]].append(members)
 
-    def contents(self, motion: Array) -> Contents:
+    def contents(self, motion: Array) -> RawMesh:
         """`motion` is a translation, and then two points on an axis and an angle about it."""
         table = np.vstack([np.empty((0, 4)), *self.nodes])
         points = table[:, 1:] + (motion[:3] if len(motion) else 0)
@@ -81,14 +81,14 @@ class Part:
             blocks.append(whole := from_vtk(cell, find(rows[:, 1:])))
             for (kind, name), members in self.sets.items():
                 if kind == "ELSET" and (kept := np.isin(rows[:, 0], np.concatenate(members))).any():
-                    blocks.append(Block(cell, whole.nodes[kept], (name,)))
+                    blocks.append(CellBlock(cell, whole.nodes[kept], (name,)))
         for (kind, name), members in self.sets.items():
             if kind == "NSET":
                 node_groups[name] = np.flatnonzero(np.isin(table[:, 0], np.concatenate(members)))
-        return Contents(points, blocks, node_groups=node_groups)
+        return RawMesh(points, blocks, node_groups=node_groups)
 
 
-def read(path: Path) -> Contents:
+def read(path: Path) -> RawMesh:
     loose = current = Part()
     parts, instances = {}, {}
     for keyword, options, data in _cards(path):
@@ -108,7 +108,7 @@ def read(path: Path) -> Contents:
             current.take(keyword, options, data)
     placed = list(instances.values()) or [(part, np.empty(0)) for part in parts.values()]
     pieces = [part.contents(motion) for part, motion in [*placed, (loose, np.empty(0))]]
-    return Contents.joined(pieces)
+    return RawMesh.joined(pieces)
 
 
 def _cards(path: Path) -> Iterator[Card]:

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import written
-from dnaspde.files.readers.raw_mesh import Block, Contents
+from dnaspde.core.dofs import format_point
+from dnaspde.files.readers.raw_mesh import CellBlock, RawMesh
 from dnaspde.files.readers.splitting import (
     SIMPLICES,
     completed,
@@ -17,7 +17,7 @@ from dnaspde.files.readers.splitting import (
 )
 
 
-def domain_cells(contents: Contents) -> tuple[Array, Block]:
+def domain_cells(contents: RawMesh) -> tuple[Array, CellBlock]:
     """The points, without coordinates that are zero throughout, and the cells of top dimension."""
     dimension = max((block.dimension for block in contents.blocks if len(block.nodes)), default=0)
     if not dimension:
@@ -40,8 +40,8 @@ def domain_cells(contents: Contents) -> tuple[Array, Block]:
     cells = sorted({block.cell for block in blocks})
     collapsed = any(repeats_a_corner(block.corners).any() for block in blocks)
     if len(cells) == 1 and cells[0] not in ("prism", "pyramid") and not collapsed:
-        return points, Block(cells[0], np.vstack([block.nodes for block in blocks]))
-    split = Block(SIMPLICES[dimension], np.vstack([simplices(block) for block in blocks]))
+        return points, CellBlock(cells[0], np.vstack([block.nodes for block in blocks]))
+    split = CellBlock(SIMPLICES[dimension], np.vstack([simplices(block) for block in blocks]))
     _check_volumes(points, split)
     contents.notices.append(
         f"its {sum(len(block.nodes) for block in blocks)} {' and '.join(cells)} cells were split "
@@ -50,10 +50,10 @@ def domain_cells(contents: Contents) -> tuple[Array, Block]:
     return points, split
 
 
-def _once(blocks: list[Block]) -> list[Block]:
+def _once(blocks: list[CellBlock]) -> list[CellBlock]:
     """Without the repeats of a cell that is in several groups, in the file's order."""
     runs = [
-        Block(cell, np.vstack([block.nodes for block in run]))
+        CellBlock(cell, np.vstack([block.nodes for block in run]))
         for (cell, _), run in itertools.groupby(blocks, lambda block: block.kind)
     ]
     width = max(run.corners.shape[1] for run in runs)
@@ -61,13 +61,13 @@ def _once(blocks: list[Block]) -> list[Block]:
     kept = np.zeros(len(keys), bool)
     kept[np.unique(np.ascontiguousarray(keys, np.int64).view(f"V{8 * width}"), True)[1]] = True
     marks = np.split(kept, np.cumsum([len(run.nodes) for run in runs]))
-    runs = [Block(run.cell, run.nodes[mark]) for run, mark in zip(runs, marks) if mark.any()]
+    runs = [CellBlock(run.cell, run.nodes[mark]) for run, mark in zip(runs, marks) if mark.any()]
     if len(runs) > 100:  # kinds that alternate cell by cell: working run by run would be slow
         return _once(sorted(runs, key=lambda block: block.kind))
     return runs
 
 
-def _check_volumes(points: Array, block: Block) -> None:
+def _check_volumes(points: Array, block: CellBlock) -> None:
     element = lagrange(block.cell, 1)
     slopes = element.tabulate(1, element.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
     corners = points[block.corners]
@@ -78,7 +78,7 @@ def _check_volumes(points: Array, block: Block) -> None:
         volumes = np.linalg.svd(jacobians, compute_uv=False).prod(axis=1)
     flat = np.flatnonzero(volumes <= 1e-13 * np.linalg.norm(jacobians, axis=2).prod(axis=1))
     if len(flat):
-        where = written(corners[flat[0]].mean(axis=0))
+        where = format_point(corners[flat[0]].mean(axis=0))
         raise ValueError(
             f"{len(flat)} of its cells have no volume, the first at {where}. Repair the mesh."
         )

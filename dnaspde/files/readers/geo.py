@@ -6,10 +6,10 @@ import tempfile
 from pathlib import Path
 
 from dnaspde.files.readers import mesher, msh
-from dnaspde.files.readers.raw_mesh import Contents, as_text, plain_bytes
+from dnaspde.files.readers.raw_mesh import RawMesh, as_text, plain_bytes
 
 
-def read_geo(path: Path, cell_size: float | None) -> Contents:
+def read_geo(path: Path, cell_size: float | None) -> RawMesh:
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, f"{Path(folder).name}.msh")
         script = path.absolute()

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dnaspde.files.readers.node_ordering import by_tag
-from dnaspde.files.readers.raw_mesh import Contents, numbers_in, plain_bytes
+from dnaspde.files.readers.raw_mesh import RawMesh, numbers_in, plain_bytes
 
 KEYWORDS = {
     "edges": ("interval", 2),
@@ -25,7 +25,7 @@ KEYWORDS = {
 }
 
 
-def read(path: Path) -> Contents:
+def read(path: Path) -> RawMesh:
     text = re.sub(rb'#.*|"[^"]*"', b"", plain_bytes(path))
     _, *parts = re.split(rb"(?<!\S)(?!(?i:nan|inf))([A-Za-z]\w*)", text)
     sections = [(name.decode().lower(), body) for name, body in zip(parts[::2], parts[1::2])]
@@ -49,4 +49,4 @@ def read(path: Path) -> Contents:
         elif re.fullmatch(r"\w+[pq]\d", name):
             raise ValueError(f"its {name} are not supported. Save it from Gmsh as .msh.")
     notices = [] if "end" in named else ["it has no End, so it may be cut short."]
-    return Contents(points, blocks, notices)
+    return RawMesh(points, blocks, notices)

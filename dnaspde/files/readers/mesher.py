@@ -7,7 +7,7 @@ the caller's gmsh session.
 import math
 import sys
 
-MOST_CELLS = 1e8
+MAX_CELLS = 1e8
 
 
 def mesh_script(script: str, output: str, cell_size: float) -> None:
@@ -28,7 +28,7 @@ def mesh_script(script: str, output: str, cell_size: float) -> None:
     if cell_size:
         box = gmsh.model.getBoundingBox(-1, -1)
         sides = sorted(high - low for low, high in zip(box[:3], box[3:]))[-dimension:]
-        if (cells := math.prod(side / cell_size for side in sides)) > MOST_CELLS:
+        if (cells := math.prod(side / cell_size for side in sides)) > MAX_CELLS:
             raise ValueError(
                 f"cell_size={cell_size:g} would give some {cells:.0e} cells, since the geometry "
                 f"spans {sides[-1]:.3g}. Is the cell size in the same unit?"

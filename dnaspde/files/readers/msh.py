@@ -14,8 +14,8 @@ from dnaspde.core.arguments import Array
 from dnaspde.files.readers.node_ordering import from_gmsh
 from dnaspde.files.readers.raw_mesh import (
     CELLS,
-    Block,
-    Contents,
+    CellBlock,
+    RawMesh,
     as_text,
     numbers_in,
     plain_bytes,
@@ -67,7 +67,7 @@ class Numbers:
         return self.take("i4", size)
 
 
-def read(path: Path) -> Contents:
+def read(path: Path) -> RawMesh:
     sections = dict(_sections(plain_bytes(path)))
     if "MeshFormat" not in sections:
         raise ValueError("it is not a Gmsh mesh: it has no $MeshFormat section.")
@@ -94,11 +94,11 @@ def read(path: Path) -> Contents:
         groups = (*physical, *(names[key] for key in keys if key in names))
         if cell != "point":
             blocks.append(from_gmsh(cell, find(nodes), groups))
-    return Contents(points, blocks, _missing_interior(sections, order, blocks, points))
+    return RawMesh(points, blocks, _missing_interior(sections, order, blocks, points))
 
 
 def _missing_interior(
-    sections: dict[str, bytes], order: str | None, blocks: list[Block], points: Array
+    sections: dict[str, bytes], order: str | None, blocks: list[CellBlock], points: Array
 ) -> list[str]:
     """Gmsh saves only what is in a physical group, which may be the boundary alone."""
     dimension = max((block.dimension for block in blocks), default=0)

@@ -4,7 +4,7 @@ import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.raw_mesh import Block
+from dnaspde.files.readers.raw_mesh import CellBlock
 
 # Without the centres of faces and cells, these orders are the start of the complete ones.
 SERENDIPITY = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
@@ -21,25 +21,25 @@ def _permutation(table: str, cell: str, count: int) -> Array:
     return np.array(order[:count])
 
 
-def from_vtk(cell: str, nodes: Array, groups: tuple[int | str, ...] = ()) -> Block:
+def from_vtk(cell: str, nodes: Array, groups: tuple[int | str, ...] = ()) -> CellBlock:
     """XDMF, Medit and Abaqus use VTK's order too."""
-    return Block(cell, nodes[:, _permutation("perm_vtk", cell, nodes.shape[1])], groups)
+    return CellBlock(cell, nodes[:, _permutation("perm_vtk", cell, nodes.shape[1])], groups)
 
 
-def from_gmsh(cell: str, nodes: Array, groups: tuple[int | str, ...]) -> Block:
+def from_gmsh(cell: str, nodes: Array, groups: tuple[int | str, ...]) -> CellBlock:
     table = "perm_vtk" if cell == "triangle" else "perm_gmsh"  # the same, and for any order
-    return Block(cell, nodes[:, _permutation(table, cell, nodes.shape[1])], groups)
+    return CellBlock(cell, nodes[:, _permutation(table, cell, nodes.shape[1])], groups)
 
 
 def to_vtk(cell: str, nodes: Array) -> Array:
     return nodes[:, np.argsort(_permutation("perm_vtk", cell, nodes.shape[1]))]
 
 
-def by_tag(cell: str, nodes: Array, tags: Array) -> list[Block]:
+def by_tag(cell: str, nodes: Array, tags: Array) -> list[CellBlock]:
     """The cells in VTK's order, and for each tag the group of those that have it."""
     whole = from_vtk(cell, nodes)
     if whole.dimension == 3:  # never a boundary
         return [whole]
     distinct = np.unique(tags).tolist()
-    groups = [Block(cell, whole.nodes[tags == tag], (tag,)) for tag in distinct[:1000]]
+    groups = [CellBlock(cell, whole.nodes[tags == tag], (tag,)) for tag in distinct[:1000]]
     return [whole, *groups]

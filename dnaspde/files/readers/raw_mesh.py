@@ -25,7 +25,7 @@ CELLS = {
 
 
 @dataclass(frozen=True)
-class Block:
+class CellBlock:
     """Cells of one kind, and the numbers and names of the groups that all of them are in."""
 
     cell: str
@@ -46,17 +46,17 @@ class Block:
 
 
 @dataclass
-class Contents:
+class RawMesh:
     points: Array  # (nodes, coordinates), in the file's order
-    blocks: list[Block]
+    blocks: list[CellBlock]
     notices: list[str] = field(default_factory=list)
     node_groups: dict[int | str, Array] = field(default_factory=dict)
 
     @classmethod
-    def joined(cls, pieces: list["Contents"]) -> "Contents":
+    def joined(cls, pieces: list["RawMesh"]) -> "RawMesh":
         whole = cls(np.vstack([piece.points for piece in pieces]), [])
         for piece, first in zip(pieces, np.cumsum([0, *(len(each.points) for each in pieces)])):
-            whole.blocks += [Block(b.cell, first + b.nodes, b.groups) for b in piece.blocks]
+            whole.blocks += [CellBlock(b.cell, first + b.nodes, b.groups) for b in piece.blocks]
             for name, nodes in piece.node_groups.items():
                 whole.node_groups[name] = np.r_[
                     whole.node_groups.get(name, nodes[:0]), first + nodes
@@ -64,13 +64,13 @@ class Contents:
         return whole
 
 
-def merged(pieces: list[Contents]) -> Contents:
+def merged(pieces: list[RawMesh]) -> RawMesh:
     """One mesh in which equal points are one node, in the order of their first appearance."""
-    whole = Contents.joined(pieces)
+    whole = RawMesh.joined(pieces)
     _, first, numbers = np.unique(whole.points + 0, axis=0, return_index=True, return_inverse=True)
     numbers = np.argsort(np.argsort(first))[numbers.ravel()]
-    blocks = [Block(block.cell, numbers[block.nodes], block.groups) for block in whole.blocks]
-    return Contents(whole.points[np.sort(first)], blocks)
+    blocks = [CellBlock(block.cell, numbers[block.nodes], block.groups) for block in whole.blocks]
+    return RawMesh(whole.points[np.sort(first)], blocks)
 
 
 def positions(numbers: Array) -> Callable[[Array], Array]:

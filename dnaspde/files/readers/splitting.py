@@ -6,7 +6,7 @@ import basix
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.raw_mesh import CELLS, Block
+from dnaspde.files.readers.raw_mesh import CELLS, CellBlock
 
 SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 
@@ -26,7 +26,7 @@ def geometry_degree(cell: str, nodes: int) -> int:
     raise ValueError(f"a {cell} with {nodes} nodes is not supported.")
 
 
-def completed(points: Array, blocks: list[Block]) -> tuple[Array, list[Block]]:
+def completed(points: Array, blocks: list[CellBlock]) -> tuple[Array, list[CellBlock]]:
     """With nodes added in the centres, where the edges' curves put them. They come last."""
     keys, places, counts = [], [], []
     for block in blocks:
@@ -48,12 +48,12 @@ def completed(points: Array, blocks: list[Block]) -> tuple[Array, list[Block]]:
         len(points) + numbers.ravel(), np.cumsum([n * len(b.nodes) for n, b in zip(counts, blocks)])
     )
     return np.vstack([points, np.vstack(places)[first]]), [
-        Block(block.cell, np.hstack([block.nodes, part.reshape(count, len(block.nodes)).T]))
+        CellBlock(block.cell, np.hstack([block.nodes, part.reshape(count, len(block.nodes)).T]))
         for block, part, count in zip(blocks, parts, counts)
     ]
 
 
-def simplices(block: Block) -> Array:
+def simplices(block: CellBlock) -> Array:
     """The nodes of the simplices that fill each cell, cell after cell.
 
     Each face is cut from its lowest-numbered corner, and each cell from its own to the faces that
@@ -64,8 +64,8 @@ def simplices(block: Block) -> Array:
         return block.nodes
     faces = topology[block.dimension - 1]
     corners = block.corners
-    lowest = np.transpose([corners[:, part].argmin(axis=1) for part in (*topology[-1], *faces)])
-    patterns, pattern_of = np.unique(lowest, axis=0, return_inverse=True)
+    global_min = np.transpose([corners[:, part].argmin(axis=1) for part in (*topology[-1], *faces)])
+    patterns, pattern_of = np.unique(global_min, axis=0, return_inverse=True)
     whole, piece = lagrange(block.cell, degree).points, lagrange(SIMPLICES[block.dimension], degree)
     shares = np.c_[1 - piece.points.sum(axis=1), piece.points]
     parents, pieces = [], []

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from dnaspde.files.readers.raw_mesh import Block, Contents, merged, numbers_in, plain_bytes
+from dnaspde.files.readers.raw_mesh import CellBlock, RawMesh, merged, numbers_in, plain_bytes
 
 TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", 9), ("attribute", "<u2")])
 
 
-def read(path: Path) -> Contents:
+def read(path: Path) -> RawMesh:
     data = plain_bytes(path)
     if data.lstrip()[:5].lower() == b"solid" and b"\0" not in data:
         if b"endsolid" not in data[-1000:].lower():
@@ -25,4 +25,4 @@ def read(path: Path) -> Contents:
     if corners.size % 9:
         raise ValueError("it has a facet that is no triangle.")
     cells = np.arange(corners.size // 3).reshape(-1, 3)
-    return merged([Contents(corners.reshape(-1, 3), [Block("triangle", cells)])])
+    return merged([RawMesh(corners.reshape(-1, 3), [CellBlock("triangle", cells)])])

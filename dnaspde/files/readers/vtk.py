@@ -11,7 +11,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.node_ordering import by_tag, from_vtk
-from dnaspde.files.readers.raw_mesh import Contents, merged, plain_bytes
+from dnaspde.files.readers.raw_mesh import RawMesh, merged, plain_bytes
 
 NAMES = {
     "line|curve": "interval",
@@ -24,7 +24,7 @@ NAMES = {
 }
 
 
-def read(path: Path) -> Contents:
+def read(path: Path) -> RawMesh:
     data, ending = plain_bytes(path), path.suffix.lower()
     if ending == ".vtk" and re.search(rb"DATASET\s+POLYDATA", data[:1000]):
         raise ValueError("it holds POLYDATA. Save it as .vtu or .stl.")
@@ -37,7 +37,7 @@ def read(path: Path) -> Contents:
     return merged([_through_meshio(before + piece[0] + after, ending) for piece in pieces])
 
 
-def _through_meshio(data: bytes, ending: str) -> Contents:
+def _through_meshio(data: bytes, ending: str) -> RawMesh:
     reader = {".vtu": meshio.vtu, ".vtk": meshio.vtk, ".meshb": meshio.medit}[ending]
     with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()) as remarks:
         # meshio refuses the later versions, which differ only in that order of edges.
@@ -68,7 +68,7 @@ def _through_meshio(data: bytes, ending: str) -> Contents:
             if tags
             else [from_vtk(cell, nodes)]
         )
-    return Contents(np.asarray(mesh.points, float), blocks)
+    return RawMesh(np.asarray(mesh.points, float), blocks)
 
 
 def _cell(name: str, nodes: Array) -> tuple[str, Array]:

@@ -11,7 +11,14 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.node_ordering import by_tag, from_vtk
-from dnaspde.files.readers.raw_mesh import CELLS, Block, Contents, merged, numbers_in, plain_bytes
+from dnaspde.files.readers.raw_mesh import (
+    CELLS,
+    CellBlock,
+    RawMesh,
+    merged,
+    numbers_in,
+    plain_bytes,
+)
 from dnaspde.files.writers.layout import GRID_CELLS, grid_cells
 
 NAMES = {
@@ -33,7 +40,7 @@ MIXED = {  # in a Mixed topology, each code's cell and nodes; None where a count
 }  # fmt: skip
 
 
-def read(path: Path) -> Contents:
+def read(path: Path) -> RawMesh:
     """The first mesh. Later grids of its facets, as DOLFINx writes tags, give groups."""
     try:
         root = ElementTree.fromstring(re.sub(rb"^\s*<\?xml.*?\?>", b"", plain_bytes(path)))
@@ -77,15 +84,15 @@ class Items:
     def __init__(self, root: Element, folder: Path) -> None:
         self._root, self._folder = root, folder
 
-    def mesh(self, grid: Element) -> Contents:
+    def mesh(self, grid: Element) -> RawMesh:
         (geometry,) = grid.findall("Geometry")
         kind, columns = _kind(geometry) or "xyz", list(map(self.read, geometry.findall("DataItem")))
         if kind not in ("xyz", "xy", "x_y_z", "x_y"):
             raise ValueError(f"its geometry of type {kind.upper()} is not supported.")
         points = np.stack(columns, axis=-1).reshape(-1, len(kind.replace("_", "")))
-        return Contents(points.astype(float), self.blocks(grid))
+        return RawMesh(points.astype(float), self.blocks(grid))
 
-    def blocks(self, grid: Element) -> list[Block]:
+    def blocks(self, grid: Element) -> list[CellBlock]:
         (topology,) = grid.findall("Topology")
         kind, cell = _kind(topology), _cell(topology)
         if kind.endswith("dsmesh"):
@@ -157,7 +164,7 @@ def _slices(*rows: Array | list[str]) -> tuple[slice, ...]:
     return tuple(slice(a, a + step * n, step) for a, step, n in np.array(rows, int).T.tolist())
 
 
-def _mixed(values: Array) -> Iterator[Block]:
+def _mixed(values: Array) -> Iterator[CellBlock]:
     while len(values):
         if values[0] not in MIXED:
             raise ValueError(f"its mixed cells of code {values[0]} are not supported.")

@@ -32,7 +32,7 @@ def check_spared(mesh: Path, *outputs: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """A path to write to, which takes the place of `path` only once it is complete."""
     draft = path.with_name(f".draft.{path.name}")
     try:

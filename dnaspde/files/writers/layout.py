@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.operators.matrices import Transfer
+from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.grid.grid import Grid
 
-MOST_LISTED_POINTS = 2**20  # a larger grid's cells are left implicit: they would fill 8 samples
+MAX_LISTED_POINTS = 2**20  # a larger grid's cells are left implicit: they would fill 8 samples
 NODES = {  # of degree 1 and 2
     "interval": (2, 3),
     "triangle": (3, 6),
@@ -25,7 +25,7 @@ class Layout:
     cell: str
     cells: Array | None  # (cells, nodes), in VTK's order; None for a large grid
     node_index: Array | None = None  # each point's position in the mesh file, or -1
-    transfer: Transfer | None = None  # from all ranks' dofs to the stored values
+    transfer: TransferMatrix | None = None  # from all ranks' dofs to the stored values
     shape: tuple[int, ...] | None = None  # of a grid
     centres: Array | None = None  # of the cells, if the values belong to those
 
@@ -73,6 +73,6 @@ def grid_cells(shape: tuple[int, ...]) -> Array:
 
 
 def grid_layout(grid: Grid) -> Layout:
-    listed = grid.size <= MOST_LISTED_POINTS or grid.dimension == 1
+    listed = grid.size <= MAX_LISTED_POINTS or grid.dimension == 1
     cells = grid_cells(grid.shape) if listed else None
     return Layout(grid.points, GRID_CELLS[grid.dimension - 1], cells, shape=grid.shape)

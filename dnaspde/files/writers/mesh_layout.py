@@ -3,39 +3,39 @@
 import basix
 import numpy as np
 
-from dnaspde.core.operators.matrices import weighted_sums
-from dnaspde.fem.mesh.dofs import MeshNodes
+from dnaspde.core.operators.matrices import interpolation_matrix
+from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.files.readers.node_ordering import to_vtk
 from dnaspde.files.readers.splitting import lagrange
 from dnaspde.files.writers.layout import Layout
 
 
-def mesh_layout(nodes: MeshNodes) -> Layout | None:
+def mesh_layout(dofs: MeshDofs) -> Layout | None:
     """The layout on the first rank, and None on the others.
 
     Its points are the mesh's nodes. Where the space has a higher degree than the geometry they
     are the degrees of freedom: the mesh's vertices, then the others in the order of the cells.
     """
-    domain, mesh = nodes.domain, nodes.space.mesh
+    domain, mesh = dofs.domain, dofs.space.mesh
     mine = (
         mesh.topology.original_cell_index[: domain.cell_count],
         mesh.geometry.input_global_indices[domain.cells],
-        nodes.numbers[nodes.cells],
+        dofs.global_indices[dofs.cells],
         domain.points[domain.cells],
     )
-    parts = nodes.comm.gather(mine)
-    if nodes.comm.rank:
+    parts = dofs.comm.gather(mine)
+    if dofs.comm.rank:
         return None
     original, *tables = map(np.concatenate, zip(*parts))
-    geometry, dofs, coordinates = (table[np.argsort(original)] for table in tables)
+    geometry, dof_indices, coordinates = (table[np.argsort(original)] for table in tables)
 
-    cell, element = mesh.topology.cell_name(), nodes.space.element.basix_element
+    cell, element = mesh.topology.cell_name(), dofs.space.element.basix_element
     shape = mesh.ufl_domain().ufl_coordinate_element().basix_element
     output = lagrange(cell, max(element.degree, shape.degree))
     names, beyond = geometry, max(geometry.max() + 1, getattr(mesh, "nodes_in_file", 0))
     if element.degree > shape.degree:
         corners = lagrange(cell, 1).dim
-        names = beyond + np.unique(dofs, return_index=True)[1][dofs]
+        names = beyond + np.unique(dof_indices, return_index=True)[1][dof_indices]
         names[:, :corners] = geometry[:, :corners]
     index, first, cells = np.unique(names, return_index=True, return_inverse=True)
     home, place = np.divmod(first, output.dim)  # a cell that holds each point, and where in it
@@ -45,7 +45,9 @@ def mesh_layout(nodes: MeshNodes) -> Layout | None:
         return np.where(np.abs(values - values.round()) < 1e-12, values.round(), values)[place]
 
     weights, columns = (
-        (basis(element), dofs[home]) if element.degree else (np.ones(dofs.shape), dofs)
+        (basis(element), dof_indices[home])
+        if element.degree
+        else (np.ones(dof_indices.shape), dof_indices)
     )
     middle = shape.tabulate(0, lagrange(cell, 1).points.mean(axis=0, keepdims=True))[0, 0, :, 0]
     return Layout(
@@ -53,6 +55,6 @@ def mesh_layout(nodes: MeshNodes) -> Layout | None:
         cell=cell,
         cells=to_vtk(cell, cells.reshape(names.shape)),
         node_index=np.where(index < getattr(mesh, "nodes_in_file", beyond), index, -1),
-        transfer=weighted_sums(columns, nodes.count, weights),
+        transfer=interpolation_matrix(columns, dofs.size_global, weights),
         centres=None if element.degree else middle @ coordinates,
     )

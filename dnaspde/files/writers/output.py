@@ -12,10 +12,10 @@ from typing import Any
 import dnaspde
 from dnaspde.core.arguments import Array
 from dnaspde.files.writers import npz, vtu
-from dnaspde.files.writers.atomic import check_writable, replacing
+from dnaspde.files.writers.atomic import atomic_write, check_writable
 from dnaspde.files.writers.hdf5 import FORMAT_VERSION, Store, is_claimed, lay_out, store_path
 from dnaspde.files.writers.layout import Layout
-from dnaspde.files.writers.resume import Earlier
+from dnaspde.files.writers.resume import EarlierRun
 from dnaspde.files.writers.xdmf import Series
 
 EXPORTS = {".npz": npz.write, ".vtu": vtu.write}
@@ -45,7 +45,9 @@ class Output:
         for file in (path, self._heavy):
             check_writable(file, self._may_replace, "--overwrite or --resume")
         self._require_unused()
-        self.earlier = Earlier(path) if resume and (path.exists() or self._heavy.exists()) else None
+        self.earlier = (
+            EarlierRun(path) if resume and (path.exists() or self._heavy.exists()) else None
+        )
 
     def start(self, layout: Layout, meta: dict[str, Any]) -> None:
         self._layout, earlier = layout, self.earlier
@@ -90,7 +92,7 @@ class Output:
         if (limit := resource.getrlimit(resource.RLIMIT_FSIZE)[0]) != resource.RLIM_INFINITY:
             fitting = (limit - layout.bytes - 2**15) // (8 * layout.size + 1024)
             room = min(room, max(fitting, finished, 1))
-        with replacing(self._heavy) as draft:
+        with atomic_write(self._heavy) as draft:
             lay_out(draft, layout, self._meta, room, stepwise=self._export is None)
             with Store(draft, writable=True) as store:
                 for index in range(finished):
@@ -124,7 +126,7 @@ class Output:
     def finish(self) -> None:
         """The store of an .npz or .vtu is kept for as long as samples are missing."""
         if self._export and self.store.finished:
-            with replacing(self.path) as draft:
+            with atomic_write(self.path) as draft:
                 self._export(draft, self.store)
             if self.store.finished == self._meta["count"]:
                 self._heavy.unlink()

@@ -14,7 +14,7 @@ from dnaspde.files.writers.layout import Layout
 MUST_AGREE = ("model", "seed", "random_stream", "method", "options", "name")
 
 
-class Earlier:
+class EarlierRun:
     """From its store, sample by sample; or else from the finished file."""
 
     def __init__(self, path: Path) -> None:

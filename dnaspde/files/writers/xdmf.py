@@ -5,7 +5,7 @@ import os
 from html import escape
 from pathlib import Path
 
-from dnaspde.files.writers.atomic import replacing
+from dnaspde.files.writers.atomic import atomic_write
 from dnaspde.files.writers.hdf5 import Store
 
 TOPOLOGIES = {
@@ -56,7 +56,7 @@ class Series:
             '<Grid Name="samples" GridType="Collection" CollectionType="Temporal">\n'
         )
         self._steps = store.finished
-        with replacing(path) as draft, draft.open("wb") as file:
+        with atomic_write(path) as draft, draft.open("wb") as file:
             file.write(header.encode())
             file.writelines(self._step(index).encode() for index in range(self._steps))
             file.write(FOOTER)
