@@ -1,18 +1,16 @@
 """Compiling forms where jobs share a cache, were killed while compiling, or cannot write."""
 
-import atexit
 import fcntl
-import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import cffi
 import dolfinx.jit
 
+from dnaspde.core.kernels.build import scratch_folder
 from dnaspde.core.parallel.collectives import Comm
 
 PATIENCE = 600  # seconds to wait for another job's compiler, where files cannot be locked
@@ -36,7 +34,7 @@ def _in_cache(comm: Comm, make: Callable[[dict[str, Any]], Any]) -> Any:
             return make({"cache_dir": folder, "timeout": PATIENCE})
         with suppress(OSError, RuntimeError):  # a cache that is read-only may have the form
             return make({"cache_dir": folder, "timeout": 1})
-    return make({"cache_dir": _scratch(), "timeout": PATIENCE})
+    return make({"cache_dir": scratch_folder(), "timeout": PATIENCE})
 
 
 @contextmanager
@@ -57,11 +55,3 @@ def _locked(folder: Path) -> Iterator[bool]:
                     if not source.with_suffix(".c.cached").exists():
                         source.unlink()
         yield lock is not None
-
-
-@cache
-def _scratch() -> Path:
-    """Each process has its own, since the ranks may not share a disk."""
-    folder = tempfile.mkdtemp(prefix="dnaspde-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)

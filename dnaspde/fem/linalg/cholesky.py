@@ -1,59 +1,24 @@
 """Direct solves on one rank, three times as fast as MUMPS's where the factor is thin.
 
 In 1D and 2D most of a Cholesky factor lies in tiny dense blocks, and MUMPS spends its time between
-them. Here SuperLU factorises, and substitution.c takes 16 loads through the factor together. It is
-compiled on first use, by the compiler that DOLFINx needs for its forms.
+them. Here SuperLU factorises, and core/kernels/cholesky.c takes 16 loads through the factor
+together. Where that file cannot be compiled, MUMPS does the work.
 """
-
-import ctypes
-import os
-import platform
-import shlex
-import subprocess
-import zlib
-from functools import cache
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.parallel.collectives import SerialComm
-from dnaspde.fem.jit import compile_cached
+from dnaspde.core.kernels.build import aligned_empty, load_kernel
 
-SOURCE = Path(__file__).with_suffix(".c")
-WIDTH = 16
+WIDTH = 16  # loads that are interleaved
 MAX_UNKNOWNS = 2_000_000  # SuperLU counts its work space in 32 bits
-
-
-@cache
-def kernel(width: int) -> Any:
-    """None if it cannot be compiled or loaded; MUMPS then does the work."""
-    name = f"substitution-{width}-{platform.machine()}-{zlib.crc32(SOURCE.read_bytes()):08x}.so"
-
-    def build(options: dict[str, Any]) -> Any:
-        library = options["cache_dir"] / name
-        if not library.exists():
-            draft = library.with_suffix(f".{platform.node()}-{os.getpid()}")
-            draft.touch()
-            flags = ["-O3", "-shared", "-fPIC", f"-DWIDTH={width}", str(SOURCE), "-o", str(draft)]
-            subprocess.run(
-                shlex.split(os.environ.get("CC", "cc")) + flags, check=True, capture_output=True
-            )
-            draft.replace(library)
-        return ctypes.CDLL(str(library)).solve
-
-    try:
-        return compile_cached(SerialComm(), build)
-    except (OSError, subprocess.CalledProcessError):
-        return None
 
 
 def suits(matrix: PETSc.Mat, dimension: int) -> bool:
     small = matrix.comm.size == 1 and dimension < 3 and matrix.size[0] <= MAX_UNKNOWNS
-    return small and None not in (kernel(1), kernel(WIDTH))
+    return small and all(load_kernel("cholesky", WIDTH=width) for width in (1, WIDTH))
 
 
 class Factor:
@@ -75,13 +40,12 @@ class Factor:
         )
 
     def solve(self, loads: Array) -> Array:
-        loads, (count, size) = np.ascontiguousarray(loads, float), loads.shape
-        solutions, width = np.empty_like(loads), WIDTH if count > 2 else 1
-        work = np.empty(size * width + 8)
-        work = work[-work.ctypes.data % 64 // 8 :]  # on a cache line
-        tables, rows = (
-            [ctypes.c_void_p(array.ctypes.data) for array in arrays]
-            for arrays in (self._arrays, (loads, solutions, work))
-        )
-        kernel(width)(ctypes.c_int64(size), *tables, ctypes.c_int64(count), *rows)
+        count, size = loads.shape
+        loads = np.ascontiguousarray(loads, float)
+        solutions = np.empty_like(loads)
+        width = WIDTH if count > 2 else 1
+        kernel = load_kernel("cholesky", WIDTH=width)
+        assert kernel  # `suits` has loaded it
+        work = aligned_empty(size * width)
+        kernel.call("solve", size, *self._arrays, count, loads, solutions, work)
         return solutions

@@ -26,11 +26,11 @@ def test_mumps_gives_the_same_field_where_the_kernel_does_not_compile(tmp_path):
     line = "sample box:12x12 --nu 1 --length 0.3 --method dna -n 5 --seed 1 -o"
     cache = {"XDG_CACHE_HOME": str(tmp_path), "cwd": tmp_path}
     programs.dnaspde(f"{line} kernel.npz", **cache)
-    libraries = list(tmp_path.rglob("substitution-*.so"))
+    libraries = list(tmp_path.rglob("cholesky-*.so"))
     assert libraries
     for library in libraries:
         library.unlink()
     programs.dnaspde(f"{line} mumps.npz", CC="false", **cache)
-    assert not list(tmp_path.rglob("substitution-*.so"))
+    assert not list(tmp_path.rglob("cholesky-*.so"))
     kernel, mumps = (dnaspde.load(tmp_path / f"{name}.npz").samples for name in ("kernel", "mumps"))
     assert np.allclose(kernel, mumps, rtol=0, atol=1e-11)
