@@ -37,7 +37,7 @@ def counts_of(domain: str) -> list[int]:
 
 
 def mesh_of(domain: str, comm: Any) -> Any:
-    from dnaspde.fem.mesh.boxes import box_mesh
+    from dnaspde.fem.mesh.structured import box_mesh
 
     if domain.startswith("box:"):
         return box_mesh(comm, counts_of(domain), [1.0] * len(counts_of(domain)))

@@ -51,7 +51,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'dnaspde' has no attribute {name!r}")
     if name in ("compare", "read_mesh"):
-        import_module("dnaspde.fem")  # says how to get DOLFINx if it is missing
+        import_module("dnaspde.fenics")  # says how to get DOLFINx if it is missing
     return getattr(import_module(f"dnaspde.{_HOMES[name]}"), name)
 
 

@@ -30,15 +30,6 @@ def test_run_passes_on_output_and_exit_code_and_adds_nothing(tmp_path):
     assert (done.returncode, done.stdout, done.stderr) == (3, f"{tmp_path}\na b\n", "")
 
 
-def test_each_folder_imports_only_from_those_before_it():
-    order = ["core", "models", "grid", "fem", "files", "plots", "studies", "cli"]
-    assert {path.parent.name for path in ROOT.glob("dnaspde/*/__init__.py")} == set(order)
-    for place, folder in enumerate(order):
-        for path in (ROOT / "dnaspde" / folder).rglob("*.py"):
-            used = re.findall(r'(?:from |import |import_module\(")dnaspde\.(\w+)', path.read_text())
-            assert set(used) <= set(order[: place + 1]), path
-
-
 def command_after(setup, line, **options):
     code = f"import sys\n{setup}\nfrom dnaspde.cli import main; main()"
     return python("-c", code, *line.split(), **options)

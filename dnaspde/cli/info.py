@@ -28,7 +28,7 @@ def info() -> None:
         "NumPy": lambda: import_module("numpy").__version__,
         "SciPy": lambda: import_module("scipy").__version__,
         "h5py": lambda: import_module("h5py").__version__,
-        "DOLFINx": lambda: import_module("dnaspde.fem").dolfinx.__version__,
+        "DOLFINx": lambda: import_module("dnaspde.fenics").dolfinx.__version__,
         "PETSc": _petsc,
         "gmsh": _gmsh,
         "MPI": _mpi,
@@ -46,7 +46,7 @@ def info() -> None:
 
 
 def _petsc() -> str:
-    petsc = import_module("dnaspde.fem").PETSc
+    petsc = import_module("dnaspde.fenics").PETSc
     return f"{'.'.join(map(str, petsc.Sys.getVersion()))}, {petsc.IntType.__name__} indices"
 
 
@@ -72,7 +72,7 @@ def _mpi() -> str:
 
 def _try_solver(solver: str, name: str) -> str:
     """Draw a small field, which also shows whether forms compile."""
-    mesh = import_module("dnaspde.fem.mesh.boxes").box_mesh(world(), (8, 8), (1.0, 1.0))
+    mesh = import_module("dnaspde.fem.mesh.structured").box_mesh(world(), (8, 8), (1.0, 1.0))
     model = dnaspde.Matern(nu=1.0, length=0.25)
     dnaspde.MeshField(mesh, model, method="dna", solver=solver).sample(seed=0)
     return f"{name} works"

@@ -94,7 +94,7 @@ class DomainArgument:
         return cls(text, kind, counts, sides * (len(counts) // len(sides)))
 
     def mesh(self, comm: Comm, cell_size: float | None) -> Any:
-        from dnaspde.fem.mesh.boxes import box_mesh
+        from dnaspde.fem.mesh.structured import box_mesh
 
         if self.kind == "box":
             return box_mesh(comm, self.counts, self.sides)
@@ -172,7 +172,7 @@ def layout_of(field: Any) -> Layout | None:
         return grid_layout(grid)
     from dnaspde.files.writers.mesh_layout import mesh_layout
 
-    return mesh_layout(field.dofs)
+    return mesh_layout(field.space)
 
 
 def _groups(text: str | None, known: dict[Any, Any]) -> list[list[Any]] | None:

@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import format_point
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION, format_point
 from dnaspde.core.operators.base import LinearOperator, in_batches
 from dnaspde.core.parallel.collectives import Comm, global_top, owned_range
 
 BUDGET = 3e9  # in the unit of LinearOperator.cost: a few seconds
 MIN_PROBES = 64
 CURVES, CURVE_POINTS = 6, 600  # what is kept for a picture
-# Ties are broken by position along this direction, which no mesh follows.
-TIE_BREAK_DIRECTION = np.array([np.pi / 4, np.euler_gamma, 1 / np.e])
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,21 @@
 """Where a field's values sit, and the form in which the user gets them."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from dnaspde.core.arguments import Array, check_finite_array
 from dnaspde.core.parallel.collectives import Comm
 
+# Ties are broken by position along this direction, which no mesh follows.
+TIE_BREAK_DIRECTION = np.array([np.pi / 4, np.euler_gamma, 1 / np.e])
 
-class Dofs(ABC):
+# How users get a field's values: a DOLFINx Function on a mesh, and an array elsewhere.
+Values = TypeVar("Values")
+
+
+class Dofs(ABC, Generic[Values]):
     """Each node holds `components` values in a row."""
 
     comm: Comm

@@ -9,7 +9,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array, check_bool, check_finite, check_finite_array, check_int
 from dnaspde.core.conditioning import Observations
-from dnaspde.core.dofs import Dofs
+from dnaspde.core.dofs import Dofs, Values
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.parallel.collectives import collective_errors, global_min, require_same_on_ranks
 from dnaspde.core.sampler import Sampler
@@ -18,7 +18,7 @@ from dnaspde.core.variance import variance_of
 Step = Callable[[LinearOperator], LinearOperator]
 
 
-class Field(Sampler):
+class Field(Sampler[Values]):
     """A Gaussian random field u = mean + H z. Arrays hold this rank's owned entries.
 
     Attributes:

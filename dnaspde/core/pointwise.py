@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from dnaspde.core.arguments import Array, check_finite, check_positive
+from dnaspde.core.dofs import Values
 from dnaspde.core.field import Field
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.sampler import Sampler
 
 
-class Transformed(Sampler):
+class Transformed(Sampler[Values]):
     """function(u), with the `sample`, `samples` and `batches` of a field.
 
     Attributes:

@@ -4,12 +4,12 @@ import logging
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
 from dnaspde.core.arguments import Array, check_int
-from dnaspde.core.dofs import Dofs
+from dnaspde.core.dofs import Dofs, Values
 from dnaspde.core.machine import require_memory
 from dnaspde.core.operators.base import in_batches
 from dnaspde.core.parallel.collectives import Comm, collective_errors, require_same_on_ranks
@@ -22,7 +22,7 @@ def fresh_seed(comm: Comm) -> int:
     return comm.bcast(secrets.randbits(53))
 
 
-class Sampler(ABC):
+class Sampler(ABC, Generic[Values]):
     """Under MPI every method is collective.
 
     Attributes:

@@ -1,20 +1,3 @@
 """Fields on finite-element meshes. Importing this package starts MPI."""
 
-try:
-    from mpi4py import MPI  # noqa: F401  (first: DOLFINx binds to the MPI that it loads)
-
-    import dolfinx
-    from petsc4py import PETSc
-except (ImportError, RuntimeError) as error:  # mpi4py raises the latter if it finds no MPI
-    raise ImportError(
-        f"Meshes need DOLFINx 0.11 with PETSc, which did not load ({error}). Get it with "
-        "`conda install -c conda-forge fenics-dolfinx=0.11`, or on Linux x86-64 with Python 3.12 "
-        "or later with `pip install '.[standalone]'` in dnaspde's folder."
-    ) from error
-
-if not dolfinx.__version__.startswith("0.11."):
-    raise ImportError(f"DOLFINx {dolfinx.__version__} is not supported: dnaspde needs 0.11.")
-if PETSc.ScalarType.__name__ != "float64":
-    raise ImportError(
-        f"This PETSc computes in {PETSc.ScalarType.__name__}: dnaspde needs a float64 build."
-    )
+import dnaspde.fenics  # noqa: F401  (loads DOLFINx, or says how to get it)

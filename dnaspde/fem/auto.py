@@ -8,7 +8,8 @@ from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.diagnostics.probes import corner_scores
 from dnaspde.fem.diagnostics.report import check
 from dnaspde.fem.embedding.samplers import MAX_POINTS, GridEmbedding
-from dnaspde.fem.methods import SamplerPlan, plan_embedding, plan_method, unsupported_reason
+from dnaspde.fem.methods import plan_embedding, plan_method, unsupported_reason
+from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.spde.sampler import MAX_NU, rough_cost
 from dnaspde.grid.fft import POINT_COST
 from dnaspde.models.matern import Matern

@@ -7,6 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
@@ -36,7 +37,7 @@ from dnaspde.models.model import Model, check_model
 METHODS = ("auto", *methods.METHODS)
 
 
-class MeshField(Field):
+class MeshField(Field[dolfinx.fem.Function]):
     """A field in a DOLFINx function space. Samples are Functions, with current ghosts.
 
     Args:

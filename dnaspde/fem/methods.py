@@ -1,40 +1,13 @@
 """Each method as a source of fields and the matrices that take them to the user's nodes."""
 
-from dataclasses import dataclass
-
-from dnaspde.core.operators.base import Composed, LinearOperator
-from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.embedding.samplers import BoxEmbedding, Embedding, GridEmbedding
+from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.spde import sampler as spde
 from dnaspde.fem.spde.extension import extended
 
 EMBEDDINGS = {"embed": GridEmbedding, "embed-fe": BoxEmbedding}
 METHODS = (*spde.METHODS, *EMBEDDINGS)
-
-
-@dataclass(frozen=True)
-class SamplerPlan:
-    method: str
-    description: str
-    source: LinearOperator
-    transfers: tuple[TransferMatrix, ...] = ()
-    solutions: spde.SpdeSampler | None = None
-    embedding: Embedding | None = None
-
-    @property
-    def unknowns(self) -> int:
-        """Of each solve, or the points of the grid."""
-        if self.solutions:
-            return self.solutions.dofs.size_global
-        return self.embedding.background.grid.size if self.embedding else 0
-
-    @property
-    def operator(self) -> LinearOperator:
-        operator = self.source
-        for transfer in self.transfers:
-            operator = Composed(transfer, operator)
-        return operator
 
 
 def unsupported_reason(config: FieldConfig, method: str) -> str | None:

@@ -15,7 +15,7 @@ import ufl
 
 from dnaspde.core.arguments import Array, check_positive, warn
 from dnaspde.core.parallel.collectives import collective_errors
-from dnaspde.fem.mesh.geometry import Domain
+from dnaspde.fenics.topology import exterior_facets
 from dnaspde.files.readers.cleanup import domain_cells
 from dnaspde.files.readers.geo import read_geo
 from dnaspde.files.readers.raw_mesh import CELLS, RawMesh
@@ -117,7 +117,7 @@ def _own_facets(mesh: dolfinx.mesh.Mesh, groups: Groups) -> Groups:
     """A group is a table of facets' corners, or a list of nodes that holds whole facets."""
     if not groups:
         return {}
-    facets, dimension = Domain(mesh).boundary, mesh.topology.dim - 1
+    facets, dimension = exterior_facets(mesh), mesh.topology.dim - 1
     width = len(basix.topology(mesh.basix_cell())[dimension][0])
     nodes = dolfinx.mesh.entities_to_geometry(mesh, dimension, facets)[:, :width]
     corners = mesh.geometry.input_global_indices[nodes]

@@ -10,7 +10,14 @@ import numpy as np
 import scipy
 
 from dnaspde.core.accuracy import Check, CovarianceProbe
-from dnaspde.core.arguments import check_bool, check_choice, check_non_negative, check_tol, warn
+from dnaspde.core.arguments import (
+    Array,
+    check_bool,
+    check_choice,
+    check_non_negative,
+    check_tol,
+    warn,
+)
 from dnaspde.core.field import Field
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import CsrMatrix
@@ -34,7 +41,7 @@ def extended_cells(grid: Grid, extension: float) -> list[int]:
     return [n - 1 + 2 * math.ceil(extension / h - 1e-9) for n, h in zip(grid.shape, grid.steps)]
 
 
-class GridField(Field):
+class GridField(Field[Array]):
     """A stationary field on a grid. Samples are arrays in the grid's shape.
 
     Args:

@@ -63,7 +63,7 @@ def check_grid(grid: Any) -> None:
         raise ValueError(f"grid must be a Grid, not {grid!r:.60}.")
 
 
-class GridDofs(Dofs):
+class GridDofs(Dofs[Array]):
     """Values are handed out as an array in the grid's shape."""
 
     def __init__(self, grid: Grid) -> None:

@@ -43,6 +43,27 @@ def kept_variance(weights: Array, by_corner: Array) -> Array:
     return ((weights @ by_corner[numbers[:, np.newaxis] ^ numbers]) * weights).sum(axis=1)
 
 
+def interpolation_weights(
+    axes: Sequence[Array], points: Array, by_corner: Array | None, strides: Array | None = None
+) -> tuple[Array, Array]:
+    """Flat lattice indices and weights, from every `strides`-th point of the axes.
+
+    `by_corner` is the correlation across a cell, from which the weights make up for the variance
+    that is lost. Without it the points are those of the lattice.
+    """
+    shape = [len(axis) for axis in axes]
+    strides = np.ones(len(axes)) if strides is None else strides
+    axes = [axis[:: int(stride)] for axis, stride in zip(axes, strides)]
+    indices, weights = multilinear(axes, points)
+    if (strides > 1).any():
+        places = np.unravel_index(indices, [len(axis) for axis in axes])
+        indices = np.ravel_multi_index(tuple(p * int(s) for p, s in zip(places, strides)), shape)
+    if by_corner is None:
+        nearest = weights.argmax(axis=1)[:, np.newaxis]
+        return np.take_along_axis(indices, nearest, axis=1), np.ones(nearest.shape)
+    return indices, weights / np.sqrt(kept_variance(weights, by_corner))[:, np.newaxis]
+
+
 @cache
 def _trial_points(dimension: int) -> tuple[Array, Array, Array]:
     """Distances between points in two cells, their weights, and distances between the nodes."""

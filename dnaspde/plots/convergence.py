@@ -1,11 +1,14 @@
 """A comparison's errors against the cell size, or against the cost."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from dnaspde.plots.fields import save
-from dnaspde.studies.results import Row, label
+
+Row = Mapping[str, Any]
 
 AXES = {"h": "cell size h", "seconds_per_sample": "seconds a sample"}
 ERRORS = {"diagonal_error": "on the diagonal", "probed_error": "over the probed pairs"}
@@ -13,14 +16,15 @@ STYLES = ("o-", "s--", "^:", "v-.", "D-")
 FLOOR = 1e-4
 
 
-def plot_errors(path: Path, rows: list[Row], against: str, tol: float) -> None:
+def plot_errors(path: Path, lines: Mapping[str, Sequence[Row]], against: str, tol: float) -> None:
     """A colour for each method, and a line style for each extension."""
+    rows = [row for line in lines.values() for row in line]
     figure = Figure((11, 4.6), layout="constrained")
     methods = list(dict.fromkeys(row["method"] for row in rows))
     extensions = sorted({row["extension"] for row in rows})
     for axes, (error, title) in zip(figure.subplots(1, 2, sharey=True), ERRORS.items()):
-        for name in dict.fromkeys(map(label, rows)):
-            line = sorted((row for row in rows if label(row) == name), key=lambda row: row["h"])
+        for name, line in lines.items():
+            line = sorted(line, key=lambda row: row["h"])
             x, colour = [row[against] for row in line], f"C{methods.index(line[0]['method'])}"
             style = STYLES[extensions.index(line[0]["extension"]) % len(STYLES)]
             errors = [max(row[error], min(FLOOR, tol / 10)) for row in line]

@@ -13,8 +13,9 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import Array
+from dnaspde.files.grid_cells import grid_cells
 from dnaspde.files.writers.atomic import atomic_write, check_writable
-from dnaspde.files.writers.layout import Layout, grid_cells
+from dnaspde.files.writers.layout import Layout
 from dnaspde.models.model import Model
 
 # The corners of each cell's faces, in VTK's order.

@@ -39,9 +39,9 @@ from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.diagnostics.report import warn_of_units
 from dnaspde.fem.field import MeshField
 from dnaspde.fem.linalg.matrix import petsc_comm
-from dnaspde.fem.mesh.boxes import box_mesh
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
+from dnaspde.fem.mesh.structured import box_mesh
 from dnaspde.files.meshes import read_mesh
 from dnaspde.models.matern import Matern
 from dnaspde.studies.diagonal import Diagonal

@@ -88,8 +88,11 @@ class Study:
             writer = csv.DictWriter(file, self.rows[0])
             writer.writeheader()
             writer.writerows(self.rows)
-        plot_errors(self.folder / FILES[2], self.rows, "h", self.plan["tol"])
-        plot_errors(self.folder / FILES[3], self.rows, "seconds_per_sample", self.plan["tol"])
+        lines: dict[str, list[Row]] = {}
+        for row in self.rows:
+            lines.setdefault(label(row), []).append(row)
+        plot_errors(self.folder / FILES[2], lines, "h", self.plan["tol"])
+        plot_errors(self.folder / FILES[3], lines, "seconds_per_sample", self.plan["tol"])
 
     def record(self) -> dict[str, Any]:
         return {

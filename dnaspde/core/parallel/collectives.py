@@ -1,32 +1,67 @@
 """Keeping ranks in step. Nothing here imports MPI: a communicator is passed in."""
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
 
-Comm = Any  # an mpi4py intracommunicator, or Alone
+T = TypeVar("T")
+
+
+class Comm(Protocol):
+    """What every communicator offers: mpi4py's calls on Python objects. `SerialComm` is one."""
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def size(self) -> int: ...
+
+    def allgather(self, value: T, /) -> list[T]: ...
+
+    def gather(self, value: T, /) -> list[T] | None: ...
+
+    def allreduce(self, value: T, /) -> T: ...
+
+    def alltoall(self, values: Sequence[T], /) -> list[T]: ...
+
+    def bcast(self, value: T, /, root: int = 0) -> T: ...
+
+
+@runtime_checkable
+class MpiComm(Comm, Protocol):
+    """What only an mpi4py intracommunicator offers. Any communicator of several ranks is one."""
+
+    def Split(self, color: int, /) -> "MpiComm": ...
+
+    def Alltoallv(
+        self, send: tuple[Array, Sequence[int]], receive: tuple[Array, Sequence[int]], /
+    ) -> None: ...
 
 
 class SerialComm:
     """The communicator of a program that has not started MPI."""
 
-    rank, size = 0, 1
+    rank = 0
+    size = 1
 
-    def allgather(self, value: Any) -> list[Any]:
+    def allgather(self, value: T) -> list[T]:
         return [value]
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: T) -> list[T]:
         return [value]
 
-    def allreduce(self, value: Any) -> Any:
+    def allreduce(self, value: T) -> T:
         return value
 
-    def bcast(self, value: Any, root: int = 0) -> Any:
+    def alltoall(self, values: Sequence[T]) -> list[T]:
+        return list(values)
+
+    def bcast(self, value: T, root: int = 0) -> T:
         return value
 
 

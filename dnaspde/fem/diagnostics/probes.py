@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dnaspde.core.accuracy import TIE_BREAK_DIRECTION
 from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION
 from dnaspde.fem.mesh.dofs import MeshDofs
 
 SHARP = 0.09  # the bend of a boundary that turns by 25°

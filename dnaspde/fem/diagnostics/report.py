@@ -10,7 +10,7 @@ from dnaspde.core.parallel.collectives import global_max, global_min, global_qua
 from dnaspde.core.variance import variance_of
 from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.diagnostics import probes as probe_scores
-from dnaspde.fem.methods import SamplerPlan
+from dnaspde.fem.plan import SamplerPlan
 from dnaspde.grid.covariance import follows_axes, grid_covariance
 from dnaspde.grid.grid import Grid
 

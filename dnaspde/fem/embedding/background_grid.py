@@ -11,8 +11,9 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import global_max, global_quantile
 from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.embedding.bounding_box import oriented_bounding_box, uniform_grid
+from dnaspde.fem.embedding.bounding_box import oriented_bounding_box
 from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.uniform import uniform_grid
 from dnaspde.grid.grid import Grid
 from dnaspde.grid.interpolation import interpolation_error, longest_step
 from dnaspde.models.model import Model

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -24,33 +23,16 @@ from dnaspde.fem.mesh.structured import CellPattern, StructuredDofs, padded_axis
 from dnaspde.fem.spde.sampler import SpdeSampler
 from dnaspde.grid.covariance import grid_covariance
 from dnaspde.grid.grid import Grid
-from dnaspde.grid.interpolation import corners, kept_variance, longest_step, multilinear
+from dnaspde.grid.interpolation import (
+    corners,
+    interpolation_weights,
+    longest_step,
+)
 from dnaspde.grid.multiscale import MultiscaleSplit
 from dnaspde.grid.padding import shortest_periods
 
 PERIOD_SHARE = 0.3  # of tol, where interpolation takes the rest
 MAX_POINTS = 2**29  # that a sample's transform may have; one rank must hold it
-
-
-def interpolation(
-    axes: Sequence[Array], points: Array, by_corner: Array | None, strides: Array | None = None
-) -> tuple[Array, Array]:
-    """Flat lattice indices and weights, from every `strides`-th point of the axes.
-
-    `by_corner` is the correlation across a cell, from which the weights make up for the variance
-    that is lost. Without it the points are those of the lattice.
-    """
-    shape = [len(axis) for axis in axes]
-    strides = np.ones(len(axes)) if strides is None else strides
-    axes = [axis[:: int(stride)] for axis, stride in zip(axes, strides)]
-    indices, weights = multilinear(axes, points)
-    if (strides > 1).any():
-        places = np.unravel_index(indices, [len(axis) for axis in axes])
-        indices = np.ravel_multi_index(tuple(p * int(s) for p, s in zip(places, strides)), shape)
-    if by_corner is None:
-        nearest = weights.argmax(axis=1)[:, np.newaxis]
-        return np.take_along_axis(indices, nearest, axis=1), np.ones(nearest.shape)
-    return indices, weights / np.sqrt(kept_variance(weights, by_corner))[:, np.newaxis]
 
 
 class Embedding(ABC):
@@ -151,7 +133,7 @@ class GridEmbedding(Embedding):
         grid, strides = self.background.grid, self._strides(refinement_levels)
         points = dofs.owned_points @ self.background.transform.T
         by_corner = self._column[tuple((corners(grid.dimension) * strides).astype(int).T)]
-        indices, weights = interpolation(
+        indices, weights = interpolation_weights(
             grid.axes, points, by_corner if self.background.interpolates else None, strides
         )
         if not self.background.interpolates:
@@ -216,5 +198,5 @@ class BoxEmbedding(Embedding):
         assert isinstance(lattice, StructuredDofs)
         across = np.linalg.norm(corners(len(steps)) * steps, axis=1)
         points = dofs.owned_points @ self.background.transform.T
-        found = interpolation(lattice.axes, points, self.config.model.correlation(across))
+        found = interpolation_weights(lattice.axes, points, self.config.model.correlation(across))
         return Composed(lattice.restriction(*found), self.spde)

@@ -9,13 +9,13 @@ import numpy as np
 import scipy
 import ufl
 
-from dnaspde.core.accuracy import TIE_BREAK_DIRECTION
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import Dofs
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION, Dofs
 from dnaspde.core.parallel.collectives import collective_errors, global_top
 from dnaspde.fem.jit import compile_cached
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.point_location import locate
+from dnaspde.fenics.topology import global_dof_indices
 
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -54,7 +54,7 @@ def _scrambled(keys: Array) -> Array:
     return keys
 
 
-class MeshDofs(Dofs):
+class MeshDofs(Dofs[dolfinx.fem.Function]):
     """Values are a rank's owned degrees of freedom, and are handed out as a Function."""
 
     def __init__(self, space: Any) -> None:
@@ -68,7 +68,7 @@ class MeshDofs(Dofs):
         self.components, self.degree = space.dofmap.index_map_bs, space.ufl_element().degree
         self.shape = (self.size_local * self.components,)
         self.cells = space.dofmap.list[: self.domain.cell_count]  # (owned cells, dofs)
-        self.global_indices = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        self.global_indices = global_dof_indices(space)
         self._vector = dolfinx.fem.Function(space).x
 
     def __str__(self) -> str:

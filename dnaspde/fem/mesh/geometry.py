@@ -6,9 +6,10 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 
-from dnaspde.core.accuracy import TIE_BREAK_DIRECTION
 from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION
 from dnaspde.core.parallel.collectives import global_max, global_min, global_top
+from dnaspde.fenics.topology import exterior_facets, owned_cell_count
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Domain:
         self.mesh, self.comm = mesh, mesh.comm
         self.dimension = mesh.topology.dim
         self.points = mesh.geometry.x[:, : mesh.geometry.dim]
-        self.cell_count = mesh.topology.index_map(self.dimension).size_local
+        self.cell_count = owned_cell_count(mesh)
         self.cells = mesh.geometry.dofmaps[0][: self.cell_count]  # (owned cells, nodes)
         self.bounds = self.box_along(np.eye(mesh.geometry.dim))
         self.diameter = float(np.linalg.norm(self.bounds.sides))
@@ -82,16 +83,7 @@ class Domain:
     @cached_property
     def boundary(self) -> Array:
         """The owned facets that have one cell."""
-        topology = self.mesh.topology
-        topology.create_connectivity(self.dimension - 1, self.dimension)
-        if self.dimension > 1:
-            return dolfinx.mesh.exterior_facet_indices(topology)
-        # Without ghost cells, DOLFINx takes a vertex where two ranks meet for an end of the line.
-        counts = dolfinx.la.vector(topology.index_map(0))
-        ends = topology.connectivity(1, 0).array[: 2 * self.cell_count]
-        counts.array[:] = np.bincount(ends, minlength=len(counts.array))
-        counts.scatter_reverse(dolfinx.la.InsertMode.add)
-        return np.flatnonzero(counts.array[: counts.index_map.size_local] == 1).astype(np.int32)
+        return exterior_facets(self.mesh)
 
     @cached_property
     def boundary_points(self) -> Array:

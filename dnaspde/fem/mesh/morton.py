@@ -5,8 +5,8 @@ DOLFINx's own numbers change with the partition, and after `refine` its input nu
 
 import numpy as np
 
-from dnaspde.core.accuracy import TIE_BREAK_DIRECTION
 from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION
 from dnaspde.core.parallel.collectives import Comm, owned_range
 from dnaspde.fem.mesh.geometry import Box
 

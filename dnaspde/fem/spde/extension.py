@@ -6,15 +6,14 @@ import numpy as np
 
 from dnaspde.core.parallel.collectives import global_quantile
 from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.embedding.bounding_box import uniform_grid
-from dnaspde.fem.embedding.samplers import interpolation
 from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.linalg.solvers import require_room
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.structured import CellPattern, StructuredDofs, padded_axis
+from dnaspde.fem.mesh.uniform import uniform_grid
 from dnaspde.fem.spde.sampler import SpdeSampler
 from dnaspde.grid.grid import Grid
-from dnaspde.grid.interpolation import corners
+from dnaspde.grid.interpolation import corners, interpolation_weights
 
 
 def extended(config: FieldConfig, method: str) -> tuple[SpdeSampler, PetscMatrix]:
@@ -45,7 +44,7 @@ def extended(config: FieldConfig, method: str) -> tuple[SpdeSampler, PetscMatrix
     larger = [padded_axis(axis, config.extension, config.growth) for axis in grid.axes]
     start = [(len(axis) - count) // 2 for axis, count in zip(larger, grid.shape)]
     lattice = StructuredDofs(dofs.comm, larger, pattern, degree, start)
-    weights = interpolation(lattice.axes, dofs.owned_points @ axes.T, by_corner)
+    weights = interpolation_weights(lattice.axes, dofs.owned_points @ axes.T, by_corner)
     return SpdeSampler(
         lattice, config, method, config.anisotropy_transform @ axes.T
     ), lattice.restriction(*weights)

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.files.grid_cells import GRID_CELLS, grid_cells
 from dnaspde.files.readers.node_ordering import by_tag, from_vtk
 from dnaspde.files.readers.raw_mesh import (
     CELLS,
@@ -19,7 +20,6 @@ from dnaspde.files.readers.raw_mesh import (
     numbers_in,
     plain_bytes,
 )
-from dnaspde.files.writers.layout import GRID_CELLS, grid_cells
 
 NAMES = {
     "polyvertex": "point",

@@ -6,6 +6,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.matrices import TransferMatrix
+from dnaspde.files.grid_cells import GRID_CELLS, grid_cells
 from dnaspde.grid.grid import Grid
 
 MAX_LISTED_POINTS = 2**20  # a larger grid's cells are left implicit: they would fill 8 samples
@@ -16,7 +17,6 @@ NODES = {  # of degree 1 and 2
     "tetrahedron": (4, 10),
     "hexahedron": (8, 27),
 }
-GRID_CELLS = ("interval", "quadrilateral", "hexahedron")
 
 
 @dataclass(frozen=True)
@@ -53,23 +53,6 @@ class Layout:
     def arrange(self, parts: list[Array]) -> Array:
         """Rows of stored values, from each rank's rows of owned ones."""
         return parts[0] if self.transfer is None else self.transfer.apply(np.hstack(parts))
-
-
-def grid_cells(shape: tuple[int, ...]) -> Array:
-    dimension = len(shape)
-    corners = [
-        [0, 0, 0],
-        [1, 0, 0],
-        [1, 1, 0],
-        [0, 1, 0],
-        [0, 0, 1],
-        [1, 0, 1],
-        [1, 1, 1],
-        [0, 1, 1],
-    ]
-    offsets = np.ravel_multi_index(tuple(np.array(corners)[: 2**dimension, :dimension].T), shape)
-    firsts = np.arange(np.prod(shape)).reshape(shape)[(slice(-1),) * dimension]
-    return firsts.reshape(-1, 1) + offsets
 
 
 def grid_layout(grid: Grid) -> Layout:

@@ -1,35 +1,38 @@
 """A function space's values in the order of the mesh file, whatever the partition."""
 
 import basix
+import dolfinx
 import numpy as np
 
 from dnaspde.core.operators.matrices import interpolation_matrix
-from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fenics.topology import global_dof_indices, owned_cell_count
 from dnaspde.files.readers.node_ordering import to_vtk
 from dnaspde.files.readers.splitting import lagrange
 from dnaspde.files.writers.layout import Layout
 
 
-def mesh_layout(dofs: MeshDofs) -> Layout | None:
+def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout | None:
     """The layout on the first rank, and None on the others.
 
     Its points are the mesh's nodes. Where the space has a higher degree than the geometry they
     are the degrees of freedom: the mesh's vertices, then the others in the order of the cells.
     """
-    domain, mesh = dofs.domain, dofs.space.mesh
+    mesh = space.mesh
+    owned = owned_cell_count(mesh)
+    cell_nodes = mesh.geometry.dofmaps[0][:owned]
     mine = (
-        mesh.topology.original_cell_index[: domain.cell_count],
-        mesh.geometry.input_global_indices[domain.cells],
-        dofs.global_indices[dofs.cells],
-        domain.points[domain.cells],
+        mesh.topology.original_cell_index[:owned],
+        mesh.geometry.input_global_indices[cell_nodes],
+        global_dof_indices(space)[space.dofmap.list[:owned]],
+        mesh.geometry.x[cell_nodes, : mesh.geometry.dim],
     )
-    parts = dofs.comm.gather(mine)
-    if dofs.comm.rank:
+    parts = mesh.comm.gather(mine)
+    if mesh.comm.rank:
         return None
     original, *tables = map(np.concatenate, zip(*parts))
     geometry, dof_indices, coordinates = (table[np.argsort(original)] for table in tables)
 
-    cell, element = mesh.topology.cell_name(), dofs.space.element.basix_element
+    cell, element = mesh.topology.cell_name(), space.element.basix_element
     shape = mesh.ufl_domain().ufl_coordinate_element().basix_element
     output = lagrange(cell, max(element.degree, shape.degree))
     names, beyond = geometry, max(geometry.max() + 1, getattr(mesh, "nodes_in_file", 0))
@@ -55,6 +58,6 @@ def mesh_layout(dofs: MeshDofs) -> Layout | None:
         cell=cell,
         cells=to_vtk(cell, cells.reshape(names.shape)),
         node_index=np.where(index < getattr(mesh, "nodes_in_file", beyond), index, -1),
-        transfer=interpolation_matrix(columns, dofs.size_global, weights),
+        transfer=interpolation_matrix(columns, space.dofmap.index_map.size_global, weights),
         centres=None if element.degree else middle @ coordinates,
     )

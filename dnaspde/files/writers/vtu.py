@@ -10,8 +10,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.files.grid_cells import grid_cells
 from dnaspde.files.writers.hdf5 import Store
-from dnaspde.files.writers.layout import NODES, grid_cells
+from dnaspde.files.writers.layout import NODES
 
 TYPES = {  # of degree 1, of degree 2, and of any other
     "interval": (3, 21, 68),
