@@ -98,7 +98,7 @@ def _cache_folder() -> Path:
     root = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     if not root.is_absolute():
         raise FileNotFoundError(f"{root} is no absolute path.")
-    return root / "dnaspde"
+    return root / "dnaspde-kernels"
 
 
 @cache
