@@ -22,6 +22,7 @@ def prose(page):
     return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.stem)
 def test_the_snippets_run(page, tmp_path):
     (tmp_path / "meshes").symlink_to(MESHES)

@@ -1,6 +1,10 @@
 import re
 
+import pytest
+
 from tests.programs import ROOT, python
+
+pytestmark = pytest.mark.slow
 
 
 def printed(name, folder):

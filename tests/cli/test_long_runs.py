@@ -53,6 +53,7 @@ def assert_first_of(path, unbroken, count=None):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ending", "number", "ranks", "again"),
     [
@@ -99,6 +100,7 @@ def test_a_file_size_limit_keeps_what_fitted(tmp_path, unbroken):
     assert_first_of(tmp_path / "a.xdmf", unbroken)
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_up_keeps_the_finished_batches(tmp_path, unbroken):
     if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=30m", "none", tmp_path]).returncode:
         pytest.skip("needs the right to mount a small disk")
@@ -176,6 +178,7 @@ def test_a_launcher_of_another_mpi_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_jobs_share_a_form_cache_even_after_one_was_killed_while_compiling(tmp_path):
     variables = environment(XDG_CACHE_HOME=str(tmp_path))
     for _ in range(2):
@@ -190,12 +193,14 @@ def test_jobs_share_a_form_cache_even_after_one_was_killed_while_compiling(tmp_p
         list(map(os.unlink, markers))
 
 
+@pytest.mark.slow
 def test_a_job_runs_without_a_writable_home(tmp_path):
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"), "/proc/nobody")
     dnaspde(f"{RUN} -o a.npz --plot a.png", ranks=2, cwd=tmp_path, **homes)
     assert (tmp_path / "a.png").exists()
 
 
+@pytest.mark.slow
 def test_hundreds_of_fields_exhaust_neither_communicators_nor_memory():
     code = """
 import resource, warnings

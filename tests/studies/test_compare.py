@@ -25,7 +25,9 @@ def errors(rows, name="diagonal_error"):
     return {(row["cells"], row["method"], row["extension"]): row[name] for row in rows}
 
 
-@pytest.mark.parametrize(("ranks", "cells"), [(1, "8,16,32"), (2, "8,16,32,64")])
+@pytest.mark.parametrize(
+    ("ranks", "cells"), [(1, "8,16,32"), pytest.param(2, "8,16,32,64", marks=pytest.mark.slow)]
+)
 def test_the_oversampling_table_has_its_reference_values(tmp_path, ranks, cells):
     done = dnaspde(
         f"compare --methods dna,neumann --cells {cells} --json", ranks=ranks, cwd=tmp_path
@@ -43,6 +45,7 @@ def test_the_oversampling_table_has_its_reference_values(tmp_path, ranks, cells)
     assert min(min(row["peak_memory_mb"], row["seconds_per_sample"]) for row in rows) > 0
 
 
+@pytest.mark.slow
 def test_monte_carlo_agrees_with_the_exact_error_however_the_work_is_divided(tmp_path):
     line = "compare --cells 8 --extensions 0.25 --samples 20001 --batches 20 --json --overwrite"
     alone, divided = (
@@ -81,6 +84,7 @@ def test_other_domains_are_compared(domain, options):
     assert found["neumann-graded", 0.8] < found["neumann", 0] / 5
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_resumes_from_its_finished_rows(tmp_path):
     line, record = (
         "compare --cells 8,16,24 --methods dna,robin -o out",

@@ -27,7 +27,7 @@ import numpy as np
 from dnaspde.core.arguments import Array
 
 SOURCES = Path(__file__).parent
-FLAGS = ("-O3", "-shared", "-fPIC", "-fno-math-errno")
+FLAGS = ("-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math")
 CACHE_LINE = 64  # bytes
 
 log = logging.getLogger("dnaspde")
