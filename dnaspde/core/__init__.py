@@ -1,1 +1,1 @@
-"""What every sampler shares: noise, linear maps, and the field that is built on a map."""
+"""What all samplers share: random numbers, linear operators, and the field built on them."""

@@ -1,9 +1,9 @@
-"""The covariance error, from exact columns of H Hᵀ."""
+"""The covariance error, from exact columns of H Hᵀ. To probe a dof is to compute its column."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,80 +12,143 @@ from dnaspde.core.dofs import TIE_BREAK_DIRECTION, format_point
 from dnaspde.core.operators.base import LinearOperator, in_batches
 from dnaspde.core.parallel.collectives import Comm, global_top, owned_range
 
-BUDGET = 3e9  # in the unit of LinearOperator.cost: a few seconds
+# The default number of probes, and how they are spent. These are empirical choices.
+TIME_BUDGET = 3e9  # nanoseconds, as in LinearOperator.cost: a few seconds
+COMPARISON_COST = 200  # rough nanoseconds to compare one entry of a column with the model
 MIN_PROBES = 64
-CURVES, CURVE_POINTS = 6, 600  # what is kept for a picture
+MAX_PROBES = 1024
+HINTED_SHARE = 0.75  # of the probes go where the hints point
+FOLLOW_UP_ROUNDS = 3  # in which the others go where the largest errors have shown
+
+TIE_BREAK_SIZE = 1e-9  # relative to a score; below float32's spacing, so it only orders equal ones
+
+# What is kept for a plot of the covariance against distance.
+MAX_CURVES = 6
+MAX_CURVE_POINTS = 600  # on each rank
+
+Point = tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Check:
-    """What `check()` found. Errors and variances are divided by σ².
+    """What a field's `check()` found. It prints as a short report, and is the same on all ranks.
 
-    Unless `exhaustive`, only pairs with one of the probed nodes were looked at, so `max_error` is
-    no upper bound.
+    Errors, variances and covariances are divided by σ². Unless `exhaustive`, only the pairs with
+    a probed dof were looked at, so `max_error` is no upper bound.
 
     Attributes:
-        max_error: the largest difference between the field's covariance and the model's.
-        where: the two points that have it; the same point twice for a variance.
-        variance_range: the least and the greatest variance at the probes.
-        cause: "boundary", "cell size", "period", "curvature" or "varying length".
-        advice: what to change.
-        variance_only: whether nothing but the variance could be compared.
-        curves: for a few probes, distances in lengths and the covariances there.
+        max_error: The largest difference found between the field's covariance and the model's.
+        where: The coordinates of the two dofs that have it; the same point twice for a variance.
+        variance_range: The least and the greatest variance at the probes.
+        probes: The number of columns of the covariance matrix that were computed.
+        exhaustive: Whether those columns cover every pair of dofs.
+        variance_only: Whether nothing but the variance could be compared, as on a curved surface
+            or with a varying length.
+        curves: For the points of a few probes with large errors, worst first, some distances from
+            the point in correlation lengths, and the field's covariances at them.
+        tol: The field's tolerance.
+        cause: The likely cause of the error: "boundary", "cell size", "period", "curvature" or
+            "varying length".
+        advice: What to change.
     """
 
     max_error: float
-    where: tuple[tuple[float, ...], tuple[float, ...]]
+    where: tuple[Point, Point]
     variance_range: tuple[float, float]
     probes: int
     exhaustive: bool
     variance_only: bool
-    curves: dict[tuple[float, ...], tuple[Array, Array]] = dataclasses.field(repr=False)
+    curves: dict[Point, tuple[Array, Array]] = dataclasses.field(repr=False)
     tol: float = 0.0
     cause: str = ""
     advice: str = ""
 
     @property
     def meets_tol(self) -> bool:
+        """Whether `max_error` is within `tol`."""
         return self.max_error <= self.tol
 
     def explained(self, tol: float, cause: str, advice: str) -> "Check":
+        """Return a copy with a tolerance, a cause, and the advice if the error exceeds `tol`."""
         advice = advice if self.max_error > tol else "Nothing needs to change."
         return dataclasses.replace(self, tol=tol, cause=cause, advice=advice)
 
     def record(self) -> dict[str, Any]:
-        """All but the curves, as JSON can hold it."""
+        """Return for JSON all attributes but `curves`, and the report's sentence on its scope."""
         values = {name: value for name, value in vars(self).items() if name != "curves"}
-        return {**values, "meets_tol": self.meets_tol, "scope": self.lines()["scope"]}
+        return {**values, "meets_tol": self.meets_tol, "scope": self._scope()}
 
     def lines(self) -> dict[str, str]:
+        """Return the lines of the printed report, by their labels."""
         first, second = map(format_point, self.where)
-        scope = f"{self.probes} nodes were probed, so the error is no upper bound."
+        least, greatest = self.variance_range
+        verdict = "within" if self.meets_tol else "above"
+        return {
+            "error": f"{self.max_error:.3g} of the variance, {verdict} tol={self.tol:g}",
+            "where": f"at {first}" if first == second else f"between {first} and {second}",
+            "variance": f"{least:.4g} to {greatest:.4g} times the model's",
+            "cause": f"{self.cause}, most likely",
+            "advice": self.advice,
+            "scope": self._scope(),
+        }
+
+    def _scope(self) -> str:
         if self.exhaustive:
             scope = "The probes cover every pair of nodes, so nothing was missed."
+        else:
+            scope = f"{self.probes} nodes were probed, so the error is no upper bound."
         if self.variance_only:
             scope += (
                 " Only the variance is compared: on a curved surface, or with a varying length, "
                 "the model gives no covariance."
             )
-        verdict = "within" if self.meets_tol else "above"
-        return {
-            "error": f"{self.max_error:.3g} of the variance, {verdict} tol={self.tol:g}",
-            "where": f"at {first}" if first == second else f"between {first} and {second}",
-            "variance": "{:.4g} to {:.4g} times the model's".format(*self.variance_range),
-            "cause": f"{self.cause}, most likely",
-            "advice": self.advice,
-            "scope": scope,
-        }
+        return scope
 
     def __str__(self) -> str:
-        return "\n".join(f"{name:<9}{text}" for name, text in self.lines().items())
+        return "\n".join(f"{label:<9}{text}" for label, text in self.lines().items())
+
+
+class ReferenceModel(Protocol):
+    """What a probe uses of a covariance model, which this folder must not import."""
+
+    @property
+    def variance(self) -> float: ...
+
+    def correlation(self, r: Array) -> Array: ...
+
+
+class _Finding(NamedTuple):
+    """The largest error in one column, and the column's variance, both over σ²."""
+
+    error: float
+    point: Array  # of the probed dof
+    other_point: Array  # of the dof at which the column has that error
+    variance: float
+
+
+class _Curve(NamedTuple):
+    """Some of this rank's entries of one column."""
+
+    point: Point  # of the probed dof
+    table: Array  # (2, entries): distances in correlation lengths, and covariances over σ²
 
 
 class CovarianceProbe:
-    """Compares columns with the model, and keeps the worst that it has seen at each node.
+    """Compares columns of a scalar field's covariance matrix with the model.
 
-    `whitening` is None where the model gives only the variance.
+    All methods are collective. A dof's global index is its place when the ranks' owned dofs are
+    listed in rank order.
+
+    Args:
+        operator: H.
+        comm: The ranks that share it.
+        points: The coordinates of the owned dofs, shape (owned dofs, dimension).
+        model: The covariance that the field should have.
+        anisotropy_transform: The matrix that turns offsets into correlation lengths, or None if
+            the model gives only the variance.
+
+    Attributes:
+        size_global: The number of dofs on all ranks.
     """
 
     def __init__(
@@ -93,85 +156,146 @@ class CovarianceProbe:
         operator: LinearOperator,
         comm: Comm,
         points: Array,
-        model: Any,
+        model: ReferenceModel,
         anisotropy_transform: Array | None,
     ) -> None:
-        self._map, self._comm, self._points = operator, comm, points
-        self._model, self._anisotropy_transform = model, anisotropy_transform
+        self._operator = operator
+        self._comm = comm
+        self._points = points
+        self._model = model
+        self._anisotropy_transform = anisotropy_transform
         self._owned = owned_range(comm, len(points))
-        self.count = comm.allreduce(len(points))
-        self._tried = np.zeros(len(points), bool)
-        self._worst = np.zeros(len(points))
-        self._found: list[tuple[float, Array, Array, float]] = []  # error, pair, variance
-        self._curves: dict[float, Any] = {}
-        along = points @ TIE_BREAK_DIRECTION[: points.shape[1]]
-        self._ties = along / (max(comm.allgather(np.abs(along).max(initial=0))) or 1)
+        self.size_global = comm.allreduce(len(points))
+
+        self._selected = np.zeros(len(points), bool)
+        self._worst_errors = np.zeros(len(points))  # at each owned dof, over all columns so far
+        self._findings: list[_Finding] = []
+        self._curves: dict[float, _Curve] = {}  # by their columns' largest errors
+
+        positions = points @ TIE_BREAK_DIRECTION[: points.shape[1]]
+        farthest = max(comm.allgather(np.abs(positions).max(initial=0)))
+        self._tie_breakers = positions / (farthest or 1)  # from -1 to 1
 
     def search(self, hints: Callable[[], Sequence[Array]], probes: int | None = None) -> None:
-        """Probe the nodes that score highest in each hint, then follow the errors that show."""
-        affordable = int(BUDGET / (2 * self._map.cost + 200 * self.count))
-        probes = probes or max(MIN_PROBES, min(affordable, 1024))
-        if probes >= self.count:
-            self.probe(range(self.count))
+        """Probe the dofs that score highest in each hint, then follow the errors that show.
+
+        Args:
+            hints: Returns arrays of scores, as `select` takes them. It is not called if there are
+                enough probes for every dof.
+            probes: The number of columns to compute. By default, what takes a few seconds.
+        """
+        probes = probes or self._affordable_probes()
+        if probes >= self.size_global:
+            self.probe(range(self.size_global))
             return
-        scores, chosen = hints(), list[int]()
-        for number, score in enumerate(scores):
-            chosen += self.select(score, (3 * probes // 4 - len(chosen)) // (len(scores) - number))
+
+        # The hints share their probes evenly. What one cannot use goes to those after it.
+        all_scores = hints()
+        hinted_probes = int(HINTED_SHARE * probes)
+        chosen: list[int] = []
+        for number, scores in enumerate(all_scores):
+            hints_left = len(all_scores) - number
+            chosen += self.select(scores, (hinted_probes - len(chosen)) // hints_left)
         self.probe(chosen)
-        for rounds in (3, 2, 1):
-            self.probe(self.select(self._worst, (probes - len(self._found)) // rounds))
+
+        for rounds_left in range(FOLLOW_UP_ROUNDS, 0, -1):
+            probes_left = probes - len(self._findings)
+            self.probe(self.select(self._worst_errors, probes_left // rounds_left))
 
     def select(self, scores: Array, count: int) -> list[int]:
-        """The global numbers of the best nodes that were not chosen before."""
-        fresh = np.flatnonzero(~self._tried & (scores > -np.inf))
-        rounded = scores[fresh].astype(np.float32).astype(float)
-        ranked = rounded + 1e-9 * (np.abs(rounded) + 1e-9) * self._ties[fresh]
-        numbers = global_top(self._comm, ranked, self._owned.start + fresh, count).tolist()
-        self._tried[[n - self._owned.start for n in numbers if n in self._owned]] = True
-        return numbers
+        """Choose the dofs with the highest scores, among those that were not chosen before.
 
-    def probe(self, numbers: Sequence[int]) -> None:
-        for part in in_batches(range(len(numbers)), self._map.batch):
-            places = np.array(numbers[part.start : part.stop]) - self._owned.start
-            mine = np.flatnonzero((places >= 0) & (places < len(self._points)))
-            units = np.zeros((len(part), len(self._points)))
-            units[mine, places[mine]] = 1.0
-            centres = self._comm.allreduce(units @ self._points)
-            columns = self._map.covariance(units) / self._model.variance
-            variances = self._comm.allreduce(np.einsum("ij,ij->i", units, columns))
-            for found in zip(centres, columns, variances):
-                self._compare(*found)
+        Args:
+            scores: One for each owned dof. A score of -inf rules a dof out.
+            count: The most to choose, on all ranks together.
 
-    def _compare(self, centre: Array, column: Array, variance: float) -> None:
-        if self._anisotropy_transform is None:
-            self._found.append((abs(variance - 1), centre, centre, variance))
-            return
-        distances = np.linalg.norm((self._points - centre) @ self._anisotropy_transform.T, axis=1)
-        errors = np.abs(column - self._model.correlation(distances))
-        np.maximum(self._worst, errors, out=self._worst)
-        error, *partner = global_top(self._comm, errors, np.c_[errors, self._points], 1)[0]
-        self._found.append((error, centre, np.array(partner), variance))
-        if len(self._curves) < CURVES or error > min(self._curves):
-            # More of the near ones, where the curve is steep.
-            picks = np.linspace(0, 1, min(len(column), CURVE_POINTS)) ** 2 * (len(column) - 1)
-            shown = np.argsort(distances)[np.unique(picks.astype(int))]
-            self._curves[error] = tuple(centre.tolist()), np.array([distances, column])[:, shown]
-            if len(self._curves) > CURVES:
-                del self._curves[min(self._curves)]
+        Returns:
+            Their global indices, best first, and the same on all ranks.
+        """
+        candidates = np.flatnonzero(~self._selected & (scores > -np.inf))
+        # The last digits of a score depend on the partition, so they must not decide.
+        rounded = scores[candidates].astype(np.float32).astype(float)
+        nudge = TIE_BREAK_SIZE * (np.abs(rounded) + TIE_BREAK_SIZE) * self._tie_breakers[candidates]
+        offset = self._owned.start
+        chosen = global_top(self._comm, rounded + nudge, offset + candidates, count).tolist()
+        self._selected[[index - offset for index in chosen if index in self._owned]] = True
+        return chosen
+
+    def probe(self, global_indices: Sequence[int]) -> None:
+        """Compute these dofs' columns and compare them with the model. All ranks pass the same."""
+        for batch in in_batches(range(len(global_indices)), self._operator.batch):
+            unit_vectors = self._unit_vectors(global_indices[batch.start : batch.stop])
+            points = self._comm.allreduce(unit_vectors @ self._points)
+            columns = self._operator.covariance(unit_vectors) / self._model.variance
+            variances = self._comm.allreduce(np.einsum("ij,ij->i", unit_vectors, columns))
+            for point, column, variance in zip(points, columns, variances):
+                self._compare(point, column, variance)
 
     def result(self, exhaustive: bool = False) -> Check:
-        error, first, second, _ = max(self._found, key=lambda found: np.float32(found[0]))
-        variances = [float(found[3]) for found in self._found]
-        curves = {
-            centre: tuple(np.hstack(self._comm.allgather(curve)))
-            for _, (centre, curve) in sorted(self._curves.items(), reverse=True)
-        }
+        """Summarise the probes so far, of which there must be one. `Check.explained` adds a cause.
+
+        Args:
+            exhaustive: Whether the caller knows that they cover every pair, as by stationarity.
+        """
+        # In float32, so that the earliest of equal errors wins on any partition.
+        worst = max(self._findings, key=lambda finding: np.float32(finding.error))
+        variances = [float(finding.variance) for finding in self._findings]
         return Check(
-            max_error=float(error),
-            where=(tuple(first.tolist()), tuple(second.tolist())),
+            max_error=float(worst.error),
+            where=(tuple(worst.point.tolist()), tuple(worst.other_point.tolist())),
             variance_range=(min(variances), max(variances)),
-            probes=len(variances),
-            exhaustive=exhaustive or len(variances) == self.count,
+            probes=len(self._findings),
+            exhaustive=exhaustive or len(self._findings) == self.size_global,
             variance_only=self._anisotropy_transform is None,
-            curves=curves,
+            curves=self._gather_curves(),
         )
+
+    def _affordable_probes(self) -> int:
+        # A column takes a product with Hᵀ, one with H, and the comparison.
+        column_cost = 2 * self._operator.cost + COMPARISON_COST * self.size_global
+        return max(MIN_PROBES, min(int(TIME_BUDGET / column_cost), MAX_PROBES))
+
+    def _unit_vectors(self, global_indices: Sequence[int]) -> Array:
+        """Return the owned entries of these dofs' unit vectors, one vector a row."""
+        size_local = len(self._points)
+        local_indices = np.array(global_indices) - self._owned.start
+        owned_rows = np.flatnonzero((local_indices >= 0) & (local_indices < size_local))
+        unit_vectors = np.zeros((len(global_indices), size_local))
+        unit_vectors[owned_rows, local_indices[owned_rows]] = 1.0
+        return unit_vectors
+
+    def _compare(self, point: Array, column: Array, variance: float) -> None:
+        """Record the errors in the column of the dof at `point`."""
+        if self._anisotropy_transform is None:
+            self._findings.append(_Finding(abs(variance - 1), point, point, variance))
+            return
+        distances = np.linalg.norm((self._points - point) @ self._anisotropy_transform.T, axis=1)
+        errors = np.abs(column - self._model.correlation(distances))
+        np.maximum(self._worst_errors, errors, out=self._worst_errors)
+
+        errors_and_points = np.column_stack([errors, self._points])
+        worst = global_top(self._comm, errors, errors_and_points, 1)[0]
+        finding = _Finding(error=worst[0], point=point, other_point=worst[1:], variance=variance)
+        self._findings.append(finding)
+        self._keep_curve(finding, distances, column)
+
+    def _keep_curve(self, finding: _Finding, distances: Array, column: Array) -> None:
+        """Keep some entries of the column, if its error is among the largest so far."""
+        if len(self._curves) >= MAX_CURVES and finding.error <= min(self._curves):
+            return
+        # Squaring takes more of the near dofs, where the curve is steep.
+        fractions = np.linspace(0, 1, min(len(column), MAX_CURVE_POINTS)) ** 2
+        places = np.unique((fractions * (len(column) - 1)).astype(int))
+        shown = np.argsort(distances)[places]
+        table = np.array([distances[shown], column[shown]])
+        self._curves[finding.error] = _Curve(tuple(finding.point.tolist()), table)
+        if len(self._curves) > MAX_CURVES:
+            del self._curves[min(self._curves)]
+
+    def _gather_curves(self) -> dict[Point, tuple[Array, Array]]:
+        curves = {}
+        for error in sorted(self._curves, reverse=True):
+            curve = self._curves[error]
+            distances, covariances = np.hstack(self._comm.allgather(curve.table))
+            curves[curve.point] = (distances, covariances)
+        return curves

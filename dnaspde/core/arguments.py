@@ -1,49 +1,70 @@
-"""Checks of what users pass in, and the warning for a result that misses its tolerance."""
+"""Checks of what users pass in, and the warning for a result that misses its tolerance.
+
+Each check returns the value in a standard form, or raises a ValueError that calls it `name`.
+"""
 
 import math
 import sys
 import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+T = TypeVar("T")
+
+FLOAT_BYTES = 8.0  # of a float64; itself a float, so that a product of huge counts cannot overflow
+REAL_KINDS = "fiub"  # NumPy's codes for floats, signed and unsigned integers, and booleans
+MAX_INT64 = 2**63 - 1
+MIN_TOL = 1e-12  # below it, rounding errors would decide whether a tolerance is met
+MAX_AXES = 3
 
 
 class AccuracyWarning(UserWarning):
-    """The field's covariance misses its tolerance, or is likely to."""
+    """The field's covariance misses its tolerance, or is likely to.
+
+    To make it an error, call `warnings.simplefilter("error", AccuracyWarning)`.
+    """
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("dnaspde."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def check_finite(name: str, value: Any) -> float:
+def check_finite(name: str, value: object) -> float:
+    """Return a finite real number as a float. A bool does not count as a number."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 
 
-def check_positive(name: str, value: Any) -> float:
-    if check_finite(name, value) <= 0:
+def check_positive(name: str, value: object) -> float:
+    """Return a finite number above 0 as a float."""
+    number = check_finite(name, value)
+    if number <= 0:
         raise ValueError(f"{name} must be above 0, not {value}.")
-    return float(value)
+    return number
 
 
-def check_non_negative(name: str, value: Any) -> float:
-    if check_finite(name, value) < 0:
+def check_non_negative(name: str, value: object) -> float:
+    """Return a finite number that is 0 or more as a float."""
+    number = check_finite(name, value)
+    if number < 0:
         raise ValueError(f"{name} must be 0 or more, not {value}.")
-    return float(value)
+    return number
 
 
-def check_int(name: str, value: Any, least: int = 0, most: float = 2**63 - 1) -> int:
+def check_int(name: str, value: object, least: int = 0, most: float = MAX_INT64) -> int:
+    """Return an integer from `least` to `most`, both included. Floats and bools are refused."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     if int(value) > most:
@@ -51,43 +72,67 @@ def check_int(name: str, value: Any, least: int = 0, most: float = 2**63 - 1) ->
     return int(value)
 
 
-def check_tol(value: Any) -> float:
-    if not check_finite("tol", value) >= 1e-12:
-        raise ValueError(f"tol must be at least 1e-12, not {value}.")
-    return float(value)
+def check_tol(value: object) -> float:
+    """Return a tolerance for the covariance error as a float."""
+    tol = check_finite("tol", value)
+    if tol < MIN_TOL:
+        raise ValueError(f"tol must be at least {MIN_TOL}, not {value}.")
+    return tol
 
 
-def check_bool(name: str, value: Any) -> bool:
+def check_bool(name: str, value: object) -> bool:
+    """Return Python's or NumPy's True or False as a bool."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def check_per_axis(name: str, value: Any, check: Callable[[str, Any], Any]) -> Any:
-    """One checked number, or a tuple of two or three."""
-    value = value.tolist() if isinstance(value, np.ndarray) else value
+def check_per_axis(
+    name: str, value: object, check: Callable[[str, object], T]
+) -> T | tuple[T, ...]:
+    """Check an argument that is one number, or a number for each axis.
+
+    Args:
+        name: The argument's name, for messages.
+        value: A number, or a list, tuple or array of one to three.
+        check: The check for each number, such as `check_positive`.
+
+    Returns:
+        One checked number, even if it came in a list, or else a tuple of two or three.
+    """
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if not isinstance(value, list | tuple):
         return check(name, value)
-    if not 1 <= len(value) <= 3:
-        raise ValueError(f"{name} must have 1 to 3 entries, one for each axis, not {len(value)}.")
-    return check(name, value[0]) if len(value) == 1 else tuple(check(name, x) for x in value)
+    if not 1 <= len(value) <= MAX_AXES:
+        raise ValueError(
+            f"{name} must have 1 to {MAX_AXES} entries, one for each axis, not {len(value)}."
+        )
+    if len(value) == 1:
+        return check(name, value[0])
+    return tuple(check(name, entry) for entry in value)
 
 
-def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
+def check_choice(name: str, value: object, choices: Sequence[T]) -> T:
+    """Return a value that is one of the choices."""
+    # `in` would compare an array entry by entry.
     if isinstance(value, np.ndarray) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}.")
-    return value
+    return cast(T, value)
 
 
-def check_finite_array(name: str, value: Any) -> Array:
+def check_finite_array(name: str, value: object) -> Array:
+    """Return finite real numbers as an array of floats, which may share the value's memory."""
     try:
         array = np.asarray(value)
-    except ValueError:
-        array = np.array(None)
-    if array.dtype.kind not in "fiub":
+    except ValueError:  # rows of unequal lengths
+        array = None
+    if array is None or array.dtype.kind not in REAL_KINDS:
         raise ValueError(f"{name} must be an array of real numbers, not {value!r:.60}.")
+    # The first test saves loading numpy.ma for ordinary arrays.
     if getattr(value, "mask", None) is not None and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Leave them out.")
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}.")
+        first = array[~np.isfinite(array)][0]
+        raise ValueError(f"{name} must be finite, but holds {first}.")
     return array.astype(float, copy=False)

@@ -1,68 +1,107 @@
-"""Where a field's values sit, and the form in which the user gets them."""
+"""Where a field's degrees of freedom (dofs) lie, and the form in which users get their values."""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
+import scipy
+from numpy.typing import ArrayLike
 
 from dnaspde.core.arguments import Array, check_finite_array
 from dnaspde.core.parallel.collectives import Comm
 
-# Ties are broken by position along this direction, which no mesh follows.
+# Ties are broken by position along this direction, which no mesh follows. Unlike an index, a
+# position does not depend on the partition.
 TIE_BREAK_DIRECTION = np.array([np.pi / 4, np.euler_gamma, 1 / np.e])
+
+PADDED_DIMENSION = 3  # DOLFINx pads every point to this many coordinates, with zeros
+PRINTED_DECIMALS = 12  # so that a rounding error such as 1e-17 is printed as 0
 
 # How users get a field's values: a DOLFINx Function on a mesh, and an array elsewhere.
 Values = TypeVar("Values")
 
 
 class Dofs(ABC, Generic[Values]):
-    """Each node holds `components` values in a row."""
+    """The places at which a field has values: the dofs of a function space, or a grid's points.
+
+    Inside the package a sample is a flat array of the values that this rank owns, in which the
+    components of a dof are adjacent. `wrap` and `unwrap` convert between that and `Values`.
+
+    Attributes:
+        comm: The ranks that share the dofs.
+        shape: The shape of one sample's owned values, as users get them in an array.
+        dimension: The number of coordinates of a point.
+        size_global: The number of dofs on all ranks, each counted once whatever its components.
+        components: The number of values at each dof, which DOLFINx calls the block size.
+    """
 
     comm: Comm
-    shape: tuple[int, ...]  # of one sample's owned values
-    dimension: int  # coordinates of a point
-    size_global: int  # nodes on all ranks
-    components = 1
+    shape: tuple[int, ...]
+    dimension: int
+    size_global: int
+    components: int = 1
 
     @property
     @abstractmethod
     def owned_points(self) -> Array:
-        """(owned nodes, coordinates)."""
+        """The coordinates of the owned dofs, shape (owned dofs, dimension)."""
 
     @abstractmethod
-    def wrap(self, values: Array, out: Any = None) -> Any:
-        """Owned values as the user's kind of field, in `out` if that is given."""
+    def wrap(self, values: Array, out: Values | None = None) -> Values:
+        """Return flat owned values as `Values`, written to `out` if that is given. Collective."""
 
     @abstractmethod
-    def check_out(self, out: Any) -> None:
-        """Raise ValueError unless `wrap` can write to `out`."""
+    def check_out(self, out: object) -> None:
+        """Raise ValueError unless `out` is None or something that `wrap` can write to."""
 
     @abstractmethod
     def nearest(self, point: Array) -> int | None:
-        """The index of the node nearest the point on the rank that owns it, else None."""
+        """Find the dof that is nearest a point. Collective.
 
-    @abstractmethod
-    def observation_operator(self, points: Array) -> tuple[Any, Array]:
-        """For points that all ranks know: which lie in the domain, after the sparse matrix
-        (points, owned nodes) whose products add up, over the ranks, to the values there.
+        Returns:
+            Its local index on the rank that owns it, and None on the others.
         """
 
-    def unwrap(self, name: str, value: Any) -> Array:
-        """Owned values, from an array of them or from the user's kind of field."""
-        values, size = check_finite_array(name, value), int(np.prod(self.shape))
-        if values.shape not in (self.shape, (size,)):
+    @abstractmethod
+    def observation_operator(self, points: Array) -> tuple[scipy.sparse.csr_array, Array]:
+        """Build the matrix that interpolates a scalar field to some points. Collective.
+
+        Args:
+            points: Shape (count, dimension), the same on all ranks.
+
+        Returns:
+            This rank's columns of the matrix, shape (count, owned dofs), and a mask of the points
+            that lie in the domain. The ranks' products add up to the values at the points.
+        """
+
+    def unwrap(self, name: str, value: object) -> Array:
+        """Check the argument `name`, an array or `Values`, and return its flat owned values."""
+        values = check_finite_array(name, value)
+        flat_shape = (int(np.prod(self.shape)),)
+        if values.shape not in (self.shape, flat_shape):
             raise ValueError(f"{name} must have shape {self.shape}, not {values.shape}.")
         return values.ravel()
 
-    def as_points(self, name: str, value: Any, ndim: int) -> Array:
-        """One point (ndim=1) or several (ndim=2), with as many coordinates as the nodes have."""
+    def as_points(self, name: str, value: ArrayLike, ndim: int) -> Array:
+        """Check an argument that holds coordinates.
+
+        Args:
+            name: The argument's name, for messages.
+            value: The coordinates. They may be padded to three with zeros, and in one dimension a
+                point may be a plain number.
+            ndim: 1 for a single point, or 2 for a list of points.
+
+        Returns:
+            An array of shape (dimension,) or (count, dimension).
+        """
         points = check_finite_array(name, value)
         if self.dimension == 1 and points.ndim == ndim - 1:
             points = points[..., np.newaxis]
-        # DOLFINx pads every point to three coordinates with zeros.
         if (
             points.ndim != ndim
-            or points.shape[-1] not in (self.dimension, 3)
+            or points.shape[-1] not in (self.dimension, PADDED_DIMENSION)
             or points[..., self.dimension :].any()
         ):
             shape = f"({self.dimension},)" if ndim == 1 else f"(count, {self.dimension})"
@@ -70,5 +109,8 @@ class Dofs(ABC, Generic[Values]):
         return points[..., : self.dimension]
 
 
-def format_point(point: Any) -> str:
-    return f"({', '.join(f'{x + 0:.6g}' for x in np.round(point, 12))})"
+def format_point(point: ArrayLike) -> str:
+    """Write a point for a message, as in "(0.25, 1)"."""
+    rounded = np.round(np.asarray(point), PRINTED_DECIMALS) + 0  # adding 0 turns -0.0 into 0.0
+    coordinates = ", ".join(f"{x:.6g}" for x in rounded)
+    return f"({coordinates})"

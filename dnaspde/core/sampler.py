@@ -4,11 +4,12 @@ import logging
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, Generic
+from dataclasses import dataclass, field
+from typing import Generic
 
 import numpy as np
 
-from dnaspde.core.arguments import Array, check_int
+from dnaspde.core.arguments import FLOAT_BYTES, MAX_INT64, Array, check_int
 from dnaspde.core.dofs import Dofs, Values
 from dnaspde.core.machine import require_memory
 from dnaspde.core.operators.base import in_batches
@@ -16,89 +17,194 @@ from dnaspde.core.parallel.collectives import Comm, collective_errors, require_s
 
 log = logging.getLogger("dnaspde")
 
+SEED_BITS = 53  # what a float64 holds exactly, and so any reader of JSON
+
+# A loop over `sample` is served from batches. They are short at first, since what is drawn beyond
+# the loop's end is wasted. Both numbers are empirical choices.
+PREFETCH_STEP = 16  # the size of the first batch, and by how much the batches grow
+PREFETCH_GROWTH_INTERVAL = 96  # the number of calls after which they grow again
+
 
 def fresh_seed(comm: Comm) -> int:
-    """A seed from the operating system, the same on all ranks, and exact as a JSON number."""
-    return comm.bcast(secrets.randbits(53))
+    """Draw a seed from the operating system, the same on all ranks. Collective."""
+    return comm.bcast(secrets.randbits(SEED_BITS))
+
+
+@dataclass
+class _Prefetcher:
+    """Notices a loop over evenly spaced indices, and keeps the samples drawn ahead for it."""
+
+    rows: dict[tuple[int, int], Array] = field(default_factory=dict)  # by seed and index
+    seed: int = -1  # of the latest request
+    index: int = -1
+    stride: int = 1  # from the request before it
+    streak: int = 0  # how many requests in a row have kept the seed and the stride
+
+    def note_request(self, seed: int, index: int) -> None:
+        same_seed = seed == self.seed
+        stride = index - self.index if same_seed else 1
+        if same_seed and stride == self.stride:
+            self.streak += 1
+        else:
+            self.streak = 0
+        self.seed = seed
+        self.index = index
+        self.stride = stride
+
+    def indices_to_draw(self, max_count: int) -> range:
+        """Return the latest request's index, followed by those that are likely to come next."""
+        count = 1
+        if self.streak > 0 and self.stride > 0:
+            count = min(max_count, PREFETCH_STEP * (1 + self.streak // PREFETCH_GROWTH_INTERVAL))
+        step = max(self.stride, 1)
+        stop = min(self.index + count * step, MAX_INT64 + 1)
+        return range(self.index, stop, step)
 
 
 class Sampler(ABC, Generic[Values]):
-    """Under MPI every method is collective.
+    """A source of random fields, in which each seed names a sequence of independent samples.
+
+    A sample depends on its seed and its index, and not on the number of ranks, the size of a
+    batch, or what was drawn before. `Values` is a DOLFINx Function on a mesh, and an array in the
+    grid's shape on a grid.
 
     Attributes:
-        last_seed: the seed of the latest draw, whether it was given or drawn.
+        dofs: Where the values lie.
+        comm: The ranks that share each sample.
+        last_seed: The seed of the latest draw, whether given or drawn; None before the first.
     """
 
-    def __init__(self, dofs: Dofs) -> None:
-        self.dofs, self.comm = dofs, dofs.comm
+    def __init__(self, dofs: Dofs[Values]) -> None:
+        self.dofs = dofs
+        self.comm = dofs.comm
         self.last_seed: int | None = None
-        self._forget()
+        self._prefetcher = _Prefetcher()
 
     @property
     @abstractmethod
     def batch(self) -> int:
-        """How many samples are drawn at once."""
+        """The number of samples that are drawn at once."""
 
     @abstractmethod
     def draw(self, seed: int, indices: range) -> Array:
-        """These samples' owned values, as rows. The arguments are not checked."""
+        """Draw samples without checking the arguments. Collective.
 
-    def sample(self, seed: int | None = None, index: int = 0, *, out: Any = None) -> Any:
-        """Sample number `index` of the seed's sequence, written to `out` if that is given."""
+        Returns:
+            A new array of shape (len(indices), owned values).
+        """
+
+    def sample(
+        self, seed: int | None = None, index: int = 0, *, out: Values | None = None
+    ) -> Values:
+        """Draw one sample.
+
+        Collective: every rank passes the same seed and index. A loop over evenly spaced indices
+        of one seed is served from batches, which cost far less than single samples.
+
+        Args:
+            seed: An integer, 0 or more. By default a new one is drawn, logged, and kept in
+                `last_seed`.
+            index: The sample's place in the seed's sequence, from 0.
+            out: Where to write the sample: a Function in the field's space, or an array of floats
+                in the grid's shape.
+
+        Returns:
+            `out` if that is given. Otherwise a new Function on a mesh, or a new array on a grid.
+            A Function's ghost values are up to date.
+
+        Raises:
+            ValueError: The seed or the index is invalid or differs between ranks, or `out` does
+                not fit the field.
+            RuntimeError: A linear solve failed.
+        """
         with collective_errors(self.comm):
             index = check_int("index", index)
             self.dofs.check_out(out)
-        return self.dofs.wrap(self._one(self._agreed_seed(seed, index=index), index), out)
+        seed = self._resolve_seed(seed, index=index)
+        return self.dofs.wrap(self._draw_one(seed, index), out)
 
     def samples(self, count: int, seed: int | None = None, start: int = 0) -> Array:
-        """An array of `count` samples' owned values; row i is sample number start + i."""
+        """Draw consecutive samples into one array.
+
+        Collective: every rank passes the same arguments.
+
+        Args:
+            count: The number of samples.
+            seed: An integer, 0 or more. By default a new one is drawn, logged, and kept in
+                `last_seed`.
+            start: The index of the first sample.
+
+        Returns:
+            An array whose row i is sample number `start + i`. Its shape is (count, *grid.shape) on
+            a grid. On a mesh it is (count, owned values), in the order of a Function's `x.array`
+            and without the ghosts.
+
+        Raises:
+            ValueError: An argument is invalid or differs between ranks, or the array would not
+                fit in memory. `batches` needs far less.
+            RuntimeError: A linear solve failed.
+        """
         batches = self.batches(count, seed, start)
         with collective_errors(self.comm):
             require_memory(
-                8.0 * count * np.prod(self.dofs.shape),
+                FLOAT_BYTES * count * float(np.prod(self.dofs.shape)),
                 f"{count} samples",
                 "Draw them in a loop, or through batches().",
             )
             rows = np.empty((count, *self.dofs.shape))
         done = 0
         for batch in batches:
-            if len(batch) == count:
+            if len(batch) == count:  # the only batch needs no copy
                 return batch
             rows[done : done + len(batch)] = batch
             done += len(batch)
         return rows
 
     def batches(self, count: int, seed: int | None = None, start: int = 0) -> Iterator[Array]:
-        """The rows of `samples`, a few at a time, so that memory does not grow with `count`."""
+        """Draw the rows of `samples` a few at a time, so that memory does not grow with `count`.
+
+        Collective, and so is each step of the iterator: all ranks must take the same number.
+
+        Args:
+            count: The number of samples in all batches together.
+            seed: An integer, 0 or more. By default a new one is drawn, logged, and kept in
+                `last_seed`.
+            start: The index of the first sample.
+
+        Returns:
+            An iterator over arrays of at most `batch` rows, each laid out as in `samples`.
+
+        Raises:
+            ValueError: An argument is invalid or differs between ranks.
+        """
         with collective_errors(self.comm):
-            count, start = check_int("count", count), check_int("start", start)
-        agreed = self._agreed_seed(seed, count=count, start=start)
+            count = check_int("count", count)
+            start = check_int("start", start)
+        resolved_seed = self._resolve_seed(seed, count=count, start=start)
+        # Not `yield`, which would put off the checks above until the first batch is asked for.
         return (
-            self.draw(agreed, indices).reshape(len(indices), *self.dofs.shape)
+            self.draw(resolved_seed, indices).reshape(len(indices), *self.dofs.shape)
             for indices in in_batches(range(start, start + count), self.batch)
         )
 
-    def _forget(self) -> None:
-        self._ahead: dict[tuple[int, int], Array] = {}  # drawn, and not yet asked for
-        self._last, self._stride, self._streak = (-1, -1), 1, 0
+    def _discard_prefetched(self) -> None:
+        self._prefetcher = _Prefetcher()
 
-    def _one(self, seed: int, index: int) -> Array:
-        """A loop over evenly spaced indices is served from batches, which cost far less."""
-        stride = index - self._last[1] if seed == self._last[0] else 1
-        self._streak = self._streak + 1 if seed == self._last[0] and stride == self._stride else 0
-        self._last, self._stride = (seed, index), stride
-        if (seed, index) not in self._ahead:
-            # Short at first, since what is drawn beyond the loop's end is wasted.
-            count = min(self.batch, 16 * (1 + self._streak // 96))
-            count = count if self._streak and stride > 0 else 1
-            indices = range(index, min(index + count * max(stride, 1), 2**63), max(stride, 1))
-            self._ahead = dict(zip(((seed, i) for i in indices), self.draw(seed, indices)))
-        return self._ahead.pop((seed, index))
+    def _draw_one(self, seed: int, index: int) -> Array:
+        prefetcher = self._prefetcher
+        prefetcher.note_request(seed, index)
+        if (seed, index) not in prefetcher.rows:
+            indices = prefetcher.indices_to_draw(self.batch)
+            rows = self.draw(seed, indices)
+            prefetcher.rows = {(seed, i): row for i, row in zip(indices, rows)}
+        return prefetcher.rows.pop((seed, index))
 
-    def _agreed_seed(self, seed: int | None, **others: int) -> int:
+    def _resolve_seed(self, seed: int | None, **other_arguments: int) -> int:
+        """Check or draw the seed. The ranks must agree on it, and on the other arguments."""
         with collective_errors(self.comm):
-            seed = None if seed is None else check_int("seed", seed, most=np.inf)
-        require_same_on_ranks(self.comm, seed=seed, **others)
+            if seed is not None:
+                seed = check_int("seed", seed, most=np.inf)
+        require_same_on_ranks(self.comm, seed=seed, **other_arguments)
         if seed is None:
             seed = fresh_seed(self.comm)
             log.info("drew seed %d", seed)

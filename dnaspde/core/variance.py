@@ -1,6 +1,7 @@
-"""The diagonal of H Hᵀ."""
+"""The pointwise variance of a field: the diagonal of H Hᵀ."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,31 +9,65 @@ from dnaspde.core.arguments import Array, warn
 from dnaspde.core.operators.base import LinearOperator, in_batches, sum_in_place
 from dnaspde.core.parallel.collectives import Comm, owned_range
 
-AFFORDABLE = 3e10  # in the unit of LinearOperator.cost: about half a minute
-MIN_SAMPLES = 1000
+AFFORDABLE = 3e10  # nanoseconds, as in LinearOperator.cost: about half a minute
+MIN_SAMPLES = 1000  # allowed whatever they cost; an estimate's standard error is then 4.5%
 SEED = 2**64 + 1  # fixed, so that a normalised field repeats; far from seeds that users pick
+
+
+class Variance(NamedTuple):
+    """The variances of the owned values, and their relative standard error, which is 0 if exact."""
+
+    values: Array
+    relative_error: float
 
 
 def variance_of(
     operator: LinearOperator, comm: Comm, samples: int | None = None, tol: float = 0
-) -> tuple[Array, float]:
-    """The owned variances, and their relative standard error. One above `tol` warns."""
-    if not samples and (known := operator.diagonal()) is not None:
-        return known, 0.0
-    count = comm.allreduce(operator.size)
-    affordable = max(MIN_SAMPLES, int(AFFORDABLE / operator.cost))
-    if samples == 0 or (samples is None and count <= affordable):
-        mine = np.array(owned_range(comm, operator.size), int)
-        parts = [
-            operator.quadratic_form((np.array(indices)[:, np.newaxis] == mine).astype(float))
-            for indices in in_batches(range(count), operator.batch)
-        ]
-        return comm.allreduce(np.concatenate(parts))[mine], 0.0
-    samples = samples or affordable
-    if (error := math.sqrt(2 / samples)) > tol:
+) -> Variance:
+    """Compute or estimate the diagonal of H Hᵀ. Collective.
+
+    Args:
+        operator: H.
+        comm: The ranks that share it.
+        samples: The number of samples to estimate it from. 0 insists on the exact values, and
+            None takes them if they are known or affordable.
+        tol: The relative standard error above which an estimate warns.
+    """
+    if samples is None or samples == 0:
+        known = operator.diagonal()
+        if known is not None:
+            return Variance(known, 0.0)
+
+    size_global = comm.allreduce(operator.size)
+    affordable_samples = max(MIN_SAMPLES, int(AFFORDABLE / operator.cost))
+    if samples == 0 or (samples is None and size_global <= affordable_samples):
+        return Variance(_exact_variance(operator, comm, size_global), 0.0)
+
+    if samples is None:
+        samples = affordable_samples
+    relative_error = math.sqrt(2 / samples)  # the square of a standard normal has variance 2
+    if relative_error > tol:
         warn(
-            f"The exact variance would cost as much as {count} samples. It was estimated from "
-            f"{samples}, with a standard error of {error:.1%}."
+            f"The exact variance would cost as much as {size_global} samples. It was estimated "
+            f"from {samples}, with a standard error of {relative_error:.1%}."
         )
-    draws = (operator.draw(SEED, part) for part in in_batches(range(samples), operator.batch))
-    return sum_in_place(np.einsum("ij,ij->j", rows, rows) for rows in draws) / samples, error
+    return Variance(_mean_square(operator, samples), relative_error)
+
+
+def _exact_variance(operator: LinearOperator, comm: Comm, size_global: int) -> Array:
+    """Compute |Hᵀ eᵢ|² for every unit vector eᵢ, and return those of the owned values."""
+    owned = np.array(owned_range(comm, operator.size), int)
+    partial_sums = []
+    for indices in in_batches(range(size_global), operator.batch):
+        unit_vectors = (np.array(indices)[:, np.newaxis] == owned).astype(float)
+        partial_sums.append(operator.quadratic_form(unit_vectors))
+    return comm.allreduce(np.concatenate(partial_sums))[owned]
+
+
+def _mean_square(operator: LinearOperator, samples: int) -> Array:
+    """Average the squares of samples of H z, whose mean is known to be 0."""
+    batches = (
+        operator.draw(SEED, indices) for indices in in_batches(range(samples), operator.batch)
+    )
+    sums_of_squares = (np.einsum("ij,ij->j", rows, rows) for rows in batches)
+    return sum_in_place(sums_of_squares) / samples

@@ -1,1 +1,1 @@
-"""Fields on regular grids, by fast transforms. They need NumPy and SciPy alone."""
+"""Fields on regular grids, drawn by fast Fourier transforms. They need only NumPy and SciPy."""

@@ -1,7 +1,8 @@
 """A stationary field as one periodic field, cropped axis by axis as it is transformed.
 
 Along an axis, a cosine series plus a sine series is one Fourier series of twice the period. So
-with a period of twice the box this is the average of the 2^d Dirichlet and Neumann fields.
+with a period of twice the box, this is Kutri and Scheichl's average of the 2^d Dirichlet and
+Neumann fields.
 """
 
 import math
@@ -13,80 +14,124 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import LinearOperator, in_batches
 from dnaspde.core.random.streams import NormalStreams
 
-POINT_COST = 22.0  # nanoseconds to draw and transform one point of the period
-SLAB = 2**16  # numbers that are worked on at a time, so that they stay in the processor's cache
+BYTES_PER_FLOAT = 8
+POINT_COST = 22.0  # rough nanoseconds to draw and transform one point of the period
+
+# Empirical sizes, which affect only the speed.
+SLAB_SIZE = 2**16  # numbers that are worked on at a time, so that they stay in the cache
+MIN_LINES_PER_FFT = 16  # along the first axis, however long the lines are
+
+# Takes a range of positions in z, and returns a fresh array of shape (samples, positions).
+NoiseSource = Callable[[range], Array]
 
 
 def work_bytes(shape: Sequence[int], periods: Sequence[float]) -> float:
-    """The amplitudes, the half-transformed field and one sample; or a line's whole transform."""
-    cropped = periods[0] * math.prod(shape[1:])
-    return 8 * (math.prod(periods) / 2 + cropped + 2 * math.prod(shape) + 4 * max(periods))
+    """Estimate the memory that an `FFTSampler` needs to draw one sample, in bytes."""
+    amplitudes = math.prod(periods) / 2
+    half_transformed = periods[0] * math.prod(shape[1:])
+    samples = 2 * math.prod(shape)
+    line_buffers = 4 * max(periods)  # these dominate in one dimension
+    return BYTES_PER_FLOAT * (amplitudes + half_transformed + samples + line_buffers)
 
 
 class FFTSampler(LinearOperator):
-    """u(x) = Re Σ a_k (z_k + i z'_k) exp(2πi k·x/periods), at the first `shape` points.
+    """The periodic field u(x) = Re Σ a_k (z_k + i z'_k) exp(2πi k·x/periods), cropped to a grid.
 
-    It takes over `spectrum`, which holds the frequencies 0 … period/2 of the first axis.
+    Args:
+        spectrum: The correlation's spectrum, shape (periods[0] // 2 + 1, *periods[1:]). It is
+            overwritten with the amplitudes a_k, and negative entries count as 0.
+        periods: The period along each axis, in steps.
+        shape: How many points to keep along each axis, from the first on.
+        variance: The factor σ² of the spectrum.
+
+    Attributes:
+        variance: The variance that the field has at every point.
     """
 
     def __init__(
         self, spectrum: Array, periods: Sequence[int], shape: Sequence[int], variance: float
     ) -> None:
-        self.periods, self.shape = tuple(periods), tuple(shape)
-        self.size, self.streams = math.prod(shape), (range(2 * spectrum.size),)
-        self.batch = max(1, 2 * SLAB // self.noise_size)
+        self.periods = tuple(periods)
+        self.shape = tuple(shape)
+        self.size = math.prod(shape)
+        self.streams = (range(2 * spectrum.size),)  # z and z' alternate
+        self.batch = max(1, 2 * SLAB_SIZE // self.noise_size)
         self.cost = POINT_COST * self.noise_size
-        # The real transform counts each frequency twice, but for 0 and period/2.
-        self._twice = slice(1, (periods[0] + 1) // 2)
+
+        # The real transform counts each frequency twice, as k and -k, but for 0 and period/2.
+        self._paired = slice(1, (periods[0] + 1) // 2)
         np.maximum(spectrum, 0, out=spectrum)
         spectrum *= variance
-        self.variance = float(spectrum.sum() + spectrum[self._twice].sum())
-        spectrum[self._twice] /= 2
+        self.variance = float(spectrum.sum() + spectrum[self._paired].sum())
+        spectrum[self._paired] /= 2
         self._amplitudes = np.sqrt(spectrum, out=spectrum)
+
+        # The half-transformed field. It is kept between calls, since fresh memory is slow.
         self._work = np.empty(0, complex)
 
     def diagonal(self) -> Array:
         return np.full(self.size, self.variance)
 
     def forward(self, noise: Array) -> Array:
-        return self._synthesise(len(noise), lambda part: np.array(noise[:, part.start : part.stop]))
+        def copied_noise(positions: range) -> Array:
+            return np.array(noise[:, positions.start : positions.stop])
+
+        return self._synthesise(len(noise), copied_noise)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
-        if len(indices) > self.batch:  # one at a time is faster than a slab of each
-            parts = in_batches(indices, self.batch)
-            return np.vstack([self.draw(seed, part, stream) for part in parts])
+        if len(indices) > self.batch:  # whole samples in turn are faster than a slab of each
+            batches = in_batches(indices, self.batch)
+            return np.vstack([self.draw(seed, batch, stream) for batch in batches])
         normals = NormalStreams(seed)
-        return self._synthesise(len(indices), lambda part: normals.rows(indices, [part], stream))
+
+        def drawn_noise(positions: range) -> Array:
+            return normals.rows(indices, [positions], stream)
+
+        return self._synthesise(len(indices), drawn_noise)
 
     def transpose(self, rows: Array) -> Array:
+        # Axis 0 numbers the rows, so the grid's axes start at 1.
         modes = np.fft.rfft(rows.reshape(-1, *self.shape), self.periods[0], axis=1)
-        modes[:, self._twice] *= 2
-        for axis, period in enumerate(self.periods[1:], 2):
+        modes[:, self._paired] *= 2
+        for axis, period in enumerate(self.periods[1:], start=2):
             modes = np.fft.fft(modes, period, axis=axis)
         modes *= self._amplitudes
         return np.ascontiguousarray(modes).view(float).reshape(len(rows), -1)
 
-    def _synthesise(self, count: int, noise: Callable[[range], Array]) -> Array:
-        height, *others = self._amplitudes.shape
-        width = 2 * math.prod(others)
-        if self._work.shape[:2] != (count, height):  # kept, since fresh pages cost as much again
-            self._work = np.empty((count, height, *self.shape[1:]), complex)
-        step = height if count > 1 else max(1, SLAB // width)
-        for first in range(0, height, step):
-            last = min(first + step, height)
-            slab = noise(range(first * width, last * width)).view(complex)
-            slab = slab.reshape(count, -1, *others)
-            slab *= self._amplitudes[first:last]
+    def _synthesise(self, count: int, noise: NoiseSource) -> Array:
+        """H z for `count` samples. The noise is asked for slab by slab, and overwritten."""
+        self._transform_other_axes(count, noise)
+        return self._transform_first_axis(count)
+
+    def _transform_other_axes(self, count: int, noise: NoiseSource) -> None:
+        """Fill the work array, of shape (count, frequencies of the first axis, *shape[1:])."""
+        frequencies, *other_periods = self._amplitudes.shape
+        normals_per_frequency = 2 * math.prod(other_periods)
+        if self._work.shape[:2] != (count, frequencies):
+            self._work = np.empty((count, frequencies, *self.shape[1:]), complex)
+
+        # Several samples come at once only if they are small, and then they make one slab.
+        thickness = frequencies if count > 1 else max(1, SLAB_SIZE // normals_per_frequency)
+        for start in range(0, frequencies, thickness):
+            stop = min(start + thickness, frequencies)
+            positions = range(start * normals_per_frequency, stop * normals_per_frequency)
+            slab = noise(positions).view(complex).reshape(count, -1, *other_periods)
+            slab *= self._amplitudes[start:stop]
             for axis in range(len(self.shape), 1, -1):
                 slab = np.fft.ifft(slab, axis=axis, norm="forward")
-                slab = slab[(slice(None),) * axis + (slice(self.shape[axis - 1]),)]
-            self._work[:, first:last] = slab
-        lines = self._work.reshape(count, height, -1)
-        fields = np.empty((count, self.shape[0], lines.shape[2]))
-        step = max(16, SLAB // (count * height))
-        for first in range(0, lines.shape[2], step):
-            part = np.fft.irfft(
-                lines[..., first : first + step], self.periods[0], 1, norm="forward"
-            )
-            fields[..., first : first + step] = part[:, : self.shape[0]]
-        return fields.reshape(count, self.size)
+                crop = (slice(None),) * axis + (slice(self.shape[axis - 1]),)
+                slab = slab[crop]
+            self._work[:, start:stop] = slab
+
+    def _transform_first_axis(self, count: int) -> Array:
+        """The samples from the work array, shape (count, size)."""
+        frequencies = len(self._amplitudes)
+        lines = self._work.reshape(count, frequencies, -1)
+        line_count = lines.shape[2]
+        samples = np.empty((count, self.shape[0], line_count))
+        lines_per_fft = max(MIN_LINES_PER_FFT, SLAB_SIZE // (count * frequencies))
+        for start in range(0, line_count, lines_per_fft):
+            chunk = slice(start, start + lines_per_fft)
+            values = np.fft.irfft(lines[..., chunk], self.periods[0], axis=1, norm="forward")
+            samples[..., chunk] = values[:, : self.shape[0]]
+        return samples.reshape(count, self.size)

@@ -1,13 +1,15 @@
-"""The field on a regular grid."""
+"""The Gaussian random field on a regular grid."""
+
+from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from dnaspde.core.accuracy import Check, CovarianceProbe
 from dnaspde.core.arguments import (
@@ -21,43 +23,92 @@ from dnaspde.core.arguments import (
 from dnaspde.core.field import Field
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import CsrMatrix
-from dnaspde.grid.covariance import GridCovariance, SeparableGridCovariance, grid_covariance
+from dnaspde.grid.covariance import (
+    REPORT_PROBES,
+    GridCovariance,
+    SeparableGridCovariance,
+    grid_covariance,
+)
 from dnaspde.grid.fft import FFTSampler
 from dnaspde.grid.grid import Grid, GridDofs, check_grid
 from dnaspde.grid.padding import (
+    SETUP_TABLES,
     Periods,
     circulant_embedding,
+    format_shape,
+    require_fft_memory,
     require_periodisable,
-    require_room,
     shortest_periods,
 )
 from dnaspde.models.model import Model, check_model
 
 METHODS = ("auto", "dna", "periodic", "circulant")
 
+# The search for a period looks at only a few lags, and the error may peak between them. So "auto"
+# aims for these shares of tol in turn, until the field's error is within tol. They are empirical.
+AUTO_TOL_SHARES = (1, 0.7, 0.3)
 
-def extended_cells(grid: Grid, extension: float) -> list[int]:
-    """The steps across the box with `extension` added on every side, rounded up to whole steps."""
-    return [n - 1 + 2 * math.ceil(extension / h - 1e-9) for n, h in zip(grid.shape, grid.steps)]
+CEIL_TOL = 1e-9  # steps; keeps rounding from adding a step to an extension of whole steps
+
+LONGER_PERIOD_ADVICE = 'Use method="auto", or a larger extension.'
+
+
+def extended_cells(grid: Grid, extension: float) -> Periods:
+    """Count the cells along each axis, with `extension` added at both ends in whole steps."""
+    return tuple(
+        count - 1 + 2 * math.ceil(extension / step - CEIL_TOL)
+        for count, step in zip(grid.shape, grid.steps)
+    )
+
+
+def dna_periods(grid: Grid, extension: float) -> Periods:
+    """Return the periods of method "dna" in steps: twice the sides of the extended box."""
+    return tuple(2 * cells for cells in extended_cells(grid, extension))
 
 
 class GridField(Field[Array]):
-    """A stationary field on a grid. Samples are arrays in the grid's shape.
+    """A stationary Gaussian random field on a regular grid, drawn by FFT.
+
+    Samples are arrays in the grid's shape. The field lives in one process and does not use MPI,
+    so none of its calls is collective.
 
     Args:
-        grid: the points.
-        model: the covariance.
-        method: "dna" averages the cosine and sine series on the extended box, and so has twice
-            its period. "auto" does that on the smallest box that meets `tol`. "periodic" has the
-            period of the extended box itself. "circulant" is exact, where it succeeds.
-        extension: for "dna" and "periodic", a distance that is added on every side.
-        tol: the covariance error, over σ², above which there is an AccuracyWarning.
-        truncate: cut the spectrum off at the grid's resolution, rather than fold it.
-        mean: a number, or an array in the grid's shape.
+        grid: The points.
+        model: The covariance model. Its parameters must not vary with position.
+        method: How the period of the FFT is chosen.
+
+            - "auto": the shortest FFT-friendly period whose error is within `tol`. With an
+              extension or truncation it is the same as "dna".
+            - "dna": twice the extended box. This is Kutri and Scheichl's average of the cosine
+              and sine series on that box.
+            - "periodic": the extended box itself, whose opposite faces then have equal values.
+            - "circulant": the smallest valid circulant embedding, which is exact if one exists.
+        extension: A distance that is added on every side of the box, in the grid's unit. It is
+            rounded up to whole steps. Not for "circulant".
+        tol: The covariance error, over σ², that "auto" meets and above which the others warn.
+        truncate: Whether to cut the spectrum off at the grid's resolution. By default the higher
+            frequencies are folded onto the resolved ones, which loses no variance. Not for
+            "circulant".
+        mean: A number, or an array in the grid's shape.
 
     Attributes:
-        period: along each axis, as a distance.
-        padding: the period over twice the extent, along the axis where that is largest.
+        grid: The grid, as given.
+        model: The model, as given.
+        tol: The tolerance, as given.
+        method: The method in use. "auto" is reported as "dna".
+        reason: Why that method is used.
+        description: The size of the FFT, in words.
+        period: The period along each axis, in the grid's unit.
+        padding: The period over twice the extent, along the axis where that is largest.
+
+    Raises:
+        ValueError: An argument is invalid or does not suit the method, the model decays too
+            slowly to be periodised, no circulant embedding within the size limit meets `tol`, or
+            the field would not fit in memory.
+
+    Warns:
+        AccuracyWarning: The error is above `tol`, or a circulant embedding had negative
+            eigenvalues that were set to 0.
     """
 
     def __init__(
@@ -69,134 +120,198 @@ class GridField(Field[Array]):
         extension: float = 0.0,
         tol: float = 1e-3,
         truncate: bool = False,
-        mean: Any = 0.0,
+        mean: ArrayLike = 0.0,
     ) -> None:
         check_grid(grid)
         check_model(model)
         check_choice("method", method, METHODS)
-        extension, tol = check_non_negative("extension", extension), check_tol(tol)
+        extension = check_non_negative("extension", extension)
+        self.tol = check_tol(tol)
         self._truncate = check_bool("truncate", truncate)
         if method == "circulant" and (extension or truncate):
             raise ValueError('"circulant" finds its own padding: drop extension and truncate.')
-        self.reason = "it was asked for"
-        if method == "auto" and (extension or truncate):
-            method, self.reason = "dna", "an extension or truncation was asked for"
-        elif method == "auto":
-            self.reason = f"this is the shortest fast period within tol={tol:g}"
-        self.grid, self.method = grid, "dna" if method == "auto" else method
-        self._lattice = lattice = grid_covariance(grid, model)
-        require_room(lattice, grid.shape)
-        self.model, self.tol = model, tol
-        self._build(method, extension)
-        super().__init__(GridDofs(grid), self._plain, mean, model.sigma)
 
-    def _build(self, method: str, extension: float) -> None:
-        grid, lattice, tol = self.grid, self._lattice, self.tol
-        if method == "circulant":
-            periods, spectrum = circulant_embedding(lattice, tol)
-            self._use(FFTSampler(spectrum, periods, grid.shape, self.model.variance))
-            return
-        require_periodisable(lattice)
-        if method == "auto":
-            # A model that is summed image by image may peak between the lags that were probed.
-            for share in (1, 0.7, 0.3):
-                self._use(self._periodic(shortest_periods(lattice, share * tol), grid.shape))
-                if self.error <= tol:
-                    break
+        if method != "auto":
+            self.reason = "it was asked for"
+        elif extension or truncate:
+            method = "dna"
+            self.reason = "an extension or truncation was asked for"
         else:
-            periods = tuple(n * (1 + (method == "dna")) for n in extended_cells(grid, extension))
-            self._use(self._periodic(periods, tuple(map(min, periods, grid.shape))))
-        if self.error > tol:
-            remedy = 'Use method="auto", or a larger extension.'
-            warn(
-                f"The covariance is off by {self.error:.2g} of the variance, above tol={tol:g}. "
-                + ("Is the model positive definite?" if method == "auto" else remedy)
-            )
+            self.reason = f"this is the shortest fast period within tol={self.tol:g}"
+        self.method = "dna" if method == "auto" else method
+
+        self.grid = grid
+        self.model = model
+        self._grid_covariance = grid_covariance(grid, model)
+        require_fft_memory(grid.shape, periods=grid.shape)  # refuse a huge grid before any search
+        if method == "circulant":
+            self._build_circulant()
+        elif method == "auto":
+            self._build_with_shortest_periods()
+        else:
+            self._build_on_extended_box(extension)
+        super().__init__(GridDofs(grid), self._prior_operator, mean, model.sigma)
 
     @cached_property
     def error(self) -> float:
-        """The largest difference between this covariance and the model's, over σ²."""
-        if isinstance(self._lattice, SeparableGridCovariance) and not (
-            self._truncate or self.method == "circulant"
-        ):
-            return self._lattice.periodisation_error(self._periods, probes=65)
-        return stationary_error(self._plain, self._lattice)
+        """The largest difference between the field's covariance and the model's, over σ².
+
+        It is that of the field before any conditioning.
+        """
+        if self._has_separable_spectrum and self.method != "circulant":
+            # The images are the only error, and summing them is cheaper than an FFT.
+            return self._grid_covariance.periodisation_error(self._periods, probes=REPORT_PROBES)
+        return _stationary_error(self._prior_operator, self._grid_covariance)
 
     def check(self) -> Check:
-        """The covariance error over all pairs, before any conditioning, and its likely cause."""
-        anisotropy_transform = self.model.anisotropy_transform(self.grid.dimension)
-        prober = CovarianceProbe(
-            self._plain, self.comm, self.grid.points, self.model, anisotropy_transform
-        )
-        corners = np.transpose(list(_ends(self._lattice)))
-        prober.probe(np.ravel_multi_index(tuple(corners), self.grid.shape).tolist())
-        found = prober.result(exhaustive=True)
-        if self._truncate and found.variance_range[0] < 1 - found.max_error / 2:
-            return found.explained(self.tol, "cell size", "Drop truncate, or take more points.")
-        return found.explained(self.tol, "period", 'Use method="auto", or a larger extension.')
+        """Compare the field's exact covariance with the model's, over all pairs of points.
 
-    def components(self) -> dict[tuple[int, ...], Field]:
-        """The 2^d independent fields whose sum, over 2^(d/2), is this one, sample by sample.
+        A conditioned field is checked as it was before the conditioning.
 
-        A key has 0 for an axis with a cosine series (Neumann), and 1 for a sine series (Dirichlet).
+        Returns:
+            The largest error over σ², the points that have it, its likely cause, and advice.
         """
-        if self.method != "dna" or not self._lattice.is_aligned:
+        anisotropy_transform = self.model.anisotropy_transform(self.grid.dimension)
+        probe = CovarianceProbe(
+            self._prior_operator, self.comm, self.grid.points, self.model, anisotropy_transform
+        )
+        corners = _probe_corners(self._grid_covariance)
+        probe.probe([int(np.ravel_multi_index(corner, self.grid.shape)) for corner in corners])
+        result = probe.result(exhaustive=True)
+
+        # Truncation takes variance away, whereas the images add to it.
+        if self._truncate and result.variance_range[0] < 1 - result.max_error / 2:
+            return result.explained(self.tol, "cell size", "Drop truncate, or take more points.")
+        return result.explained(self.tol, "period", LONGER_PERIOD_ADVICE)
+
+    def components(self) -> dict[tuple[int, ...], Field[Array]]:
+        """Split the field into its 2^d independent Dirichlet and Neumann fields.
+
+        For the same seed and index, their samples add up to 2^(d/2) times this field's sample,
+        without its mean and before any conditioning.
+
+        Returns:
+            The fields, by their boundary conditions. A key has an entry for each axis: 0 for a
+            cosine series (Neumann), and 1 for a sine series (Dirichlet).
+
+        Raises:
+            ValueError: The method is not "dna", or the model's principal axes are not the grid's.
+        """
+        if self.method != "dna" or not self._grid_covariance.is_aligned:
             raise ValueError('Only method "dna" has components, if the model follows the axes.')
-        whole = self._periodic(self._periods, self._periods)
+        whole_period = self._fft_sampler(self._periods, shape=self._periods)
         fields = {}
         for key in itertools.product((0, 1), repeat=self.grid.dimension):
-            parts = []
-            for sine, count, period in zip(key, self.grid.shape, self._periods):
-                margin = max(0, (period // 2 - count + 1) // 2)  # from the box's face to the grid
-                rows, identity = np.arange(count), scipy.sparse.eye(period, format="csr")
-                mirrored = identity[(-rows - 2 * margin) % period]
-                parts.append((identity[rows] + (-1) ** sine * mirrored) / math.sqrt(2))
-            component = Composed(CsrMatrix(reduce(scipy.sparse.kron, parts)), whole)
-            fields[key] = Field(self.dofs, component, 0.0, self.model.sigma)
+            factors = [
+                _reflection_sum(count, period, is_odd=bool(is_sine))
+                for is_sine, count, period in zip(key, self.grid.shape, self._periods)
+            ]
+            operator = Composed(_kronecker_product(factors), whole_period)
+            fields[key] = Field(self.dofs, operator, 0.0, self.model.sigma)
         return fields
 
-    def _periodic(self, periods: Periods, shape: tuple[int, ...]) -> FFTSampler:
-        lattice = self._lattice
-        fast = isinstance(lattice, SeparableGridCovariance) and not self._truncate
-        require_room(lattice, periods, tables=0 if fast else 4)
-        spectrum = lattice.truncated_spectrum if self._truncate else lattice.aliased_spectrum
-        return FFTSampler(spectrum(periods), periods, shape, self.model.variance)
+    def _build_circulant(self) -> None:
+        periods, spectrum = circulant_embedding(self._grid_covariance, self.tol)
+        self._use_sampler(FFTSampler(spectrum, periods, self.grid.shape, self.model.variance))
 
-    def _use(self, periodic: FFTSampler) -> None:
-        self._plain: LinearOperator = periodic
-        self._periods = periodic.periods
-        if periodic.shape != self.grid.shape:  # the last point is the first again
-            parts = [
-                scipy.sparse.eye(period, format="csr")[np.arange(count) % period]
-                for count, period in zip(self.grid.shape, periodic.shape)
-            ]
-            self._plain = Composed(
-                CsrMatrix(reduce(scipy.sparse.kron, parts)), periodic, periodic.variance
+    def _build_with_shortest_periods(self) -> None:
+        require_periodisable(self._grid_covariance)
+        for share in AUTO_TOL_SHARES:
+            periods = shortest_periods(self._grid_covariance, share * self.tol)
+            self._use_sampler(self._fft_sampler(periods, self.grid.shape))
+            if self.error <= self.tol:
+                break
+        self._warn_if_above_tol("Is the model positive definite?")
+
+    def _build_on_extended_box(self, extension: float) -> None:
+        require_periodisable(self._grid_covariance)
+        if self.method == "dna":
+            periods = dna_periods(self.grid, extension)
+        else:
+            periods = extended_cells(self.grid, extension)
+        shape = tuple(min(period, count) for period, count in zip(periods, self.grid.shape))
+        self._use_sampler(self._fft_sampler(periods, shape))
+        self._warn_if_above_tol(LONGER_PERIOD_ADVICE)
+
+    def _warn_if_above_tol(self, advice: str) -> None:
+        if self.error > self.tol:
+            warn(
+                f"The covariance is off by {self.error:.2g} of the variance, "
+                f"above tol={self.tol:g}. {advice}"
             )
-        self.__dict__.pop("error", None)
+
+    @property
+    def _has_separable_spectrum(self) -> bool:
+        """Whether the periodised field's spectrum is built axis by axis, with no large table."""
+        return isinstance(self._grid_covariance, SeparableGridCovariance) and not self._truncate
+
+    def _fft_sampler(self, periods: Periods, shape: tuple[int, ...]) -> FFTSampler:
+        """The periodised field, at the first `shape` points."""
+        tables = 0 if self._has_separable_spectrum else SETUP_TABLES
+        require_fft_memory(self.grid.shape, periods, tables)
+        if self._truncate:
+            spectrum = self._grid_covariance.truncated_spectrum(periods)
+        else:
+            spectrum = self._grid_covariance.aliased_spectrum(periods)
+        return FFTSampler(spectrum, periods, shape, self.model.variance)
+
+    def _use_sampler(self, sampler: FFTSampler) -> None:
+        """Make this the field's sampler, and set the attributes that describe it."""
+        self._prior_operator: LinearOperator = sampler
+        if sampler.shape != self.grid.shape:  # the grid's last point is a period from its first
+            factors = [
+                scipy.sparse.eye(period, format="csr")[np.arange(count) % period]
+                for count, period in zip(self.grid.shape, sampler.shape)
+            ]
+            self._prior_operator = Composed(_kronecker_product(factors), sampler, sampler.variance)
+        self.__dict__.pop("error", None)  # the cached error of an earlier sampler
+
+        self._periods = sampler.periods
         self.period = tuple((self.grid.steps * self._periods).tolist())
         self.padding = max(
             period / (2 * side) for period, side in zip(self.period, self.grid.extent)
         )
         self.description = (
-            f"one transform of {' x '.join(map(str, self._periods))} points a sample "
+            f"one transform of {format_shape(self._periods)} points a sample "
             f"(padding factor {self.padding:.3g})"
         )
 
 
-def _ends(lattice: GridCovariance) -> Iterator[tuple[int, ...]]:
-    """The corners whose covariances, between them, hold every lag."""
-    others = ((0,) if lattice.is_aligned else (0, n - 1) for n in lattice.grid.shape[1:])
-    return itertools.product((0,), *others)
+def _kronecker_product(factors: Sequence[scipy.sparse.csr_matrix]) -> CsrMatrix:
+    """The matrix that applies one factor along each axis of a flattened field."""
+    return CsrMatrix(reduce(scipy.sparse.kron, factors))
 
 
-def stationary_error(operator: LinearOperator, lattice: GridCovariance) -> float:
-    """The error over all pairs. Unlike a check, it needs no table of the points."""
-    shape, worst = lattice.grid.shape, 0.0
-    for corner in _ends(lattice):
-        unit = np.zeros(shape)
-        unit[corner] = 1 / lattice.model.variance
-        column = operator.covariance(unit.reshape(1, -1)).reshape(shape)
-        column -= lattice.correlation([np.arange(n) - at for n, at in zip(shape, corner)])
-        worst = max(worst, float(np.abs(column).max()))
-    return worst
+def _reflection_sum(count: int, period: int, is_odd: bool) -> scipy.sparse.csr_matrix:
+    """The matrix (count, period) of (u(x) ± u(-x))/√2, with x measured from the box's face.
+
+    The even part of a Fourier series is its cosine series, and the odd part its sine series.
+    """
+    margin = max(0, (period // 2 - count + 1) // 2)  # steps from the box's face to the grid
+    rows = np.arange(count)
+    identity = scipy.sparse.eye(period, format="csr")
+    reflected = identity[(-rows - 2 * margin) % period]
+    sign = -1 if is_odd else 1
+    return (identity[rows] + sign * reflected) / math.sqrt(2)
+
+
+def _probe_corners(covariance: GridCovariance) -> list[tuple[int, ...]]:
+    """The indices of corners of the grid whose covariance columns, together, hold every lag."""
+    if covariance.is_aligned:
+        return [(0,) * covariance.grid.dimension]
+    ends = [(0, count - 1) for count in covariance.grid.shape[1:]]
+    return list(itertools.product((0,), *ends))
+
+
+def _stationary_error(operator: LinearOperator, covariance: GridCovariance) -> float:
+    """The error over all pairs. Unlike `check`, it needs no array of the points' coordinates."""
+    shape = covariance.grid.shape
+    error = 0.0
+    for corner in _probe_corners(covariance):
+        unit_vector = np.zeros(shape)
+        unit_vector[corner] = 1 / covariance.model.variance
+        column = operator.covariance(unit_vector.reshape(1, -1)).reshape(shape)
+        lags = [np.arange(count) - index for count, index in zip(shape, corner)]
+        column -= covariance.correlation(lags)
+        error = max(error, float(np.abs(column).max()))
+    return error

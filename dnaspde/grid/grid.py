@@ -1,10 +1,14 @@
 """A regular grid, and a field's values on it."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import scipy
+from numpy.typing import ArrayLike
 
 from dnaspde.core.arguments import Array, check_finite, check_int, check_per_axis, check_positive
 from dnaspde.core.dofs import Dofs
@@ -12,63 +16,99 @@ from dnaspde.core.operators.matrices import csr_from_table
 from dnaspde.core.parallel.collectives import SerialComm
 from dnaspde.grid.interpolation import multilinear
 
+MIN_POINTS_PER_AXIS = 2  # the two ends
+BOUNDARY_TOL = 1e-9  # of the extent: how far rounding may put a boundary point outside
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, init=False)
 class Grid:
-    """`shape` points from `origin` to `origin + extent`, both ends included.
+    """Evenly spaced points from `origin` to `origin + extent`, both ends included.
 
-    An array's first index runs along x. One number for `extent` or `origin` serves every axis.
+    The first index of an array on the grid runs along x. A grid is immutable and hashable, and
+    its attributes `shape`, `extent` and `origin` are tuples with an entry for each axis.
+
+    Args:
+        shape: The number of points along each of 1 to 3 axes, at least 2. One number gives a
+            grid in one dimension.
+        extent: The sides of the box, in the unit of the model's length. One number serves every
+            axis.
+        origin: The coordinates of the first point. One number serves every axis.
+
+    Raises:
+        ValueError: A count is not a whole number of 2 or more, a side is not positive, a value is
+            not finite, or the arguments differ in their number of axes.
     """
 
-    shape: Any
-    extent: Any = 1.0
-    origin: Any = 0.0
+    shape: tuple[int, ...]
+    extent: tuple[float, ...]
+    origin: tuple[float, ...]
 
-    def __post_init__(self) -> None:
-        counts = check_per_axis("shape", self.shape, lambda name, count: check_int(name, count, 2))
+    def __init__(self, shape: ArrayLike, extent: ArrayLike = 1.0, origin: ArrayLike = 0.0) -> None:
+        counts = check_per_axis("shape", shape, _check_point_count)
+        # The class is frozen, so plain assignment would raise.
         object.__setattr__(self, "shape", counts if isinstance(counts, tuple) else (counts,))
-        for name, check in (("extent", check_positive), ("origin", check_finite)):
-            values = check_per_axis(name, getattr(self, name), check)
-            values = values if isinstance(values, tuple) else (values,) * self.dimension
-            if len(values) != self.dimension:
-                raise ValueError(f"{name}={values} must have an entry for each of {self.shape}.")
-            object.__setattr__(self, name, values)
+        object.__setattr__(self, "extent", self._per_axis("extent", extent, check_positive))
+        object.__setattr__(self, "origin", self._per_axis("origin", origin, check_finite))
+
+    def _per_axis(
+        self, name: str, value: object, check: Callable[[str, object], float]
+    ) -> tuple[float, ...]:
+        values = check_per_axis(name, value, check)
+        if not isinstance(values, tuple):
+            return (values,) * self.dimension
+        if len(values) != self.dimension:
+            raise ValueError(f"{name}={values} must have an entry for each of {self.shape}.")
+        return values
 
     @property
     def dimension(self) -> int:
+        """The number of axes."""
         return len(self.shape)
 
     @property
     def size(self) -> int:
+        """The number of points."""
         return math.prod(self.shape)
 
     @property
     def steps(self) -> Array:
+        """The distance between neighbouring points along each axis, shape (dimension,)."""
         return np.array([side / (count - 1) for side, count in zip(self.extent, self.shape)])
 
     @property
     def axes(self) -> list[Array]:
-        """The coordinates along each axis."""
-        return [np.linspace(o, o + e, n) for o, e, n in zip(self.origin, self.extent, self.shape)]
+        """The coordinates along each axis: array i has shape (shape[i],)."""
+        return [
+            np.linspace(start, start + side, count)
+            for start, side, count in zip(self.origin, self.extent, self.shape)
+        ]
 
     @property
     def points(self) -> Array:
-        """(size, dimension), in the order of a flattened sample."""
-        meshed = np.meshgrid(*self.axes, indexing="ij", copy=False)
-        return np.stack(meshed, axis=-1).reshape(-1, self.dimension)
+        """All coordinates, shape (size, dimension), in the order of a flattened sample."""
+        coordinates = np.meshgrid(*self.axes, indexing="ij", copy=False)
+        return np.stack(coordinates, axis=-1).reshape(-1, self.dimension)
 
 
-def check_grid(grid: Any) -> None:
+def _check_point_count(name: str, count: object) -> int:
+    return check_int(name, count, MIN_POINTS_PER_AXIS)
+
+
+def check_grid(grid: object) -> None:
+    """Raise ValueError unless the argument is a `Grid`."""
     if not isinstance(grid, Grid):
         raise ValueError(f"grid must be a Grid, not {grid!r:.60}.")
 
 
 class GridDofs(Dofs[Array]):
-    """Values are handed out as an array in the grid's shape."""
+    """One dof at each point of a grid, all in one process. Users get arrays in the grid's shape."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.comm = grid, SerialComm()
-        self.shape, self.dimension, self.size_global = grid.shape, grid.dimension, grid.size
+        self.grid = grid
+        self.comm = SerialComm()
+        self.shape = grid.shape
+        self.dimension = grid.dimension
+        self.size_global = grid.size
 
     @property
     def owned_points(self) -> Array:
@@ -77,28 +117,32 @@ class GridDofs(Dofs[Array]):
     def __str__(self) -> str:
         return f"{self.grid.size} points"
 
-    def check_out(self, out: Any) -> None:
-        if out is not None and not (
+    def check_out(self, out: object) -> None:
+        if out is None:
+            return
+        is_suitable = (
             isinstance(out, np.ndarray)
             and out.shape == self.shape
             and out.dtype.kind == "f"
             and out.flags.writeable
-        ):
+        )
+        if not is_suitable:
             raise ValueError(f"out must be a writable array of floats with shape {self.shape}.")
 
-    def wrap(self, values: Array, out: Any = None) -> Array:
+    def wrap(self, values: Array, out: Array | None = None) -> Array:
         if out is None:
             return values.reshape(self.shape)
         out[...] = values.reshape(self.shape)
         return out
 
     def nearest(self, point: Array) -> int:
-        place = np.clip((point - self.grid.origin) / self.grid.steps, 0, np.subtract(self.shape, 1))
-        return int(np.ravel_multi_index(tuple(np.rint(place).astype(int)), self.shape))
+        in_steps = (point - self.grid.origin) / self.grid.steps
+        clipped = np.clip(in_steps, 0, np.subtract(self.shape, 1))
+        multi_index = tuple(np.rint(clipped).astype(int))
+        return int(np.ravel_multi_index(multi_index, self.shape))
 
-    def observation_operator(self, points: Array) -> tuple[Any, Array]:
-        place = (points - self.grid.origin) / self.grid.extent
+    def observation_operator(self, points: Array) -> tuple[scipy.sparse.csr_array, Array]:
+        in_unit_box = (points - self.grid.origin) / self.grid.extent
+        inside = (abs(in_unit_box - 0.5) < 0.5 + BOUNDARY_TOL).all(axis=1)
         indices, weights = multilinear(self.grid.axes, points)
-        return csr_from_table(indices, self.size_global, weights), (
-            abs(place - 0.5) < 0.5 + 1e-9
-        ).all(1)
+        return csr_from_table(indices, self.size_global, weights), inside

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,92 +11,157 @@ from dnaspde.core.arguments import Array
 from dnaspde.grid.bisection import bisect_smallest
 from dnaspde.models.model import Model
 
+# The interpolation error is measured between all pairs of some trial points. These are their
+# coordinates along each axis, in steps, by dimension: an empirical choice, sparser where the
+# pairs would be too many.
+TRIAL_COORDINATES = {
+    1: np.arange(13) / 8,
+    2: np.arange(7) / 4,
+    3: np.array([0, 0.25, 0.5, 1]),
+}
+TRIAL_CELLS = 4  # in a row along the first axis, whose centres are trial points too
+
+# The search for the longest step halves a first step, by a number of times that need not be whole.
+LONGEST_STEP_CORRELATION = 0.8  # neighbours are at least this correlated, whatever tol; empirical
+FIRST_HALVINGS = 2  # the bisection's first guess
+MAX_HALVINGS = 40  # ends the search for a tol that no grid meets
+
+
+class InterpolationWeights(NamedTuple):
+    """The value at point i is Σ_j weights[i, j] · (the flattened grid field)[indices[i, j]]."""
+
+    indices: Array
+    weights: Array
+
 
 def corners(dimension: int) -> Array:
+    """Return the unit cell's corners, shape (2^d, d). Row i holds the binary digits of i."""
     return np.array(list(itertools.product((0, 1), repeat=dimension)))
 
 
-def corner_weights(fractions: Array) -> Array:
-    """(points, 2^d) for points at these fractions of their cells."""
-    weights = np.ones((len(fractions), 2 ** fractions.shape[1]))
-    for fraction, is_upper in zip(fractions.T, corners(fractions.shape[1]).T):
+def _corner_weights(fractions: Array) -> Array:
+    """The weights (points, 2^d) of a cell's corners, at local coordinates (points, d) in [0, 1]."""
+    count, dimension = fractions.shape
+    weights = np.ones((count, 2**dimension))
+    for fraction, is_upper in zip(fractions.T, corners(dimension).T):
         weights *= np.stack([1 - fraction, fraction], axis=1)[:, is_upper]
     return weights
 
 
-def multilinear(axes: Sequence[Array], points: Array) -> tuple[Array, Array]:
-    """For each point, the flat indices of its cell's corners and their weights."""
-    cells, fractions = np.empty(points.shape, np.int64), np.empty(points.shape)
-    for k, (axis, x) in enumerate(zip(axes, points.T)):
-        cells[:, k] = cell = np.clip(np.searchsorted(axis, x) - 1, 0, len(axis) - 2)
-        fractions[:, k] = np.clip((x - axis[cell]) / np.diff(axis)[cell], 0, 1)
-    strides = np.cumprod([1, *map(len, axes[:0:-1])])[::-1]
-    indices = (cells @ strides)[:, np.newaxis] + corners(len(axes)) @ strides
-    return indices, corner_weights(fractions)
+def multilinear(axes: Sequence[Array], points: Array) -> InterpolationWeights:
+    """Find the corners of each point's cell, and their weights in multilinear interpolation.
 
+    Args:
+        axes: The grid's increasing coordinates along each axis. They need not be evenly spaced.
+        points: Shape (n, d). A point outside the grid counts as the nearest one on its boundary.
 
-def kept_variance(weights: Array, by_corner: Array) -> Array:
-    """The variance after interpolation, from the covariance of a cell's first corner with all.
-
-    Corners i and j lie as far apart as corners 0 and i XOR j.
+    Returns:
+        Indices and weights of shape (n, 2^d), in the order of `corners`.
     """
-    numbers = np.arange(len(by_corner))
-    return ((weights @ by_corner[numbers[:, np.newaxis] ^ numbers]) * weights).sum(axis=1)
+    cells = np.empty(points.shape, np.int64)
+    fractions = np.empty(points.shape)
+    for k, (axis, x) in enumerate(zip(axes, points.T)):
+        cell = np.clip(np.searchsorted(axis, x) - 1, 0, len(axis) - 2)
+        cells[:, k] = cell
+        fractions[:, k] = np.clip((x - axis[cell]) / np.diff(axis)[cell], 0, 1)
+    shape = [len(axis) for axis in axes]
+    flat_strides = np.cumprod([1, *reversed(shape[1:])])[::-1]
+    indices = (cells @ flat_strides)[:, np.newaxis] + corners(len(axes)) @ flat_strides
+    return InterpolationWeights(indices, _corner_weights(fractions))
+
+
+def _interpolated_variance(weights: Array, by_corner: Array) -> Array:
+    """wᵀ C w for each row w of the weights, where C is the covariance of a cell's corners."""
+    corner = np.arange(len(by_corner))
+    # Corners i and j lie as far apart as corners 0 and i XOR j.
+    corner_covariance = by_corner[corner[:, np.newaxis] ^ corner]
+    return ((weights @ corner_covariance) * weights).sum(axis=1)
 
 
 def interpolation_weights(
     axes: Sequence[Array], points: Array, by_corner: Array | None, strides: Array | None = None
-) -> tuple[Array, Array]:
-    """Flat lattice indices and weights, from every `strides`-th point of the axes.
+) -> InterpolationWeights:
+    """Find multilinear weights, scaled to make up for the variance that interpolation loses.
 
-    `by_corner` is the correlation across a cell, from which the weights make up for the variance
-    that is lost. Without it the points are those of the lattice.
+    Args:
+        axes: The grid's increasing coordinates along each axis.
+        points: Shape (n, d).
+        by_corner: The correlation of a cell's first corner with each of its `corners`, shape
+            (2^d,). None says that the points are grid points, so that each takes its own value.
+        strides: Interpolate from only every strides[i]-th point along axis i, shape (d,).
+
+    Returns:
+        Indices into the whole grid, and weights. Both have shape (n, 2^d), or (n, 1) if
+        `by_corner` is None.
     """
-    shape = [len(axis) for axis in axes]
-    strides = np.ones(len(axes)) if strides is None else strides
-    axes = [axis[:: int(stride)] for axis, stride in zip(axes, strides)]
-    indices, weights = multilinear(axes, points)
+    if strides is None:
+        strides = np.ones(len(axes))
+    strided_axes = [axis[:: int(stride)] for axis, stride in zip(axes, strides)]
+    indices, weights = multilinear(strided_axes, points)
     if (strides > 1).any():
-        places = np.unravel_index(indices, [len(axis) for axis in axes])
-        indices = np.ravel_multi_index(tuple(p * int(s) for p, s in zip(places, strides)), shape)
+        multi_index = np.unravel_index(indices, [len(axis) for axis in strided_axes])
+        indices = np.ravel_multi_index(
+            tuple(index * int(stride) for index, stride in zip(multi_index, strides)),
+            [len(axis) for axis in axes],
+        )
     if by_corner is None:
         nearest = weights.argmax(axis=1)[:, np.newaxis]
-        return np.take_along_axis(indices, nearest, axis=1), np.ones(nearest.shape)
-    return indices, weights / np.sqrt(kept_variance(weights, by_corner))[:, np.newaxis]
+        own_indices = np.take_along_axis(indices, nearest, axis=1)
+        return InterpolationWeights(own_indices, np.ones(nearest.shape))
+    deviations = np.sqrt(_interpolated_variance(weights, by_corner))
+    return InterpolationWeights(indices, weights / deviations[:, np.newaxis])
+
+
+class _TrialProblem(NamedTuple):
+    """Interpolation from a small grid with unit steps to the trial points."""
+
+    matrix: Array  # (trial points, grid points)
+    trial_distances: Array  # (trial points, trial points)
+    grid_distances: Array  # (grid points, grid points)
 
 
 @cache
-def _trial_points(dimension: int) -> tuple[Array, Array, Array]:
-    """Distances between points in two cells, their weights, and distances between the nodes."""
-    along = (np.arange(0, 13) / 8, np.arange(0, 7) / 4, np.array([0, 0.25, 0.5, 1]))[dimension - 1]
-    points = np.array(list(itertools.product(along, repeat=dimension)))
-    points = np.vstack([points, 0.5 + np.outer([1, 2, 3], np.eye(dimension)[0])])
-    axes = [np.arange(5.0), *[np.arange(3.0)] * (dimension - 1)]
-    nodes = np.array(list(itertools.product(*axes)))
-    matrix = np.zeros((len(points), len(nodes)))
-    np.put_along_axis(matrix, *multilinear(axes, points), axis=1)
-    between, apart = (np.linalg.norm(x[:, np.newaxis] - x, axis=2) for x in (points, nodes))
-    return between, matrix, apart
+def _trial_problem(dimension: int) -> _TrialProblem:
+    near_points = np.array(list(itertools.product(TRIAL_COORDINATES[dimension], repeat=dimension)))
+    cell_centres = 0.5 + np.outer(range(1, TRIAL_CELLS), np.eye(dimension)[0])
+    trial_points = np.vstack([near_points, cell_centres])
+
+    # Two cells along each other axis hold all of TRIAL_COORDINATES.
+    axes = [np.arange(TRIAL_CELLS + 1.0)] + [np.arange(3.0)] * (dimension - 1)
+    grid_points = np.array(list(itertools.product(*axes)))
+
+    indices, weights = multilinear(axes, trial_points)
+    matrix = np.zeros((len(trial_points), len(grid_points)))
+    np.put_along_axis(matrix, indices, weights, axis=1)
+    return _TrialProblem(matrix, _distance_matrix(trial_points), _distance_matrix(grid_points))
+
+
+def _distance_matrix(points: Array) -> Array:
+    return np.linalg.norm(points[:, np.newaxis] - points, axis=2)
 
 
 def interpolation_error(model: Model, dimension: int, step: float) -> float:
-    """The covariance error after scaling to the right variance, for a step given in lengths."""
-    distances, matrix, node_distances = _trial_points(dimension)
+    """Estimate the covariance error, over σ², of interpolating and then restoring the variance.
 
-    def correlation(table: Array) -> Array:
-        distinct, places = np.unique(table, return_inverse=True)
-        return model.correlation(step * distinct)[places].reshape(table.shape)
+    The grid has the same `step` along every axis, in correlation lengths.
+    """
+    trial = _trial_problem(dimension)
 
-    covariance = matrix @ correlation(node_distances) @ matrix.T
-    scale = np.sqrt(covariance.diagonal())
-    return float(np.abs(covariance / np.outer(scale, scale) - correlation(distances)).max())
+    def correlation(distances: Array) -> Array:
+        distinct, inverse = np.unique(distances, return_inverse=True)
+        return model.correlation(step * distinct)[inverse].reshape(distances.shape)
+
+    covariance = trial.matrix @ correlation(trial.grid_distances) @ trial.matrix.T
+    deviations = np.sqrt(covariance.diagonal())
+    rescaled = covariance / np.outer(deviations, deviations)
+    return float(np.abs(rescaled - correlation(trial.trial_distances)).max())
 
 
 def longest_step(model: Model, dimension: int, tol: float) -> float:
-    """In lengths: the coarsest grid from which interpolation stays within `tol`."""
-    most = model.effective_range(0.8)
+    """Find the longest step, in correlation lengths, with an interpolation error within `tol`."""
+    first_step = model.effective_range(LONGEST_STEP_CORRELATION)
 
-    def is_enough(refinement_levels: float) -> bool:
-        return interpolation_error(model, dimension, most / 2**refinement_levels) <= tol
+    def is_enough(halvings: float) -> bool:
+        return interpolation_error(model, dimension, first_step / 2**halvings) <= tol
 
-    return most / 2 ** bisect_smallest(is_enough, 2, limit=40)
+    return first_step / 2 ** bisect_smallest(is_enough, FIRST_HALVINGS, limit=MAX_HALVINGS)

@@ -1,7 +1,8 @@
-"""A stationary field on a grid at a cost that does not grow with the length.
+"""A stationary field on a grid, at a cost that does not grow with the correlation length.
 
-A long length needs a long period, but only its smooth part does. So a sum of Gaussians is split
-by width: the narrow ones get a short period, and each band of wide ones a few long waves.
+A long length needs a long period, but only the smooth part of the covariance does. So a sum of
+Gaussians is split by width: the narrow ones get an FFT with a short period, and each band of wide
+ones a Fourier series of a few long waves. Widths are in correlation lengths.
 """
 
 import math
@@ -13,17 +14,44 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import IndependentSum, LinearOperator
 from dnaspde.grid.covariance import GridCovariance, SeparableGridCovariance, grid_covariance
-from dnaspde.grid.fft import SLAB, FFTSampler
+from dnaspde.grid.fft import SLAB_SIZE, FFTSampler
 from dnaspde.grid.grid import Grid
-from dnaspde.grid.padding import circulant_embedding, fast_lengths, require_room, shortest_periods
+from dnaspde.grid.padding import (
+    SETUP_TABLES,
+    Periods,
+    circulant_embedding,
+    fast_lengths,
+    format_shape,
+    require_fft_memory,
+    shortest_periods,
+)
 from dnaspde.models.model import Mixture, Model, mixed
 
-BAND = 4  # the ratio of a band's widest Gaussian to its narrowest
+# Where to split, and whether to. These are empirical choices.
+SIDE_PER_SPLIT_WIDTH = 16  # the grid's longest side, over the widest of the narrow Gaussians
+NARROW_RANGE = 3.5  # about how many of those widths of padding the narrow Gaussians need
+MIN_SAVING = 2  # the factor by which a split must shrink the FFT
+BAND_RATIO = 4  # of a band's widest Gaussian to its narrowest
+
+# How tol is shared out. These are empirical too.
+NARROW_TOL_SHARE = 0.9  # for the periodisation of the narrow Gaussians
+DROPPED_TOL_DIVISOR = 100  # the widest Gaussians are dropped, up to a weight of tol over this
+TAIL_TOL_DIVISOR = 60  # a band's Gaussians and their spectra are cut off at tol over this
+MAX_TAIL_TOL = 0.01  # a looser tol does not cut them off any earlier
+
+# Offsets that keep rounding errors from deciding a result, where a value lands on a threshold.
+SPLIT_TIE_OFFSET = 0.01
+CEIL_TOL = 1e-6
+
+# Rough nanoseconds for a sample of a FourierSeries.
+COST_PER_WAVE = 15.0
+COST_PER_POINT = 2
+COST_PER_MULTIPLY_ADD = 0.05
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Gaussians(Model):
-    """Some of another model's terms."""
+    """Some of the terms of another model's mixture, scaled so that their weights add up to 1."""
 
     weights: tuple[float, ...]
     widths: tuple[float, ...]
@@ -37,106 +65,172 @@ class Gaussians(Model):
 
 
 class FourierSeries(LinearOperator):
-    """u(x) = Σ a_k z_k Π (cos + sin)(2π k_i x_i/period_i), summed one axis at a time."""
+    """The field u(x) = Σ a_k z_k Π (cos + sin)(2π k_i x_i/period_i), summed one axis at a time.
+
+    Args:
+        amplitudes: The a_k, with one axis for each of the grid's.
+        bases: For each axis, the values of cos + sin, shape (points, waves).
+    """
 
     def __init__(self, amplitudes: Array, bases: Sequence[Array]) -> None:
-        self._amplitudes, self._bases = amplitudes, bases  # each basis is (points, waves)
-        self.size, self.streams = math.prod(map(len, bases)), (range(amplitudes.size),)
-        self.batch = max(1, 2 * SLAB // max(self.size, amplitudes.size))
-        self.cost = 15.0 * amplitudes.size + (2 + 0.05 * len(amplitudes)) * self.size
+        self._amplitudes = amplitudes
+        self._bases = bases
+        self.size = math.prod(len(basis) for basis in bases)
+        self.streams = (range(amplitudes.size),)
+        self.batch = max(1, 2 * SLAB_SIZE // max(self.size, amplitudes.size))
+        point_cost = COST_PER_POINT + COST_PER_MULTIPLY_ADD * len(amplitudes)
+        self.cost = COST_PER_WAVE * amplitudes.size + point_cost * self.size
 
     def forward(self, noise: Array) -> Array:
-        return self._multiply(noise * self._amplitudes.ravel(), self._bases)
+        return _apply_kronecker(self._bases, noise * self._amplitudes.ravel())
 
     def transpose(self, rows: Array) -> Array:
-        return self._multiply(rows, [basis.T for basis in self._bases]) * self._amplitudes.ravel()
+        transposed_bases = [basis.T for basis in self._bases]
+        return _apply_kronecker(transposed_bases, rows) * self._amplitudes.ravel()
 
-    @staticmethod
-    def _multiply(rows: Array, matrices: Sequence[Array]) -> Array:
-        values, done = rows.reshape(-1, matrices[-1].shape[1]) @ matrices[-1].T, len(matrices[-1])
-        for matrix in matrices[-2::-1]:
-            values, done = matrix @ values.reshape(-1, matrix.shape[1], done), done * len(matrix)
-        return values.reshape(len(rows), -1)
+
+def _apply_kronecker(matrices: Sequence[Array], rows: Array) -> Array:
+    """(matrices[0] ⊗ matrices[1] ⊗ …) times each row, from the last axis to the first."""
+    *earlier, last = matrices
+    values = rows.reshape(-1, last.shape[1]) @ last.T
+    finished_size = len(last)  # of the trailing axes, which have been multiplied
+    for matrix in reversed(earlier):
+        values = matrix @ values.reshape(-1, matrix.shape[1], finished_size)
+        finished_size *= len(matrix)
+    return values.reshape(len(rows), -1)
 
 
 class MultiscaleSplit:
     """The periods and bands that meet `tol` on a grid, and on every refinement of it.
 
-    Fields on nested refinements then have one law at the points that they share.
+    Fields on nested refinements then have the same distribution at the points that they share.
+    A model that is no sum of Gaussians along the grid's axes, or that would gain little from a
+    split, stays whole: all of it counts as narrow.
+
+    Args:
+        coarse_grid: The grid whose refinements the fields are drawn on.
+        model: The covariance model.
+        anisotropy_transform: The matrix that takes an offset on the grid to one in lengths.
+        tol: The covariance error to stay within, over σ².
     """
 
     def __init__(
         self, coarse_grid: Grid, model: Model, anisotropy_transform: Array, tol: float
     ) -> None:
-        self.coarse_grid, self._variance, self._anisotropy_transform = (
-            coarse_grid,
-            model.variance,
-            anisotropy_transform,
-        )
+        self.coarse_grid = coarse_grid
+        self._variance = model.variance
+        self._anisotropy_transform = anisotropy_transform
+        self._tol = tol
+
         self._narrow: Model | None = model
-        self._narrow_weight, self._tol = 1.0, tol
+        self._narrow_weight = 1.0
         self._bands: list[Mixture] = []
-        self._widths = math.sqrt(2 * math.log(60 / min(tol, 0.01)))  # until a Gaussian is gone
-        lattice = grid_covariance(coarse_grid, model, anisotropy_transform)
-        if isinstance(lattice, SeparableGridCovariance) and model.mixture:
-            sides = (np.array(coarse_grid.shape) - 1) / lattice.spans  # in lengths
-            split = 2.0 ** round(math.log2(sides.max() / 16) + 0.01)
-            periodic = np.prod(sides + model.effective_range(tol / 2))
-            if periodic > 2 * np.prod(sides + 3.5 * split) or not model.is_integrable(len(sides)):
-                self._split(*model.mixture, split)
-        self._periods: tuple[int, ...] | None = None
-        if self._narrow and self._narrow.is_integrable(coarse_grid.dimension):
-            self._periods = shortest_periods(self._lattice(coarse_grid), 0.9 * tol)
+        split_width = self._choose_split_width(model)
+        if split_width is not None:
+            assert model.mixture is not None
+            self._split(model.mixture, split_width)
 
-    def _split(self, weights: Array, widths: Array, split: float) -> None:
-        order = np.argsort(widths)[::-1]
-        kept = order[np.cumsum(weights[order]) > self._tol / 100]
-        weights, widths = weights[kept], widths[kept]
-        bands = np.maximum(np.ceil(np.log(widths / split) / math.log(BAND) - 1e-6), 0)
-        self._bands = [(weights[bands == k], widths[bands == k]) for k in np.unique(bands) if k]
-        narrow = {"weights": tuple(weights[bands == 0]), "widths": tuple(widths[bands == 0])}
-        self._narrow_weight = float(sum(narrow["weights"]))
-        self._narrow = Gaussians(length=1, **narrow) if self._narrow_weight > 0 else None
+        # None if there is no narrow part, or if it needs a circulant embedding.
+        self._coarse_periods: Periods | None = None
+        if self._narrow is not None and self._narrow.is_integrable(coarse_grid.dimension):
+            covariance = self._narrow_covariance(coarse_grid)
+            self._coarse_periods = shortest_periods(covariance, NARROW_TOL_SHARE * tol)
 
-    def periods(self, grid: Grid) -> tuple[int, ...]:
-        """In steps of `grid`, whose steps are the outline's over powers of 2."""
-        if self._periods is None:
-            return fast_lengths(np.multiply(grid.shape, 2 if self._narrow else 1))
-        return tuple(round(n) for n in self._periods * self.coarse_grid.steps / grid.steps)
+    def _choose_split_width(self, model: Model) -> float | None:
+        """The width up to which a Gaussian is narrow: a power of 2, or None for no split."""
+        covariance = grid_covariance(self.coarse_grid, model, self._anisotropy_transform)
+        if not isinstance(covariance, SeparableGridCovariance):
+            return None
+        sides = (np.array(self.coarse_grid.shape) - 1) / covariance.steps_per_length  # in lengths
+        split_width = 2.0 ** round(math.log2(sides.max() / SIDE_PER_SPLIT_WIDTH) + SPLIT_TIE_OFFSET)
+        whole_volume = np.prod(sides + model.effective_range(self._tol / 2))
+        narrow_volume = np.prod(sides + NARROW_RANGE * split_width)
+        if whole_volume > MIN_SAVING * narrow_volume or not model.is_integrable(len(sides)):
+            return split_width
+        return None
+
+    def _split(self, mixture: Mixture, split_width: float) -> None:
+        """Sort the Gaussians into the narrow part and the bands."""
+        weights, widths = mixture
+        widest_first = np.argsort(widths)[::-1]
+        kept = widest_first[np.cumsum(weights[widest_first]) > self._tol / DROPPED_TOL_DIVISOR]
+        weights = weights[kept]
+        widths = widths[kept]
+
+        # Band k ≥ 1 holds the widths up to split_width · BAND_RATIO^k.
+        band_of = np.ceil(np.log(widths / split_width) / math.log(BAND_RATIO) - CEIL_TOL)
+        is_narrow = band_of <= 0
+        self._bands = [
+            (weights[band_of == band], widths[band_of == band])
+            for band in np.unique(band_of[~is_narrow])
+        ]
+
+        narrow_weights = tuple(weights[is_narrow])
+        narrow_widths = tuple(widths[is_narrow])
+        self._narrow_weight = float(sum(narrow_weights))
+        if self._narrow_weight > 0:
+            self._narrow = Gaussians(length=1, weights=narrow_weights, widths=narrow_widths)
+        else:
+            self._narrow = None
+
+    def periods(self, grid: Grid) -> Periods:
+        """Return the FFT's periods in steps of `grid`, which is a refinement of the coarse grid.
+
+        Without a narrow part, or for a circulant embedding, they only estimate the work.
+        """
+        if self._narrow is None:
+            return fast_lengths(grid.shape)
+        if self._coarse_periods is None:
+            return fast_lengths(np.multiply(grid.shape, 2))
+        in_steps = self._coarse_periods * self.coarse_grid.steps / grid.steps
+        return tuple(round(period) for period in in_steps)
 
     def describe(self, grid: Grid) -> str:
-        bands = f" and {len(self._bands)} band(s) of long waves" * bool(self._bands)
-        return f"a transform of {' x '.join(map(str, self.periods(grid)))} points{bands}"
+        """Say how a sample on `grid` is drawn, as part of a field's description."""
+        description = f"a transform of {format_shape(self.periods(grid))} points"
+        if self._bands:
+            description += f" and {len(self._bands)} band(s) of long waves"
+        return description
 
-    def field(self, grid: Grid) -> LinearOperator:
+    def sampler(self, grid: Grid) -> LinearOperator:
+        """Build the field on a refinement of the coarse grid, as the sum of its parts."""
         parts: list[LinearOperator] = []
-        if self._narrow:
-            lattice, periods = self._lattice(grid), self.periods(grid)
-            require_room(
-                lattice, periods, tables=0 if isinstance(lattice, SeparableGridCovariance) else 4
-            )
-            if self._periods is None:
-                periods, spectrum = circulant_embedding(lattice, self._tol)
-            else:
-                spectrum = lattice.aliased_spectrum(periods)
-            variance = self._variance * self._narrow_weight
-            parts.append(FFTSampler(spectrum, periods, grid.shape, variance))
-        parts += [self._waves(grid, *band) for band in self._bands]
+        if self._narrow is not None:
+            parts.append(self._narrow_sampler(grid))
+        parts += [self._band_sampler(grid, band) for band in self._bands]
         return parts[0] if len(parts) == 1 else IndependentSum(parts)
 
-    def _lattice(self, grid: Grid) -> GridCovariance:
-        assert self._narrow
+    def _narrow_covariance(self, grid: Grid) -> GridCovariance:
+        assert self._narrow is not None
         return grid_covariance(grid, self._narrow, self._anisotropy_transform)
 
-    def _waves(self, grid: Grid, weights: Array, widths: Array) -> FourierSeries:
+    def _narrow_sampler(self, grid: Grid) -> FFTSampler:
+        covariance = self._narrow_covariance(grid)
+        periods = self.periods(grid)
+        tables = 0 if isinstance(covariance, SeparableGridCovariance) else SETUP_TABLES
+        require_fft_memory(grid.shape, periods, tables)
+        if self._coarse_periods is None:
+            periods, spectrum = circulant_embedding(covariance, self._tol)
+        else:
+            spectrum = covariance.aliased_spectrum(periods)
+        return FFTSampler(spectrum, periods, grid.shape, self._variance * self._narrow_weight)
+
+    def _band_sampler(self, grid: Grid, band: Mixture) -> FourierSeries:
+        """The widest Gaussian sets the period, and the narrowest the highest wavenumber."""
+        weights, widths = band
+        # A Gaussian is negligible beyond cutoff · width, and its spectrum beyond cutoff / width.
+        cutoff = math.sqrt(2 * math.log(TAIL_TOL_DIVISOR / min(self._tol, MAX_TAIL_TOL)))
         lengths = np.linalg.norm(np.linalg.inv(self._anisotropy_transform), axis=1)
-        spectrum, bases = self._variance * weights, []
+
+        spectra = self._variance * weights  # gains an axis in each round: (*waves, Gaussians)
+        bases = []
         for x, side, length in zip(grid.axes, self.coarse_grid.extent, lengths):
-            period = side / length + self._widths * widths.max()
-            most = math.ceil(self._widths / widths.min() * period / (2 * math.pi) - 1e-6)
-            k = 2 * math.pi / period * np.arange(-most, most + 1)
-            phases = np.outer((x - x[0]) / length, k)
+            period = side / length + cutoff * widths.max()
+            last_order = math.ceil(cutoff / widths.min() * period / (2 * math.pi) - CEIL_TOL)
+            wavenumbers = 2 * math.pi / period * np.arange(-last_order, last_order + 1)
+            phases = np.outer((x - x[0]) / length, wavenumbers)
             bases.append(np.cos(phases) + np.sin(phases))
-            density = math.sqrt(2 * math.pi) * widths * np.exp(-(np.outer(k, widths) ** 2) / 2)
-            spectrum = spectrum[..., np.newaxis, :] * density / period
-        return FourierSeries(np.sqrt(spectrum.sum(axis=-1)), bases)
+            decay = np.exp(-(np.outer(wavenumbers, widths) ** 2) / 2)
+            densities = math.sqrt(2 * math.pi) * widths * decay
+            spectra = spectra[..., np.newaxis, :] * densities / period
+        return FourierSeries(np.sqrt(spectra.sum(axis=-1)), bases)

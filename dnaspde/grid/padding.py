@@ -1,4 +1,4 @@
-"""How long a period must be: for a tolerance, or for a valid circulant embedding."""
+"""How long a period must be: to meet a tolerance, or to give a valid circulant embedding."""
 
 import math
 from collections.abc import Sequence
@@ -9,113 +9,197 @@ import numpy as np
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.machine import require_memory
 from dnaspde.grid.bisection import bisect_smallest
-from dnaspde.grid.covariance import GridCovariance, spectrum_of
-from dnaspde.grid.fft import work_bytes
+from dnaspde.grid.covariance import GridCovariance, circulant_spectrum
+from dnaspde.grid.fft import BYTES_PER_FLOAT, work_bytes
 
-Periods = tuple[int, ...]
+Periods = tuple[int, ...]  # in steps, along each axis
 
-MAX_PADDING = 256  # times the smallest circulant embedding, along an axis
+# The prime factors for which NumPy's FFT has special routines.
+REAL_FFT_PRIMES = (2, 3, 5)
+COMPLEX_FFT_PRIMES = (2, 3, 5, 7, 11)
+MAX_FAST_LENGTH = 2**32  # longer periods are not rounded up to a fast length
+
+SETUP_TABLES = 4  # about how many arrays of the period's size a spectrum by FFT holds at once
+
+# `Model.effective_range` is read from a table whose distances grow by about 1% at a time, and may
+# be that much too long. This factor makes a lower bound of it.
+RANGE_SAFETY = 0.98
+FIRST_EXTRA_PADDING = 1 / 8  # of that lower bound: the bisection's first guess
+
+# Where the search for a circulant embedding gives up.
+MAX_PADDING = 256  # times the smallest embedding, along an axis
 MAX_PADDED_POINTS = 2**24  # or twice the smallest embedding along each axis, if that is more
+
+EIGENVALUE_ROUNDING = 1e-14  # of the largest eigenvalue: what the FFT's rounding may amount to
 
 
 @cache
-def _smooth_numbers(*primes: int) -> Array:
-    """Up to 2^32. SciPy has these too, but loading it would double a short run's time."""
+def _smooth_numbers(primes: tuple[int, ...]) -> Array:
+    """All products of powers of these primes up to MAX_FAST_LENGTH, in order.
+
+    `scipy.fft.next_fast_len` would serve, but importing it would double a short run's time.
+    """
+    exponents = np.arange(MAX_FAST_LENGTH.bit_length())
     numbers = np.ones(1)
     for prime in primes:
-        numbers = np.outer(numbers, float(prime) ** np.arange(33)).ravel()
-        numbers = numbers[numbers <= 2**32]
+        numbers = np.outer(numbers, float(prime) ** exponents).ravel()
+        numbers = numbers[numbers <= MAX_FAST_LENGTH]
     return np.sort(numbers)
 
 
-def fast_lengths(least: Sequence[float] | Array) -> Periods:
-    """Lengths that transform fast. The first axis has the real transform."""
-    tables = [_smooth_numbers(2, 3, 5), *[_smooth_numbers(2, 3, 5, 7, 11)] * (len(least) - 1)]
-    return tuple(
-        int(table[np.searchsorted(table, n)]) if n <= table[-1] else math.ceil(n)
-        for table, n in zip(tables, least)
-    )
+def fast_lengths(minimum: Sequence[float] | Array) -> Periods:
+    """Round up each axis's length to one with a fast FFT. The first axis has the real transform."""
+    lengths = []
+    for axis, length in enumerate(minimum):
+        candidates = _smooth_numbers(REAL_FFT_PRIMES if axis == 0 else COMPLEX_FFT_PRIMES)
+        if length <= candidates[-1]:
+            lengths.append(int(candidates[np.searchsorted(candidates, length)]))
+        else:
+            lengths.append(math.ceil(length))
+    return tuple(lengths)
 
 
-def require_periodisable(lattice: GridCovariance) -> None:
-    if not lattice.model.is_integrable(dimension := lattice.grid.dimension):
+def format_shape(counts: Sequence[int]) -> str:
+    """Write a shape or periods for a message, as in "64 x 32"."""
+    return " x ".join(map(str, counts))
+
+
+def require_periodisable(covariance: GridCovariance) -> None:
+    """Raise ValueError if the sum over the model's images diverges."""
+    dimension = covariance.grid.dimension
+    if not covariance.model.is_integrable(dimension):
         raise ValueError(
-            f"{lattice.model} falls too slowly to be periodised in {dimension}D: the sum over its "
-            'images diverges. Use method="circulant", or a Matern or Gaussian model.'
+            f"{covariance.model} falls too slowly to be periodised in {dimension}D: the sum over "
+            'its images diverges. Use method="circulant", or a Matern or Gaussian model.'
         )
 
 
-def require_room(lattice: GridCovariance, periods: Sequence[float], tables: int = 0) -> None:
-    """`tables` is how many arrays of the period's size the set-up needs."""
-    shape = lattice.grid.shape
+def require_fft_memory(shape: Sequence[int], periods: Sequence[float], tables: int = 0) -> None:
+    """Raise `TooLarge` unless there is the memory to set up an `FFTSampler` and to draw from it.
+
+    Args:
+        shape: The grid's shape.
+        periods: The period along each axis, in steps.
+        tables: How many arrays of the period's size the set-up holds at once.
+    """
+    setup_bytes = BYTES_PER_FLOAT * tables * math.prod(periods)
+    shown_periods = " x ".join(f"{period:.6g}" for period in periods)
     require_memory(
-        max(work_bytes(shape, periods), 8 * tables * math.prod(periods)),
-        f"A grid of {' x '.join(map(str, shape))} points with a period of "
-        f"{' x '.join(f'{period:.6g}' for period in periods)}",
+        max(work_bytes(shape, periods), setup_bytes),
+        f"A grid of {format_shape(shape)} points with a period of {shown_periods}",
         "Take fewer points, a shorter length or a larger tol. Is the length in the grid's unit?",
     )
 
 
-def shortest_periods(lattice: GridCovariance, tol: float) -> Periods:
-    """Fast periods whose error is within `tol`, and of which none can be shortened."""
-    shape = np.array(lattice.grid.shape, float)
-    meets = cache(lambda periods: lattice.periodisation_error(periods) <= tol)
+def shortest_periods(covariance: GridCovariance, tol: float) -> Periods:
+    """Find fast periods whose periodisation error is within `tol`.
 
-    def padded(reach: float) -> Periods:
-        return fast_lengths(np.maximum(shape, shape - 1 + reach * lattice.spans))
+    All axes are first padded by one distance in correlation lengths. Rounding up to fast lengths
+    leaves some slack, so each axis in turn is then shortened as far as the others allow.
+    """
+    shape = np.array(covariance.grid.shape, float)
 
-    # The nearest image alone rules out anything shorter, where long sums would be slow.
-    least = 0.98 * lattice.model.effective_range(tol)
-    periods = padded(least + bisect_smallest(lambda more: meets(padded(least + more)), least / 8))
-    for axis in range(len(shape)):
+    @cache
+    def meets_tol(periods: Periods) -> bool:
+        return covariance.periodisation_error(periods) <= tol
 
-        def with_length(extra: float, axis: int = axis, periods: Periods = periods) -> Periods:
-            shortest = padded(least)[axis]
-            return fast_lengths([*periods[:axis], shortest + extra, *periods[axis + 1 :]])
+    def padded_by(distance: float) -> Periods:
+        return fast_lengths(np.maximum(shape, shape - 1 + distance * covariance.steps_per_length))
 
-        spare = periods[axis] - padded(least)[axis]
-        periods = with_length(
-            bisect_smallest(lambda extra: meets(with_length(extra)), spare, spare)
-        )
+    def shortened(periods: Periods, axis: int, lower_bound: int) -> Periods:
+        def candidate(extra: float) -> Periods:
+            return fast_lengths([*periods[:axis], lower_bound + extra, *periods[axis + 1 :]])
+
+        slack = periods[axis] - lower_bound
+        needed = bisect_smallest(lambda extra: meets_tol(candidate(extra)), slack, limit=slack)
+        return candidate(needed)
+
+    # The nearest image alone rules out any less padding, where the sums would be long and slow.
+    min_padding = RANGE_SAFETY * covariance.model.effective_range(tol)
+    extra_padding = bisect_smallest(
+        lambda extra: meets_tol(padded_by(min_padding + extra)), FIRST_EXTRA_PADDING * min_padding
+    )
+    periods = padded_by(min_padding + extra_padding)
+    for axis, lower_bound in enumerate(padded_by(min_padding)):
+        periods = shortened(periods, axis, lower_bound)
     return periods
 
 
-def circulant_embedding(lattice: GridCovariance, tol: float) -> tuple[Periods, Array]:
-    """The smallest fast embedding without a negative eigenvalue, and its spectrum."""
-    # Lags n and -n share a place in a period of 2n, so they must have one correlation.
-    minimal = 2 * (np.array(lattice.grid.shape, float) - 1) + (not lattice.is_aligned)
-    require_room(lattice, minimal.tolist(), tables=4)
-    most = max(MAX_PADDED_POINTS, minimal.prod() * 2 ** len(minimal))
+def circulant_embedding(covariance: GridCovariance, tol: float) -> tuple[Periods, Array]:
+    """Find the smallest fast circulant embedding that has no negative eigenvalue.
 
-    def padded(reach: float) -> Periods:
-        return fast_lengths(np.clip(2 * reach * lattice.spans, minimal, MAX_PADDING * minimal))
+    The method is that of Wood and Chan (1994), and Dietrich and Newsam (1997). If no embedding
+    within the size limit is valid, this takes the smallest whose negative eigenvalues can be set
+    to 0 for an error within `tol`.
+
+    Returns:
+        The periods, and the spectrum for an `FFTSampler`.
+
+    Raises:
+        ValueError: No embedding within the limit meets `tol`, or one would not fit in memory.
+
+    Warns:
+        AccuracyWarning: The spectrum has negative entries, which the sampler will drop.
+    """
+    minimal = _minimal_embedding(covariance)
+    require_fft_memory(covariance.grid.shape, minimal.tolist(), SETUP_TABLES)
+    max_points = max(MAX_PADDED_POINTS, minimal.prod() * 2 ** len(minimal))
+
+    def periods_for(radius: float) -> Periods:
+        """The embedding that holds all lags up to `radius` correlation lengths."""
+        wanted = 2 * radius * covariance.steps_per_length
+        return fast_lengths(np.clip(wanted, minimal, MAX_PADDING * minimal))
 
     @cache
-    def negative_part(periods: Periods) -> float:
-        """The error of setting the eigenvalues to 0 that are negative by more than rounding."""
-        require_room(lattice, periods, tables=4)
-        spectrum = spectrum_of(lattice.wrapped_table(periods, images=False))
-        if spectrum.min() >= -1e-14 * spectrum.max():
-            return 0.0
-        negative = np.minimum(spectrum, 0)
-        return -float(negative.sum() + negative[1 : (periods[0] + 1) // 2].sum())
+    def error_of(periods: Periods) -> float:
+        return _negative_eigenvalue_error(covariance, periods)
 
-    start = (minimal / lattice.spans).min()
-    limit = MAX_PADDING * (minimal / lattice.spans).max() / 2
-    limit = bisect_smallest(lambda reach: math.prod(padded(reach)) >= most, start, limit)
-    periods = padded(bisect_smallest(lambda reach: not negative_part(padded(reach)), start, limit))
-    if negative_part(periods):
+    minimal_in_lengths = minimal / covariance.steps_per_length
+    first_radius = minimal_in_lengths.min()
+    max_radius = bisect_smallest(
+        lambda radius: math.prod(periods_for(radius)) >= max_points,
+        first_radius,
+        limit=MAX_PADDING * minimal_in_lengths.max() / 2,
+    )
+
+    def smallest_within(allowed_error: float) -> Periods:
+        def is_enough(radius: float) -> bool:
+            return error_of(periods_for(radius)) <= allowed_error
+
+        return periods_for(bisect_smallest(is_enough, first_radius, limit=max_radius))
+
+    periods = smallest_within(0.0)
+    if error_of(periods):
         failure = (
-            f"No circulant embedding of {lattice.model} is valid up to the limit, a period of "
-            f"{' x '.join(map(str, periods))} points."
+            f"No circulant embedding of {covariance.model} is valid up to the limit, a period of "
+            f"{format_shape(periods)} points."
         )
-        periods = padded(
-            bisect_smallest(lambda reach: negative_part(padded(reach)) <= tol, start, limit)
-        )
-        if (error := negative_part(periods)) > tol:
+        periods = smallest_within(tol)
+        error = error_of(periods)
+        if error > tol:
             raise ValueError(
                 f"{failure} Without its negative eigenvalues the error would be {error:.2g}. "
                 f'Raise tol={tol:g} above that, or use method="auto".'
             )
         warn(f"{failure} Negative eigenvalues were set to 0, for an error of {error:.2g}.")
-    return periods, spectrum_of(lattice.wrapped_table(periods, images=False))
+    return periods, circulant_spectrum(covariance.circulant_column(periods, with_images=False))
+
+
+def _minimal_embedding(covariance: GridCovariance) -> Array:
+    """The shortest periods that hold every lag of the grid."""
+    periods = 2 * (np.array(covariance.grid.shape, float) - 1)
+    if not covariance.is_aligned:
+        # Lags n and -n share a place in a period of 2n, but here their correlations differ.
+        periods += 1
+    return periods
+
+
+def _negative_eigenvalue_error(covariance: GridCovariance, periods: Periods) -> float:
+    """The error, over σ², of setting the negative eigenvalues to 0; 0 if they are only rounding."""
+    require_fft_memory(covariance.grid.shape, periods, SETUP_TABLES)
+    spectrum = circulant_spectrum(covariance.circulant_column(periods, with_images=False))
+    if spectrum.min() >= -EIGENVALUE_ROUNDING * spectrum.max():
+        return 0.0
+    negative = np.minimum(spectrum, 0)
+    paired = negative[1 : (periods[0] + 1) // 2]  # these stand for both k and -k
+    return -float(negative.sum() + paired.sum())

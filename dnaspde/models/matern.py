@@ -10,49 +10,89 @@ import scipy
 from dnaspde.core.arguments import Array, check_positive
 from dnaspde.models.model import Mixture, Model, mixed
 
-LARGEST_BESSEL_ORDER = 15  # beyond it K_ν overflows where ρ still differs from 1
+MAX_BESSEL_ORDER = 15  # beyond it K_ν overflows where ρ still differs from 1
+
+# The quadrature behind `Matern.mixture`, in the logarithm t of a Gaussian's squared width.
+LOG_WEIGHT_CUTOFF = 45  # it ends where the weights are below exp(-45) of their peak
+MIN_LOG_SQUARED_WIDTH = -200  # or here, which limits the number of terms for a tiny ν
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Matern(Model):
-    """C(r) = σ² 2^(1-ν)/Γ(ν) (κr)^ν K_ν(κr), with κ = √(2ν)/length."""
+    """The Matérn covariance, C(r) = σ² 2^(1-ν)/Γ(ν) (κr)^ν K_ν(κr), with κ = √(2ν)/ℓ.
+
+    K_ν is the modified Bessel function of the second kind. The length is that of Rasmussen and
+    Williams (2006), "Gaussian Processes for Machine Learning", section 4.2: at 2ℓ the correlation
+    is about 0.14.
+
+    On a mesh, `length` and `sigma` may vary with position. Give a function from x, shape (3, n), to
+    n values, a DOLFINx Function, or a UFL expression.
+
+    Args:
+        nu: The smoothness ν, above 0. At 0.5 the covariance is exponential, and as ν grows it
+            tends to the Gaussian.
+        length: The correlation length ℓ, above 0, in the unit of the coordinates: one number, or
+            one for each of the model's axes.
+        sigma: The standard deviation σ, above 0.
+        angle_degrees: Turns the model's first axis anticlockwise from x, about z. In 3D, three
+            angles turn the axes about z, then about the new y, then about the new x. It needs a
+            length for each axis.
+
+    Raises:
+        ValueError: A parameter is out of its range, or the angles do not fit the lengths.
+    """
 
     nu: float
 
     def __post_init__(self) -> None:
-        self._keep("nu", check_positive("nu", self.nu))
+        self._set_frozen("nu", check_positive("nu", self.nu))
         super().__post_init__()
 
     @property
     def kappa(self) -> float:
+        """κ = √(2ν)/ℓ. It raises ValueError unless the length is a single number."""
         if not isinstance(self.length, float):
             raise ValueError(f"{self} has more than one length, so it has no single kappa.")
         return math.sqrt(2 * self.nu) / self.length
 
     def correlation(self, r: Array) -> Array:
-        if self.nu > LARGEST_BESSEL_ORDER:
+        if self.nu > MAX_BESSEL_ORDER:
             return mixed(self.mixture, r)
         x = math.sqrt(2 * self.nu) * r
         with np.errstate(all="ignore"):
-            logarithm = self.nu * np.log(x / 2) - x - scipy.special.gammaln(self.nu)
-            value = 2 * np.exp(logarithm) * scipy.special.kve(self.nu, x)
-        return np.where(np.isfinite(value), value, x < 1)
+            # kve(ν, x) is K_ν(x) exp(x), so the factor in front of it takes exp(-x).
+            log_factor = self.nu * np.log(x / 2) - x - scipy.special.gammaln(self.nu)
+            value = 2 * np.exp(log_factor) * scipy.special.kve(self.nu, x)
+        # The formula fails only for tiny and for huge x, where ρ is 1 and 0.
+        limit = np.where(x < 1, 1.0, 0.0)
+        return np.where(np.isfinite(value), value, limit)
 
     def density(self, k: Array, dimension: int) -> Array:
-        peak = (2 * math.pi / self.nu) ** (dimension / 2) * scipy.special.poch(
-            self.nu, dimension / 2
-        )
-        return peak * np.exp(-(self.nu + dimension / 2) * np.log1p(k**2 / (2 * self.nu)))
+        # (2π/ν)^(d/2) Γ(ν + d/2)/Γ(ν) (1 + k²/(2ν))^-(ν + d/2)
+        gamma_ratio = scipy.special.poch(self.nu, dimension / 2)
+        peak = (2 * math.pi / self.nu) ** (dimension / 2) * gamma_ratio
+        power = self.nu + dimension / 2
+        return peak * np.exp(-power * np.log1p(k**2 / (2 * self.nu)))
 
     @cached_property
     def mixture(self) -> Mixture:
-        """The squared width has a gamma distribution with shape ν and mean 1.
+        """ρ as a sum of Gaussians.
 
-        The trapezoidal rule in its logarithm t is exact to rounding.
+        ρ is the mean of Gaussians whose squared width has a gamma distribution with shape ν and
+        mean 1. The trapezoidal rule in its logarithm t is exact to rounding.
         """
-        nu, step = self.nu, 1 / math.sqrt(16 + 2.5 * self.nu)
-        spread = math.sqrt(90 / nu)
-        t = np.arange(-min(spread + 45 / nu, 200), min(spread, math.log(4 + 90 / nu)) + step, step)
+        nu = self.nu
+        # An empirical fit: 1/4 for a small ν, and in proportion to the peak's width for a large.
+        step = 1 / math.sqrt(16 + 2.5 * nu)
+
+        # The logarithm of the weight is ν (t + 1 - exp(t)). That is about -ν t²/2 near the peak at
+        # t = 0, ν t far below it, and -ν exp(t) far above it.
+        peak_extent = math.sqrt(2 * LOG_WEIGHT_CUTOFF / nu)
+        first = max(-(peak_extent + LOG_WEIGHT_CUTOFF / nu), MIN_LOG_SQUARED_WIDTH)
+        last = min(peak_extent, math.log(4 + 2 * LOG_WEIGHT_CUTOFF / nu))
+        t = np.arange(first, last + step, step)
+
         weights = np.exp(nu * (t - np.expm1(t)))
-        weights[0] /= -math.expm1(-nu * step)  # stands for all the narrower ones
+        # The first term stands for all narrower ones too, whose weights are a geometric series.
+        weights[0] /= -math.expm1(-nu * step)
         return weights / weights.sum(), np.exp(t / 2)

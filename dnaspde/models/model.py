@@ -2,143 +2,259 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dnaspde.core.arguments import Array, check_finite, check_per_axis, check_positive
 
-Mixture = tuple[Array, Array]  # ρ(r) = Σ weight · exp(-r²/2 width²)
+# One number, or one for each axis. A model keeps it as a float, or a tuple of two or three.
+PerAxis: TypeAlias = float | Sequence[float]
+# A parameter that varies with position: a function from x, shape (3, n), to n values, a DOLFINx
+# Function, or a UFL expression. All three are callable, which is how they are told from numbers.
+Varying: TypeAlias = Callable[..., object]
+
+Length: TypeAlias = PerAxis | Varying
+Sigma: TypeAlias = float | Varying
+Angles: TypeAlias = PerAxis
+
+# The weights and widths of a sum of Gaussians, ρ(r) = Σ weight exp(-r²/(2 width²)).
+Mixture: TypeAlias = tuple[Array, Array]
+
+MIN_EXPONENT = -150  # exp of it is negligible, and still far from underflow, which is slow
+
+# The axes that each angle turns, the first towards the second: about z, about y and about x.
+ROTATION_PLANES = ([0, 1], [2, 0], [1, 2])
+ROTATION_DECIMALS = 15  # so that the cosine of a right angle is exactly 0
+
+# The distances, in lengths, at which `effective_range` looks at the correlation.
+MIN_DISTANCE = 1e-15
+MAX_DISTANCE = 1e15
+DISTANCE_COUNT = 6001  # 200 a decade, so about 1% apart
+
+# `is_integrable` judges the tail by the ranges at two levels. These are empirical choices.
+UPPER_TAIL_LEVEL = 1e-6
+LOWER_TAIL_LEVEL = 1e-8
+TAIL_MARGIN = 0.9  # so that a tail of exactly r^-d fails, despite the spacing of the distances
+MAX_TAIL_RANGE = MAX_DISTANCE / 10  # nearer the last distance, a range may have been cut short
+
+SHARED_PARAMETERS = ("length", "sigma", "angle_degrees")
 
 
 def mixed(mixture: Mixture, r: Array) -> Array:
+    """Evaluate a sum of Gaussians at the distances r, an array of any shape."""
+    weights, widths = mixture
     exponent = -(np.asarray(r) ** 2) / 2
-    return np.asarray(sum(w * np.exp(np.maximum(exponent / s**2, -150)) for w, s in zip(*mixture)))
+    terms = (
+        weight * np.exp(np.maximum(exponent / width**2, MIN_EXPONENT))
+        for weight, width in zip(weights, widths)
+    )
+    return np.asarray(sum(terms))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Model(ABC):
-    """C(δ) = σ² ρ(r), where r is the offset δ measured in lengths.
+    """A covariance C(δ) = σ² ρ(r), where r is the offset δ measured in correlation lengths.
+
+    Models are frozen, and nothing that they do is collective. A subclass gives the correlation ρ,
+    and its `density` and `mixture` if it has them.
 
     Attributes:
-        length: one number, or one for each of the model's axes. On a mesh it may also be a
-            function of position.
-        sigma: the standard deviation. On a mesh it may also be a function of position.
-        angle_degrees: turns the model's first axis anticlockwise from x, about z. In 3D, three
+        length: The correlation length ℓ, in the unit of the coordinates: one number, or one for
+            each of the model's axes. On a mesh, a single length may vary with position.
+        sigma: The standard deviation σ. On a mesh it may vary with position.
+        angle_degrees: Turns the model's first axis anticlockwise from x, about z. In 3D, three
             angles turn the axes about z, then about the new y, then about the new x.
     """
 
-    length: Any
-    sigma: Any = 1.0
-    angle_degrees: Any = 0.0
+    length: Length
+    sigma: Sigma = 1.0
+    angle_degrees: Angles = 0.0
 
     def __post_init__(self) -> None:
         if not callable(self.length):
-            self._keep("length", check_per_axis("length", self.length, check_positive))
+            self._set_frozen("length", check_per_axis("length", self.length, check_positive))
         if not callable(self.sigma):
-            self._keep("sigma", check_positive("sigma", self.sigma))
-        self._keep(
-            "angle_degrees", check_per_axis("angle_degrees", self.angle_degrees, check_finite)
-        )
-        axes, angles = self.axis_count, np.size(self.angle_degrees)
-        if np.any(self.angle_degrees) and axes == 1:
+            self._set_frozen("sigma", check_positive("sigma", self.sigma))
+        angles = check_per_axis("angle_degrees", self.angle_degrees, check_finite)
+        self._set_frozen("angle_degrees", angles)
+
+        if np.any(angles) and self.axis_count == 1:
             raise ValueError("angle_degrees needs a length for each axis, as in length=(0.3, 0.1).")
-        if angles > 1 and (angles, axes) != (3, 3):
+        angle_count = np.size(angles)
+        if angle_count > 1 and not (angle_count == 3 and self.axis_count == 3):
             raise ValueError("angle_degrees must be one angle, or three along with three lengths.")
 
-    def _keep(self, name: str, value: Any) -> None:
+    def _set_frozen(self, name: str, value: object) -> None:
+        """Replace a parameter by its checked form, although the dataclass is frozen."""
         object.__setattr__(self, name, value)
 
     @abstractmethod
     def correlation(self, r: Array) -> Array:
-        """ρ at distances of r lengths, with ρ(0) = 1."""
+        """Evaluate the correlation ρ, which is 1 at r = 0.
+
+        Args:
+            r: Distances in correlation lengths, 0 or more, in an array of any shape.
+
+        Returns:
+            An array of the same shape.
+        """
 
     def density(self, k: Array, dimension: int) -> Array:
-        """∫ ρ(|x|) exp(-i k·x) dx."""
+        """Evaluate the spectral density of the correlation, ∫ ρ(|x|) exp(-i k·x) dx.
+
+        Args:
+            k: Wavenumbers |k|, in radians per correlation length, in an array of any shape.
+            dimension: The number of coordinates of x.
+
+        Returns:
+            An array of the same shape.
+
+        Raises:
+            ValueError: The model has no formula for it.
+        """
         raise ValueError(f"truncate=True needs a spectral density, and {self} has none.")
 
     @property
     def mixture(self) -> Mixture | None:
-        """ρ as a sum of Gaussians. They are products over the axes, which makes set-up fast."""
+        """ρ as a sum of Gaussians, or None if the model has no such form.
+
+        A Gaussian is a product over the axes, which makes the set-up on a grid fast.
+        """
         return None
 
     @property
-    def variance(self) -> float:
-        """C(0); 1 if sigma varies, which then scales the field point by point."""
-        return 1.0 if callable(self.sigma) else self.sigma**2
+    def varies_with_position(self) -> bool:
+        """Whether `length` or `sigma` varies with position."""
+        return callable(self.length) or callable(self.sigma)
 
-    def covariance(self, distance: ArrayLike) -> Array:
-        """C at these distances; with a length for each axis, at offsets of shape (…, axes)."""
-        if callable(self.length) or callable(self.sigma):
-            raise ValueError(f"{self} varies with position, so it has no covariance function.")
-        if isinstance(self.length, float):
-            return self.variance * self.correlation(np.abs(distance) / self.length)
-        scaled = np.asarray(distance) @ self.anisotropy_transform(np.shape(distance)[-1]).T
-        return self.variance * self.correlation(np.linalg.norm(scaled, axis=-1))
+    @property
+    def constant_length(self) -> PerAxis:
+        """`length`, or 1 if that varies with position and so is applied cell by cell."""
+        return 1.0 if callable(self.length) else self.length
 
-    def anisotropy_transform(self, dimension: int) -> Array:
-        """The matrix W with r = |W δ|."""
-        if isinstance(self._lengths, float):
-            return np.eye(dimension) / self._lengths
-        if len(self.length) != dimension:
-            raise ValueError(
-                f"length={self.length} has {len(self.length)} entries, and the domain has "
-                f"{dimension} dimension{'s' * (dimension > 1)}. Give one length, or one for each."
-            )
-        axes = np.eye(3)
-        for angle, pair in zip(np.radians(np.ravel(self.angle_degrees)), ([0, 1], [2, 0], [1, 2])):
-            cos, sin = np.cos(angle).round(15), np.sin(angle).round(15)
-            axes[pair] = [[cos, sin], [-sin, cos]] @ axes[pair]
-        return axes[:dimension, :dimension] / np.array(self.length)[:, np.newaxis]
+    @property
+    def constant_sigma(self) -> float:
+        """`sigma`, or 1 if that varies with position and so is applied value by value."""
+        return 1.0 if callable(self.sigma) else self.sigma
 
     @property
     def axis_count(self) -> int:
-        """How many lengths were given."""
-        return int(np.size(self._lengths))
+        """The number of lengths that were given: 1 for an isotropic model."""
+        return int(np.size(self.constant_length))
 
     @property
-    def _lengths(self) -> Any:
-        return 1.0 if callable(self.length) else self.length
+    def variance(self) -> float:
+        """C(0), with σ = 1 if `sigma` varies with position."""
+        return self.constant_sigma**2
+
+    def covariance(self, distance: ArrayLike) -> Array:
+        """Evaluate the covariance between points.
+
+        Args:
+            distance: In the unit of the coordinates. With one length, distances of any shape. With
+                a length for each axis, offsets of shape (…, axes).
+
+        Returns:
+            The covariance at each distance or offset.
+
+        Raises:
+            ValueError: `length` or `sigma` varies with position, or the offsets do not have one
+                entry for each length.
+        """
+        if self.varies_with_position:
+            raise ValueError(f"{self} varies with position, so it has no covariance function.")
+        distance = np.asanyarray(distance)
+        if isinstance(self.length, float):
+            r = np.abs(distance) / self.length
+        else:
+            transform = self.anisotropy_transform(distance.shape[-1])
+            r = np.linalg.norm(np.asarray(distance) @ transform.T, axis=-1)
+        return self.variance * self.correlation(r)
+
+    def anisotropy_transform(self, dimension: int) -> Array:
+        """Return the matrix W that measures an offset δ in correlation lengths: r = |W δ|.
+
+        Args:
+            dimension: The number of coordinates of δ.
+
+        Returns:
+            Shape (dimension, dimension). Each row is one of the model's axes over its length. If
+            the length varies with position, W is the identity.
+
+        Raises:
+            ValueError: There are several lengths, and not one for each dimension.
+        """
+        lengths = self.constant_length
+        if isinstance(lengths, float):
+            return np.eye(dimension) / lengths
+        if self.axis_count != dimension:
+            noun = "dimensions" if dimension > 1 else "dimension"
+            raise ValueError(
+                f"length={lengths} has {self.axis_count} entries, and the domain has "
+                f"{dimension} {noun}. Give one length, or one for each."
+            )
+        axes = _rotated_axes(self.angle_degrees)[:dimension, :dimension]
+        return axes / np.array(lengths)[:, np.newaxis]
 
     @cached_property
     def _envelope(self) -> tuple[Array, Array]:
-        r = np.geomspace(1e-15, 1e15, 6001)
+        """Distances r, and the largest |ρ| at or beyond each."""
+        r = np.geomspace(MIN_DISTANCE, MAX_DISTANCE, DISTANCE_COUNT)
         values = self.correlation(r) if self.mixture is None else mixed(self.mixture, r)
         return r, np.maximum.accumulate(np.abs(values)[::-1])[::-1]
 
     def effective_range(self, level: float) -> float:
-        """The distance, in lengths, beyond which |ρ| stays below `level`."""
+        """Return the distance, in correlation lengths, beyond which |ρ| stays within `level`.
+
+        It is rounded up by about 1% at most, and is never above 1e15.
+        """
         r, envelope = self._envelope
-        return float(r[int(np.count_nonzero(envelope[:-1] > level))])
+        first_within = int(np.count_nonzero(envelope[:-1] > level))
+        return float(r[first_within])
 
     def is_integrable(self, dimension: int) -> bool:
-        """Whether ρ falls faster than r^-d, so that its sum over a lattice converges."""
-        return (
-            self.effective_range(1e-8)
-            < 0.9 * 100 ** (1 / dimension) * self.effective_range(1e-6)
-            < 1e14
-        )
+        """Tell whether ρ falls faster than r^-dimension, so that its lattice sums converge."""
+        # From the upper level to the lower, a tail of r^-d would lengthen the range by this factor.
+        critical_growth = (UPPER_TAIL_LEVEL / LOWER_TAIL_LEVEL) ** (1 / dimension)
+        limit = TAIL_MARGIN * critical_growth * self.effective_range(UPPER_TAIL_LEVEL)
+        return self.effective_range(LOWER_TAIL_LEVEL) < limit < MAX_TAIL_RANGE
 
     def record(self) -> dict[str, Any]:
-        """The name and parameters, as JSON can hold them."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        """Return the model's name and parameters for JSON. A callable is written as "function"."""
+        names = [field.name for field in dataclasses.fields(self)]
+        own_names = [name for name in names if name not in SHARED_PARAMETERS]
+        record: dict[str, Any] = {"name": type(self).__name__}
+        for name in (*own_names, *SHARED_PARAMETERS):
+            value = getattr(self, name)
+            record[name] = "function" if callable(value) else value
         if not np.any(self.angle_degrees):
-            del values["angle_degrees"]
-        names = sorted(values, key=lambda name: name in ("length", "sigma", "angle_degrees"))
-        return {
-            "name": type(self).__name__,
-            **{name: "function" if callable(values[name]) else values[name] for name in names},
-        }
+            del record["angle_degrees"]
+        return record
 
     def __repr__(self) -> str:
-        values = self.record()
-        return f"{values.pop('name')}({', '.join(f'{k}={v}' for k, v in values.items())})"
+        parameters = self.record()
+        class_name = parameters.pop("name")
+        arguments = ", ".join(f"{name}={value}" for name, value in parameters.items())
+        return f"{class_name}({arguments})"
 
 
-def check_model(model: Any) -> None:
+def _rotated_axes(angle_degrees: Angles) -> Array:
+    """Return the model's three axes, as the rows of a rotation matrix."""
+    axes = np.eye(3)
+    for angle, plane in zip(np.radians(np.ravel(angle_degrees)), ROTATION_PLANES):
+        cos = np.cos(angle).round(ROTATION_DECIMALS)
+        sin = np.sin(angle).round(ROTATION_DECIMALS)
+        axes[plane] = np.array([[cos, sin], [-sin, cos]]) @ axes[plane]
+    return axes
+
+
+def check_model(model: object) -> None:
+    """Raise ValueError unless the argument is a covariance model."""
     if not isinstance(model, Model):
         raise ValueError(
             "model must be a Matern, Gaussian, Cauchy, CovarianceFunction or SpectralDensity, "

@@ -1,33 +1,38 @@
-"""Samplers as linear maps u = H z from independent normals, and ways to compose them.
+"""Samplers as linear operators u = H z on independent normals z, and ways to compose them.
 
 Arrays hold one vector a row, and of each vector the entries that this rank owns.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from dnaspde.core.arguments import Array
+from dnaspde.core.arguments import FLOAT_BYTES, Array
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.core.random.streams import BLOCK, NormalStreams
 
-BATCH_BYTES = 2**29  # what a batch's work arrays may take on one rank
+# The size of a batch. These are empirical choices.
+MAX_BATCH_BYTES = 2**29  # what a batch's work arrays may take on one rank
+USUAL_BATCH = 32  # sparse direct solves gain little from more right-hand sides
+MIN_BATCH_ENTRIES = 2**19  # tiny problems take more samples, up to this, to hide Python's overhead
+MAX_BATCH = 1024
 
 
 def batch_size(entries: float) -> int:
-    """How many samples to draw at once, if one needs `entries` numbers of work space a rank."""
-    # Sparse direct solves gain little beyond 32 loads; tiny problems take more, to hide overhead.
-    return int(max(1, min(BATCH_BYTES / (8 * entries), max(32, 2**19 / entries), 1024)))
+    """Return how many samples to draw at once, if each needs `entries` floats on a rank."""
+    fit_in_memory = MAX_BATCH_BYTES / (FLOAT_BYTES * entries)
+    worthwhile = max(USUAL_BATCH, MIN_BATCH_ENTRIES / entries)
+    return int(max(1, min(fit_in_memory, worthwhile, MAX_BATCH)))
 
 
 def in_batches(indices: range, batch: int) -> Iterator[range]:
-    return (indices[at : at + batch] for at in range(0, len(indices), batch))
+    """Cut a range into consecutive ranges of `batch` indices. The last may be shorter."""
+    return (indices[start : start + batch] for start in range(0, len(indices), batch))
 
 
 def sum_in_place(terms: Iterable[Array]) -> Array:
-    """The sum of fresh arrays, accumulated in the first."""
+    """Add up one or more arrays in the memory of the first, which is overwritten."""
     terms = iter(terms)
     result = next(terms)
     for term in terms:
@@ -36,51 +41,79 @@ def sum_in_place(terms: Iterable[Array]) -> Array:
 
 
 class LinearOperator(ABC):
-    """All methods are collective, leave their argument as it was, and return a fresh array."""
+    """A matrix H that turns independent standard normals z into a field, and its transpose.
 
-    size: int  # owned entries of u
-    streams: tuple[range, ...]  # z is these stretches of consecutive random streams
-    batch: int  # rows to handle at once; the same on all ranks
-    cost: float  # rough nanoseconds a sample on one core, from the problem's size alone
+    A subclass sets the attributes and writes `forward` and `transpose`. It overrides the other
+    methods where it has a faster way. All are collective, leave their argument as it was, and
+    return a new array.
+
+    Attributes:
+        size: The number of entries of u that this rank owns.
+        streams: For each of some consecutive random streams (see `NormalStreams`), the positions
+            that this rank owns. Its part of z is those normals, one stream after another.
+        batch: The number of rows to handle at once, the same on all ranks.
+        cost: The rough nanoseconds for a sample on one core. It follows from the problem's size
+            alone, so that what is decided by it does not depend on the machine.
+    """
+
+    size: int
+    streams: tuple[range, ...]
+    batch: int
+    cost: float
 
     @property
     def noise_size(self) -> int:
+        """The number of entries of z that this rank owns."""
         return sum(map(len, self.streams))
 
     @abstractmethod
     def forward(self, noise: Array) -> Array:
-        """H z: (count, noise_size) → (count, size)."""
+        """Compute H z for each row: (count, noise_size) → (count, size)."""
 
     @abstractmethod
     def transpose(self, rows: Array) -> Array:
-        """Hᵀ r: (count, size) → (count, noise_size)."""
+        """Compute Hᵀ r for each row: (count, size) → (count, noise_size)."""
 
     def covariance(self, rows: Array) -> Array:
-        """H Hᵀ r."""
+        """Compute H Hᵀ r for each row: (count, size) → (count, size)."""
         return self.forward(self.transpose(rows))
 
     def quadratic_form(self, rows: Array) -> Array:
-        """This rank's part of |Hᵀ r|², the variance of r·u, for each row."""
+        """Compute this rank's term of |Hᵀ r|², the variance of r·u: (count, size) → (count,)."""
         noise = self.transpose(rows)
         return np.einsum("ij,ij->i", noise, noise)
 
     def diagonal(self) -> Array | None:
-        """The diagonal of H Hᵀ, if it is known without computing the columns."""
+        """Return the owned diagonal of H Hᵀ if it is known without the columns, or else None."""
         return None
 
     def noise(self, seed: int, indices: range, stream: int = 0) -> Iterator[Array]:
-        """The samples' z in turn, so that each is used while it is in the cache."""
+        """Yield each sample's z in turn, so that it can be used while it is in the cache.
+
+        The arguments are those of `draw`.
+        """
         normals = NormalStreams(seed)
-        for part in in_batches(indices, 1 + BLOCK // (1 + self.noise_size)):
-            yield from normals.rows(part, self.streams, stream)
+        samples_per_block = 1 + BLOCK // (1 + self.noise_size)  # a rank may own no noise
+        for batch in in_batches(indices, samples_per_block):
+            yield from normals.rows(batch, self.streams, stream)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
-        """H z for the samples with these indices; `stream` numbers this map's first stream."""
+        """Compute H z with the normals of some samples.
+
+        Args:
+            seed: The seed of the samples' sequence.
+            indices: Their places in it.
+            stream: The number of this operator's first random stream. Operators that must be
+                independent are given streams that do not overlap.
+
+        Returns:
+            An array of shape (len(indices), size).
+        """
         return self.forward(NormalStreams(seed).rows(indices, self.streams, stream))
 
 
 class IndependentSum(LinearOperator):
-    """The sum of independent fields: H = [H₁ H₂ …]."""
+    """The sum of independent fields on the same dofs: H = [H₁ H₂ …]."""
 
     def __init__(self, parts: Sequence[LinearOperator]) -> None:
         self.parts = parts
@@ -90,7 +123,8 @@ class IndependentSum(LinearOperator):
         self.cost = sum(part.cost for part in parts)
 
     def forward(self, noise: Array) -> Array:
-        pieces = np.split(noise, np.cumsum([part.noise_size for part in self.parts]), axis=1)
+        ends = np.cumsum([part.noise_size for part in self.parts])
+        pieces = np.split(noise, ends[:-1], axis=1)
         return sum_in_place(part.forward(piece) for part, piece in zip(self.parts, pieces))
 
     def transpose(self, rows: Array) -> Array:
@@ -103,20 +137,35 @@ class IndependentSum(LinearOperator):
         return sum_in_place(part.quadratic_form(rows) for part in self.parts)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
-        firsts = np.cumsum([stream] + [len(part.streams) for part in self.parts]).tolist()
+        stream_counts = [len(part.streams) for part in self.parts]
+        first_streams = np.cumsum([stream, *stream_counts]).tolist()
         return sum_in_place(
-            part.draw(seed, indices, first) for part, first in zip(self.parts, firsts)
+            part.draw(seed, indices, first) for part, first in zip(self.parts, first_streams)
         )
 
 
 class Composed(LinearOperator):
-    """A field that is passed through a matrix: H = T H₁. `variance` is its diagonal, if known."""
+    """A field whose values are multiplied by a matrix: H = T H₁.
+
+    Args:
+        transfer: T.
+        inner: H₁.
+        variance: The diagonal of H Hᵀ, if the caller knows it: a number, or one for each owned
+            value.
+    """
 
     def __init__(
-        self, transfer: TransferMatrix, inner: LinearOperator, variance: Any = None
+        self,
+        transfer: TransferMatrix,
+        inner: LinearOperator,
+        variance: float | Array | None = None,
     ) -> None:
-        self.transfer, self.inner, self._variance = transfer, inner, variance
-        self.size, self.streams, self.batch = transfer.shape[0], inner.streams, inner.batch
+        self.transfer = transfer
+        self.inner = inner
+        self._variance = variance
+        self.size = transfer.shape[0]
+        self.streams = inner.streams
+        self.batch = inner.batch
         self.cost = inner.cost
 
     def forward(self, noise: Array) -> Array:
@@ -134,41 +183,52 @@ class Composed(LinearOperator):
     def diagonal(self) -> Array | None:
         if self._variance is not None:
             return np.full(self.size, self._variance)
-        inner = self.inner.diagonal()
-        return None if inner is None else self.transfer.propagate_variance(inner)
+        inner_variance = self.inner.diagonal()
+        if inner_variance is None:
+            return None
+        return self.transfer.propagate_variance(inner_variance)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         return self.transfer.apply(self.inner.draw(seed, indices, stream))
 
 
 class BlockDiagonal(LinearOperator):
-    """Independent copies of a field, as the components of a vector at each node."""
+    """A vector field whose components are `count` independent copies of a scalar field.
+
+    In u the components of a dof are adjacent. In z each component's noise follows the last one's.
+    """
 
     def __init__(self, inner: LinearOperator, count: int) -> None:
-        self._inner, self._count = inner, count
-        self.size, self.streams = count * inner.size, count * inner.streams
-        self.batch, self.cost = inner.batch, count * inner.cost
+        self._inner = inner
+        self._count = count
+        self.size = count * inner.size
+        self.streams = inner.streams * count  # the tuple, repeated
+        self.batch = inner.batch
+        self.cost = count * inner.cost
 
     def forward(self, noise: Array) -> Array:
-        return self._join(map(self._inner.forward, np.split(noise, self._count, axis=1)))
+        pieces = np.split(noise, self._count, axis=1)
+        return self._interleave(self._inner.forward(piece) for piece in pieces)
 
     def transpose(self, rows: Array) -> Array:
-        return np.hstack([self._inner.transpose(part) for part in self._parts(rows)])
+        return np.hstack([self._inner.transpose(part) for part in self._components(rows)])
 
     def covariance(self, rows: Array) -> Array:
-        return self._join(map(self._inner.covariance, self._parts(rows)))
+        return self._interleave(self._inner.covariance(part) for part in self._components(rows))
 
     def diagonal(self) -> Array | None:
-        inner = self._inner.diagonal()
-        return None if inner is None else np.repeat(inner, self._count)
+        inner_variance = self._inner.diagonal()
+        if inner_variance is None:
+            return None
+        return np.repeat(inner_variance, self._count)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
-        firsts = range(stream, stream + len(self.streams), len(self._inner.streams))
-        return self._join(self._inner.draw(seed, indices, first) for first in firsts)
+        first_streams = range(stream, stream + len(self.streams), len(self._inner.streams))
+        return self._interleave(self._inner.draw(seed, indices, first) for first in first_streams)
 
-    def _parts(self, rows: Array) -> Iterator[Array]:
+    def _components(self, rows: Array) -> Iterator[Array]:
         return (np.ascontiguousarray(rows[:, k :: self._count]) for k in range(self._count))
 
-    def _join(self, parts: Iterable[Array]) -> Array:
-        stacked = np.stack(list(parts), axis=2)
+    def _interleave(self, components: Iterable[Array]) -> Array:
+        stacked = np.stack(list(components), axis=2)  # (rows, dofs, components)
         return stacked.reshape(len(stacked), self.size)

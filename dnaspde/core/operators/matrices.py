@@ -1,67 +1,85 @@
-"""Matrices that a field's values are passed through. Arrays hold one vector a row."""
+"""Matrices that interpolate, select or scale a field's values. Arrays hold one vector a row."""
 
-from typing import Any, Protocol
+from __future__ import annotations
+
+from typing import Protocol
 
 import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
 
+# SciPy multiplies a whole batch through transposed copies of it. From about this many non-zeros
+# on, those cost more than a loop over the rows. An empirical choice.
+MIN_NONZEROS_FOR_LOOP = 4096
+
 
 class TransferMatrix(Protocol):
-    """`shape` is this rank's share."""
+    """A matrix T that takes a field's values from one set of dofs to another.
+
+    Attributes:
+        shape: The numbers of entries that this rank owns of T's result and of its argument.
+    """
 
     shape: tuple[int, int]
 
-    def apply(self, rows: Array) -> Array: ...
+    def apply(self, rows: Array) -> Array:
+        """Compute T u for each row: (count, shape[1]) → (count, shape[0])."""
 
-    def transpose(self, rows: Array) -> Array: ...
+    def transpose(self, rows: Array) -> Array:
+        """Compute Tᵀ r for each row: (count, shape[0]) → (count, shape[1])."""
 
     def propagate_variance(self, variances: Array) -> Array | None:
-        """The result's variances, if those of the argument decide them."""
+        """Return the variances of T u if those of u determine them, or else None."""
 
 
 class CsrMatrix:
-    """A SciPy matrix, which stays on its rank."""
+    """A `TransferMatrix` that is a SciPy matrix on this rank alone, and does not communicate."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: scipy.sparse.sparray | scipy.sparse.spmatrix) -> None:
         self.matrix = scipy.sparse.csr_array(matrix)
-        self.shape = self.matrix.shape
+        self.shape: tuple[int, int] = self.matrix.shape
 
     def apply(self, rows: Array) -> Array:
-        return self._multiply(self.matrix, rows)
+        return _multiply_rows(self.matrix, rows)
 
     def transpose(self, rows: Array) -> Array:
-        return self._multiply(self.matrix.T, rows)
+        return _multiply_rows(self.matrix.T, rows)
 
     def propagate_variance(self, variances: Array) -> None:
         return None
 
-    @staticmethod
-    def _multiply(matrix: Any, rows: Array) -> Array:
-        if matrix.nnz < 4096:  # else SciPy's transposed copies cost more than the loop
-            return np.ascontiguousarray(rows @ matrix.T)
-        results = np.empty((len(rows), matrix.shape[0]))
-        for row, result in zip(rows, results):
-            result[:] = matrix @ row
-        return results
+
+def _multiply_rows(matrix: scipy.sparse.sparray, rows: Array) -> Array:
+    if matrix.nnz < MIN_NONZEROS_FOR_LOOP:
+        return np.ascontiguousarray(rows @ matrix.T)
+    results = np.empty((len(rows), matrix.shape[0]))
+    for row, result in zip(rows, results):
+        result[:] = matrix @ row
+    return results
 
 
 class SelectionMatrix:
-    """Entry i is weights[i] times entry columns[i] of `width`."""
+    """A `TransferMatrix` with one entry in each row: (T u)[i] = weights[i] u[columns[i]].
+
+    `width` is the length of u.
+    """
 
     def __init__(self, columns: Array, width: int, weights: Array) -> None:
-        self._columns, self._weights, self.shape = columns, weights, (len(columns), width)
+        self._columns = columns
+        self._weights = weights
+        self.shape = (len(columns), width)
 
     def apply(self, rows: Array) -> Array:
-        picked = rows.take(self._columns, axis=1)
-        picked *= self._weights
-        return picked
+        selected = rows.take(self._columns, axis=1)
+        selected *= self._weights
+        return selected
 
     def transpose(self, rows: Array) -> Array:
-        results = np.empty((len(rows), self.shape[1]))
+        width = self.shape[1]
+        results = np.empty((len(rows), width))
         for row, result in zip(rows, results):
-            result[:] = np.bincount(self._columns, self._weights * row, self.shape[1])
+            result[:] = np.bincount(self._columns, weights=self._weights * row, minlength=width)
         return results
 
     def propagate_variance(self, variances: Array) -> Array:
@@ -69,20 +87,30 @@ class SelectionMatrix:
 
 
 def diagonal_matrix(factors: Array) -> SelectionMatrix:
+    """Return the matrix that multiplies each owned value by its own factor."""
     return SelectionMatrix(np.arange(len(factors)), len(factors), factors)
 
 
-def csr_from_table(columns: Array, width: int, weights: Array) -> Any:
-    """Row i has weights[i] in columns[i]."""
-    starts = columns.shape[1] * np.arange(len(columns) + 1)
-    return scipy.sparse.csr_matrix(
-        (weights.ravel(), columns.ravel(), starts), (len(columns), width)
-    )
+def csr_from_table(columns: Array, width: int, weights: Array) -> scipy.sparse.csr_matrix:
+    """Build a sparse matrix that has equally many entries in each row.
+
+    Args:
+        columns: The entries' column indices, shape (rows, entries in a row).
+        width: The number of columns.
+        weights: The entries' values, in the shape of `columns`.
+    """
+    height, entries_per_row = columns.shape
+    row_starts = entries_per_row * np.arange(height + 1)
+    return scipy.sparse.csr_matrix((weights.ravel(), columns.ravel(), row_starts), (height, width))
 
 
 def interpolation_matrix(columns: Array, width: int, weights: Array) -> TransferMatrix:
-    """The transfer with that matrix."""
-    rows, places = np.nonzero(weights)
+    """Return the matrix of `csr_from_table` as a `TransferMatrix`.
+
+    If each row has just one non-zero weight it is a `SelectionMatrix`, which keeps track of the
+    variances.
+    """
+    rows, entries = np.nonzero(weights)
     if np.array_equal(rows, np.arange(len(columns))):
-        return SelectionMatrix(columns[rows, places], width, weights[rows, places])
+        return SelectionMatrix(columns[rows, entries], width, weights[rows, entries])
     return CsrMatrix(csr_from_table(columns, width, weights))

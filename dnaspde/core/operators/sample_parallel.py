@@ -1,75 +1,118 @@
-"""A map that one rank can apply alone, shared by ranks that each need part of its result."""
+"""Running a serial operator on several ranks, by dividing the samples among them."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import LinearOperator, in_batches
-from dnaspde.core.parallel.collectives import Comm, block_range, collective_errors
+from dnaspde.core.parallel.collectives import Comm, MpiComm, block_range, collective_errors
+
+# Even of a large operator a rank takes several samples between exchanges, to make up for the time
+# that ranks wait for each other. Both limits on that are empirical choices.
+SAMPLES_PER_EXCHANGE = 4
+MAX_ENTRIES_PER_EXCHANGE = 2**22
+
+# A batch: vectors as the rows of an array, or the indices of samples.
+Batch = TypeVar("Batch", Array, range)
 
 
 class SampleParallel(LinearOperator):
-    """Each rank works on its share of a batch's rows, and sends the others what they need.
+    """A serial operator, shared by ranks that each need a part of its result.
 
-    `needed` lists, without repeats, the entries of the whole map's result that this rank gets.
+    Each rank applies the whole operator to its share of a batch's rows, and sends the others the
+    entries that they need. Of z, each rank owns one block of every stream.
+
+    Args:
+        serial: The operator, which every rank holds in full and applies without communicating.
+        needed: The indices, without repeats, of the entries of its result that this rank gets.
+        comm: An mpi4py communicator.
     """
 
-    def __init__(self, whole: LinearOperator, needed: Array, comm: Comm) -> None:
-        self._whole, self._comm = whole, comm
-        self._needed = comm.allgather(needed)
-        self.size, self.cost = len(needed), whole.cost
-        # Several rounds of a large map make up for the time that ranks wait for each other.
-        self.batch = comm.size * max(whole.batch, min(4, 2**22 // whole.size))
+    def __init__(self, serial: LinearOperator, needed: Array, comm: Comm) -> None:
+        assert isinstance(comm, MpiComm)
+        self._serial = serial
+        self._comm = comm
+        self._needed_by_rank = comm.allgather(needed)
+        self.size = len(needed)
         self.streams = tuple(
-            block_range(len(stream), comm.rank, comm.size) for stream in whole.streams
+            block_range(len(stream), comm.rank, comm.size) for stream in serial.streams
         )
+        min_share = min(SAMPLES_PER_EXCHANGE, MAX_ENTRIES_PER_EXCHANGE // serial.size)
+        self.batch = comm.size * max(serial.batch, min_share)
+        self.cost = serial.cost
 
     def forward(self, noise: Array) -> Array:
-        ends = np.cumsum([len(stream) for stream in self.streams])[:-1]
-        received = self._comm.alltoall([np.split(part, ends, axis=1) for part in self._cut(noise)])
-        mine = np.hstack([piece for stream in zip(*received) for piece in stream])
-        return self._hand_out(self._whole.forward, mine, len(noise))
+        outgoing = [_split_streams(share, self.streams) for share in self._split_rows(noise)]
+        blocks_by_rank = self._comm.alltoall(outgoing)
+        # The serial z runs through the streams, and within each through the ranks' blocks.
+        blocks_by_stream = zip(*blocks_by_rank)
+        serial_noise = np.hstack([block for blocks in blocks_by_stream for block in blocks])
+        return self._apply_and_scatter(self._serial.forward, serial_noise, len(noise))
 
     def transpose(self, rows: Array) -> Array:
-        mine, whole = self._collect(rows), self._whole
+        share = self._gather_share(rows)
         with collective_errors(self._comm):
-            noise = whole.transpose(mine) if len(mine) else np.empty((0, whole.noise_size))
-        streams = np.split(noise, np.cumsum([len(each) for each in whole.streams])[:-1], 1)
-        parts = zip(*([part.T for part in self._cut(stream.T)] for stream in streams))
-        return np.vstack(self._comm.alltoall([np.hstack(pieces) for pieces in parts]))
+            if len(share) > 0:
+                serial_noise = self._serial.transpose(share)
+            else:
+                serial_noise = np.empty((0, self._serial.noise_size))
+        streams = _split_streams(serial_noise, self._serial.streams)
+        blocks_by_stream = [self._split_columns(stream) for stream in streams]
+        outgoing = [np.hstack(blocks) for blocks in zip(*blocks_by_stream)]
+        return np.vstack(self._comm.alltoall(outgoing))
 
     def covariance(self, rows: Array) -> Array:
-        return self._hand_out(self._whole.covariance, self._collect(rows), len(rows))
+        share = self._gather_share(rows)
+        return self._apply_and_scatter(self._serial.covariance, share, len(rows))
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
-        mine = self._cut(indices)[self._comm.rank]
-        return self._hand_out(lambda part: self._whole.draw(seed, part, stream), mine, len(indices))
+        def draw_serial(batch: range) -> Array:
+            return self._serial.draw(seed, batch, stream)
 
-    def _cut(self, rows: Any) -> list[Any]:
-        shares = (block_range(len(rows), rank, self._comm.size) for rank in range(self._comm.size))
-        return [rows[part.start : part.stop] for part in shares]
+        share = self._split_rows(indices)[self._comm.rank]
+        return self._apply_and_scatter(draw_serial, share, len(indices))
 
-    def _hand_out(self, action: Callable[..., Array], mine: Array | range, count: int) -> Array:
-        """The needed entries of all `count` results, of which this rank makes those of `mine`."""
-        sent = [len(mine) * len(needed) for needed in self._needed]
+    def _split_rows(self, rows: Batch) -> list[Batch]:
+        """Cut a batch into each rank's share."""
+        ranks = self._comm.size
+        shares = [block_range(len(rows), rank, ranks) for rank in range(ranks)]
+        return [rows[share.start : share.stop] for share in shares]
+
+    def _split_columns(self, rows: Array) -> list[Array]:
+        return [block.T for block in self._split_rows(rows.T)]
+
+    def _apply_and_scatter(
+        self, apply: Callable[[Batch], Array], share: Batch, count: int
+    ) -> Array:
+        """Work on this rank's share of a batch, and return its entries of all `count` results."""
+        send_counts = [len(share) * len(needed) for needed in self._needed_by_rank]
         with collective_errors(self._comm):
-            outgoing, results = np.empty(sum(sent)), np.empty((count, self.size))
-            blocks = np.split(outgoing, np.cumsum(sent)[:-1])
+            outgoing = np.empty(sum(send_counts))
+            results = np.empty((count, self.size))
+            messages = np.split(outgoing, np.cumsum(send_counts)[:-1])  # views, one for each rank
             # A few rows at a time, so that they are packed while they are in the cache.
-            for part in in_batches(range(len(mine)), self._whole.batch):
-                made = action(mine[part.start : part.stop])
-                for block, needed in zip(blocks, self._needed):
-                    place = block.reshape(len(mine), len(needed))[part.start : part.stop]
-                    made.take(needed, axis=1, out=place, mode="clip")
-        received = [part.size for part in self._cut(results)]
-        self._comm.Alltoallv((outgoing, sent), (results, received))
+            for batch in in_batches(range(len(share)), self._serial.batch):
+                serial_rows = apply(share[batch.start : batch.stop])
+                for message, needed in zip(messages, self._needed_by_rank):
+                    target = message.reshape(len(share), len(needed))[batch.start : batch.stop]
+                    # Nothing is clipped. In the default mode NumPy would buffer `out`.
+                    serial_rows.take(needed, axis=1, out=target, mode="clip")
+        receive_counts = [rows.size for rows in self._split_rows(results)]
+        self._comm.Alltoallv((outgoing, send_counts), (results, receive_counts))
         return results
 
-    def _collect(self, rows: Array) -> Array:
-        parts = self._comm.alltoall(self._cut(rows))
-        mine = np.zeros((len(parts[0]), self._whole.size))
-        for needed, part in zip(self._needed, parts):
-            mine[:, needed] += part
-        return mine
+    def _gather_share(self, rows: Array) -> Array:
+        """Transpose the scatter: add up all ranks' entries of this rank's share of the rows."""
+        parts = self._comm.alltoall(self._split_rows(rows))
+        share = np.zeros((len(parts[0]), self._serial.size))
+        for needed, part in zip(self._needed_by_rank, parts):
+            share[:, needed] += part
+        return share
+
+
+def _split_streams(noise: Array, streams: Sequence[range]) -> list[Array]:
+    """Cut rows of z into the columns that come from each stream."""
+    ends = np.cumsum([len(stream) for stream in streams])
+    return np.split(noise, ends[:-1], axis=1)

@@ -1,70 +1,118 @@
 """Standard normals from random words, one word each, by whole-array operations.
 
-Rectangles of equal area are stacked under the density. A word's low bits choose one, and its
-other bits a place along it. The few slots beyond the last rectangle stand for the area that is
-left, whose distribution function is inverted from a table. Nothing is rejected.
+As in the ziggurat method (Marsaglia and Tsang 2000), rectangles of equal area are stacked on the
+density of a normal's absolute value. Here they lie wholly under it, so nothing is rejected. A
+word's low bits choose a slot, and the signed word as a whole a place along that slot's rectangle.
+The few slots beyond the last rectangle stand for the remainder: the tail, the wedges beside the
+rectangles and the cap above them. Its distribution function is inverted from a table.
 
-This takes 60% of the time of NumPy's normals, and does not change with NumPy's version.
+This takes 60% of the time of NumPy's normals, and does not change with NumPy's version. Every
+constant here but CHUNK decides a seed's numbers, so a change needs a new `STREAM_NAME`.
 """
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
 
-SLOTS = 2048
-CHUNK = 2**14  # stays in the processor's cache
+SLOTS = 2048  # each has the probability 1/SLOTS; a power of two, so that a mask picks one
+CHUNK = 2**14  # words that are converted at once, and stay in the processor's cache
+WORD_RANGE = 2.0**63  # a signed word over this is uniform on [-1, 1)
+
+# Newton's method for the rectangles' widths.
+FIRST_WIDTH_GUESS = 4.0  # near the bottom rectangle's
+MAX_NEWTON_STEPS = 50
+NEWTON_TOL = 1e-9
+
+# The remainder's table joins three sets of points. Their numbers are empirical choices.
+POINTS_PER_WEDGE = 16
+TABLE_END = 10  # a normal exceeds it with a probability far below 1/WORD_RANGE
+TABLE_POINTS = 10001  # evenly spaced up to TABLE_END
+CAP_END = 0.5
+CAP_POINTS = 2000  # evenly spaced up to CAP_END, where the density is flat and the wedges are wide
+
+
+class _Tables(NamedTuple):
+    slot_factors: Array  # turn a word into a normal; NaN in the remainder's slots
+    log_survival: Array  # log P(X > x) for X from the remainder, ascending
+    quantiles: Array  # those x
 
 
 def _density(x: float) -> float:
-    """Of a normal's absolute value."""
+    """The density of a standard normal's absolute value."""
     return math.sqrt(2 / math.pi) * math.exp(-x * x / 2)
 
 
+def _rectangle_width(base: float, guess: float) -> float | None:
+    """Solve x (density(x) - base) = 1/SLOTS by Newton's method; None if that does not converge."""
+    x = guess
+    for _ in range(MAX_NEWTON_STEPS):
+        density = _density(x)
+        slope = density * (1 - x * x) - base
+        step = (x * (density - base) - 1 / SLOTS) / slope
+        x -= step
+        if abs(step) < NEWTON_TOL:
+            return x
+    return None
+
+
 def _rectangles() -> tuple[Array, Array]:
-    """Their widths and the heights of their tops, from the bottom up."""
-    widths, tops, x = list[float](), [0.0], 4.0
-    while True:
-        for _ in range(50):  # Newton's method for x (density(x) - top) = 1/SLOTS
-            density = _density(x)
-            slope = density * (1 - x * x) - tops[-1]
-            x -= (step := (x * (density - tops[-1]) - 1 / SLOTS) / slope)
-            if abs(step) < 1e-9:
-                break
-        if abs(step) >= 1e-9 or not 0 < x < (widths or [math.inf])[-1]:
-            return np.array(widths), np.array(tops[1:])
-        widths.append(x)
-        tops.append(_density(x))
+    """Stack rectangles until no more fit. Return their widths and tops, from the bottom up."""
+    widths = []
+    tops = []
+    width_below = math.inf
+    width = _rectangle_width(0.0, FIRST_WIDTH_GUESS)
+    while width is not None and 0 < width < width_below:
+        top = _density(width)
+        widths.append(width)
+        tops.append(top)
+        width_below = width
+        width = _rectangle_width(top, guess=width_below)
+    return np.array(widths), np.array(tops)
+
+
+def _table_points(widths: Array) -> Array:
+    """Return the points of the remainder's table, descending to 0."""
+    wedges = len(widths) - 1
+    levels = np.arange(POINTS_PER_WEDGE * wedges + 1) / POINTS_PER_WEDGE
+    across_wedges = np.interp(levels, np.arange(len(widths)), widths)
+    everywhere = np.linspace(0, TABLE_END, TABLE_POINTS)
+    under_cap = np.linspace(0, CAP_END, CAP_POINTS)[1:]
+    points = np.concatenate([across_wedges, everywhere, under_cap])
+    return np.sort(points)[::-1].copy()
 
 
 @cache
-def _tables() -> tuple[Array, Array, Array]:
-    """Each slot's factor; and log P(what is left exceeds x), ascending, with those x."""
+def _tables() -> _Tables:
     widths, tops = _rectangles()
-    knots = np.interp(np.arange(16 * len(widths) - 15) / 16, np.arange(len(widths)), widths)
-    x = np.concatenate([knots, np.linspace(0, 10, 10001), np.linspace(0, 0.5, 2000)[1:]])
-    x = np.sort(x)[::-1].copy()
-    wider = np.searchsorted(-widths, -x)
-    left = (
-        np.array([*map(math.erfc, (x / math.sqrt(2)).tolist())])
-        - wider / SLOTS
-        + x * np.r_[0, tops][wider]
-    )
-    factors = np.append(widths / 2.0**63, np.full(SLOTS - len(widths), np.nan))
-    return factors, np.log(left / left[-1]), x
+    x = _table_points(widths)
+
+    # Beyond x lies the area erfc(x/√2). The rectangles that are wider than x cover a part of it:
+    # their whole area, less x times the height of their stack.
+    area_beyond = np.array([math.erfc(value) for value in (x / math.sqrt(2)).tolist()])
+    wider_count = np.searchsorted(-widths, -x)
+    stack_height = np.concatenate([[0.0], tops])[wider_count]
+    remainder_beyond = area_beyond - wider_count / SLOTS + x * stack_height
+    log_survival = np.log(remainder_beyond / remainder_beyond[-1])
+
+    slot_factors = np.full(SLOTS, np.nan)
+    slot_factors[: len(widths)] = widths / WORD_RANGE
+    return _Tables(slot_factors, log_survival, x)
 
 
 def to_normals(words: Array) -> None:
-    """Turn a flat int64 array into float64 normals, in its own memory."""
-    factors, logarithms, places = _tables()
-    for first in range(0, len(words), CHUNK):
-        part = words[first : first + CHUNK]
-        scale = factors.take(part & (SLOTS - 1), mode="wrap")
-        left = np.isnan(scale).nonzero()[0]
-        share = part[left] / 2.0**63
-        scale *= part
-        if len(left):
-            scale[left] = np.copysign(np.interp(np.log(np.abs(share)), logarithms, places), share)
-        part.view(float)[:] = scale
+    """Turn a flat int64 array of random words into float64 normals, in its own memory."""
+    slot_factors, log_survival, quantiles = _tables()
+    for start in range(0, len(words), CHUNK):
+        chunk = words[start : start + CHUNK]
+        normals = slot_factors.take(chunk & (SLOTS - 1), mode="wrap")
+        in_remainder = np.isnan(normals).nonzero()[0]
+        normals *= chunk
+        if len(in_remainder):
+            uniform = chunk[in_remainder] / WORD_RANGE
+            magnitudes = np.interp(np.log(np.abs(uniform)), log_survival, quantiles)
+            normals[in_remainder] = np.copysign(magnitudes, uniform)
+        chunk.view(float)[:] = normals
