@@ -1,9 +1,8 @@
 """A MeshField's problem, checked and in the form that every method needs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import dolfinx
 import numpy as np
@@ -16,24 +15,47 @@ from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.models.matern import Matern
 from dnaspde.models.model import Model
 
+# A locator function, an array of facets, or a name or number from the mesh file.
+BoundaryPart = Callable[[Array], Array] | Array | str | int
+# Facet tags, or a list of groups, each of which is one part or several.
+BoundaryGroups = dolfinx.mesh.MeshTags | Sequence[BoundaryPart | Sequence[BoundaryPart]]
+PetscOptions = Mapping[str, str | float | None]
+
 
 @dataclass
 class FieldConfig:
-    dofs: MeshDofs  # of one component
+    """The checked arguments of a MeshField, and what several methods derive from them.
+
+    A cached property may be collective when it is first read, so all ranks must read it together.
+
+    Attributes:
+        dofs: The dofs of one component of the field.
+        model: The covariance model.
+        tol: The error of the covariance, divided by σ², to aim for.
+        extension: The distance that a solve on the mesh adds on every side.
+        groups: The user's parts of the boundary, for "dna". They are checked where they are used.
+        solver: "auto", "direct" or "iterative".
+        petsc_options: Options for each linear solver, without a prefix or leading dashes.
+        growth: The factor by which the extension's cells widen from one layer to the next.
+    """
+
+    dofs: MeshDofs
     model: Model
     tol: float
     extension: float = 0.0
-    groups: Any = None
+    groups: BoundaryGroups | None = None
     solver: str = "auto"
-    petsc_options: Mapping[str, Any] = field(default_factory=dict)
-    growth: float = 1.0  # of the extension's cells, from one layer to the next
+    petsc_options: PetscOptions = field(default_factory=dict)
+    growth: float = 1.0
 
     @property
     def domain(self) -> Domain:
+        """The geometry of the mesh."""
         return self.dofs.domain
 
     @property
     def matern(self) -> Matern:
+        """The model, for a method that solves the SPDE. Any but a Matern raises ValueError."""
         if not isinstance(self.model, Matern):
             raise ValueError(
                 f'Finite elements solve for a Matern model only; {self.model} needs method="embed".'
@@ -42,53 +64,59 @@ class FieldConfig:
 
     @property
     def is_stationary(self) -> bool:
+        """Whether the length is the same everywhere. A varying `sigma` does not count."""
         return not callable(self.model.length)
 
     @cached_property
     def anisotropy_transform(self) -> Array:
-        """The matrix that gives an offset in lengths. It has a row for each axis of a flat mesh.
+        """The matrix W for which |W δ| is the offset δ measured in correlation lengths.
 
-        A varying length is left out: see `cell_lengths`.
+        Its shape is (tdim, gdim) on a flat mesh, and (gdim, gdim) on a curved one. A varying
+        length counts as 1 here, and is given by `cell_lengths`.
         """
-        plane, coordinates = self.domain.plane, self.dofs.dimension
+        plane = self.domain.plane
+        gdim = self.dofs.dimension
         if plane is None:
-            return self.model.anisotropy_transform(coordinates)
-        if len(plane) < coordinates and self.model.axis_count == coordinates:
-            restricted = self.model.anisotropy_transform(coordinates) @ plane.T
+            return self.model.anisotropy_transform(gdim)
+        tdim = len(plane)
+        if tdim < gdim and self.model.axis_count == gdim:
+            # The lengths are those of the surrounding space. Restrict their metric to the plane.
+            restricted = self.model.anisotropy_transform(gdim) @ plane.T
             return np.linalg.cholesky(restricted.T @ restricted).T @ plane
-        return self.model.anisotropy_transform(len(plane)) @ plane
+        return self.model.anisotropy_transform(tdim) @ plane
 
     @cached_property
     def cell_lengths(self) -> dolfinx.fem.Function | None:
-        """A varying length, at each cell's centre."""
+        """A varying length at each cell's centre, as a ("DG", 0) Function; else None."""
         if self.is_stationary:
             return None
-        cells = MeshDofs(dolfinx.fem.functionspace(self.domain.mesh, ("DG", 0)))
-        return cells.wrap(cells.evaluate("length", self.model.length, positive=True))
+        centres = MeshDofs(dolfinx.fem.functionspace(self.domain.mesh, ("DG", 0)))
+        return centres.wrap(centres.evaluate("length", self.model.length, positive=True))
 
     @cached_property
     def cell_sizes(self) -> Array:
-        """Of the owned cells, in lengths."""
+        """The size of each owned cell, in correlation lengths."""
         sizes = self.domain.cell_sizes(self.anisotropy_transform)
-        return (
-            sizes if self.cell_lengths is None else sizes / self.cell_lengths.x.array[: len(sizes)]
-        )
+        if self.cell_lengths is None:
+            return sizes
+        return sizes / self.cell_lengths.x.array[: len(sizes)]
 
     @cached_property
     def solve_space(self) -> MeshDofs:
-        """The continuous space in which a solve on the mesh takes place."""
-        return self.dofs if self.dofs.degree else MeshDofs(self.domain.mesh)
+        """The dofs of a solve on the mesh: the field's own, or those of degree 1 for ("DG", 0)."""
+        return self.dofs if self.dofs.degree > 0 else MeshDofs(self.domain.mesh)
 
     @cached_property
-    def to_dofs(self) -> TransferMatrix | None:
-        """From the carrier to the values at the cells' centres, if those are wanted."""
+    def solve_space_to_dofs(self) -> TransferMatrix | None:
+        """For ("DG", 0), the matrix that averages each cell's vertex values; else None."""
         if self.solve_space is self.dofs:
             return None
-        columns = self.solve_space.global_indices[self.solve_space.cells]
+        vertices = self.solve_space.global_indices[self.solve_space.cells]
+        vertices_per_cell = vertices.shape[1]
         return PetscMatrix.from_entries(
-            self.dofs.comm,
+            self.domain.comm,
             (self.dofs.size_local, self.solve_space.size_local),
-            np.repeat(self.dofs.global_indices[self.dofs.cells], columns.shape[1]),
-            columns,
-            np.full(columns.shape, 1 / columns.shape[1]),
+            np.repeat(self.dofs.global_indices[self.dofs.cells], vertices_per_cell),
+            vertices,
+            np.full(vertices.shape, 1 / vertices_per_cell),
         )

@@ -1,9 +1,11 @@
 """Samples on a fine and a coarse mesh from one noise, for multilevel Monte Carlo."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array
@@ -15,129 +17,239 @@ from dnaspde.fem.field import MeshField
 from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.spde.sampler import SpdeSampler
+from dnaspde.fem.spde.white_noise import WhiteNoiseFactor
 
 NOT_NESTED = (
     "Finite-element methods couple only if every function on the coarse mesh is one on the fine "
     'mesh, under the same boundary conditions. Refine the coarse mesh, or use method="embed".'
 )
+NEGLIGIBLE_WEIGHT = 1e-10  # a basis function that is smaller at a point is zero but for rounding
+NESTING_TOLERANCE = 1e-6  # relative; on nested meshes the loads' covariances agree to rounding
 
 
 class Coupled:
-    """A pair of fields that one seed drives alike. Each result is (fine, coarse).
+    """A fine and a coarse field that are driven by the same noise, as `coupled` makes them.
 
     Attributes:
-        fine, coarse: the two, as fields.
-        exact: whether each has exactly the law that it has alone. If not, both are within tol of
-            the model: they are embedded in one new grid, since their own are not nested.
+        fine: The field on the fine mesh.
+        coarse: The field on the coarse mesh. For one seed and index, its sample belongs to that
+            of `fine`.
+        exact: Whether each field has exactly the distribution that it has alone. If not, their
+            own grids are not nested, and both were embedded in one new grid. Each is then within
+            `tol` of the model, and a multilevel sum telescopes only up to that error.
     """
 
     def __init__(self, fine: MeshField, coarse: MeshField, exact: bool) -> None:
-        self.fine, self.coarse, self.exact = fine, coarse, exact
+        self.fine = fine
+        self.coarse = coarse
+        self.exact = exact
 
     @property
     def last_seed(self) -> int | None:
+        """The seed of the latest draw, whether it was given or drawn. None before the first."""
         return self.fine.last_seed
 
     def sample(
-        self, seed: int | None = None, index: int = 0, *, out: Any = None
-    ) -> tuple[Any, Any]:
-        """Two Functions, written to the pair `out` if that is given."""
+        self,
+        seed: int | None = None,
+        index: int = 0,
+        *,
+        out: Sequence[dolfinx.fem.Function] | None = None,
+    ) -> tuple[dolfinx.fem.Function, dolfinx.fem.Function]:
+        """Draw one sample on both meshes. Collective.
+
+        Args:
+            seed: A whole number, 0 or more. By default one is drawn, and kept as `last_seed`.
+            index: Which sample of the seed's sequence to draw.
+            out: Two Functions to write to, in the fine and in the coarse field's space.
+
+        Returns:
+            The fine and the coarse sample, which are the Functions of `out` if that is given.
+
+        Raises:
+            ValueError: `seed` or `index` is invalid or differs between ranks, or `out` is not
+                such a pair.
+        """
         if out is not None and not (isinstance(out, tuple | list) and len(out) == 2):
             raise ValueError("out must be a pair of Functions: fine, then coarse.")
         fine_out, coarse_out = out or (None, None)
         fine = self.fine.sample(seed, index, out=fine_out)
-        return fine, self.coarse.sample(self.last_seed, index, out=coarse_out)
+        coarse = self.coarse.sample(self.last_seed, index, out=coarse_out)
+        return fine, coarse
 
     def samples(self, count: int, seed: int | None = None, start: int = 0) -> tuple[Array, Array]:
-        """Two arrays of owned values; row i is sample number start + i."""
+        """Draw consecutive samples on both meshes. Collective.
+
+        Args:
+            count: How many samples to draw.
+            seed: A whole number, 0 or more. By default one is drawn, and kept as `last_seed`.
+            start: The index of the first sample.
+
+        Returns:
+            The fine and the coarse samples, each of shape (count, this rank's owned values).
+            Row i is sample number `start + i`.
+
+        Raises:
+            ValueError: An argument is invalid or differs between ranks.
+        """
         fine = self.fine.samples(count, seed, start)
-        return fine, self.coarse.samples(count, self.last_seed, start)
+        coarse = self.coarse.samples(count, self.last_seed, start)
+        return fine, coarse
+
+
+class _Sources(NamedTuple):
+    """Two operators on the same noise, and whether each keeps its field's own distribution."""
+
+    fine: LinearOperator
+    coarse: LinearOperator
+    exact: bool
 
 
 def coupled(fine_field: MeshField, coarse_field: MeshField) -> Coupled:
-    """Finite-element methods need nested meshes; embeddings take any two."""
-    fields = fine, coarse = fine_field, coarse_field
-    if not all(isinstance(field, MeshField) for field in fields):
+    """Couple two fields through one noise, as a pair of levels for multilevel Monte Carlo.
+
+    The solves on the mesh need nested meshes, and restrict the fine white noise to the coarse
+    space. The embeddings take any two meshes, and interpolate to both from one grid. Give each
+    pair of levels a seed of its own. Collective.
+
+    Args:
+        fine_field: The field on the fine mesh.
+        coarse_field: The field on the coarse mesh. It must have the same model, method, `tol`,
+            dimension, number of components and ranks.
+
+    Returns:
+        The pair. It holds copies of the fields, so the two that were passed do not change.
+
+    Raises:
+        ValueError: The fields do not match, or they solve on meshes that are not nested or
+            under different boundary conditions.
+    """
+    _check_compatible(fine_field, coarse_field)
+    if fine_field.plan.embedding and coarse_field.plan.embedding:
+        sources = _couple_embeddings(fine_field.plan.embedding, coarse_field.plan.embedding)
+    else:
+        assert isinstance(fine_field.source, SpdeSampler)
+        assert isinstance(coarse_field.source, SpdeSampler)
+        sources = _couple_solves(fine_field.source, coarse_field.source)
+    fine = fine_field.with_source(sources.fine)
+    coarse = coarse_field.with_source(sources.coarse)
+    return Coupled(fine, coarse, sources.exact)
+
+
+def _check_compatible(fine: object, coarse: object) -> None:
+    if not (isinstance(fine, MeshField) and isinstance(coarse, MeshField)):
         raise ValueError("coupled takes two MeshFields. Transform their samples afterwards.")
-    if fine.comm.Compare(coarse.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+    if fine.space.mesh.comm.Compare(coarse.space.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("The two meshes must be on the same ranks.")
     for name in ("method", "model", "tol"):
-        ours, theirs = (getattr(field, name) for field in fields)
-        functions = {getattr(each, "function", None) for each in (ours, theirs)}
-        if repr(ours) != repr(theirs) or len(functions) > 1:
-            raise ValueError(f"The two fields must have one {name}, not {ours} and {theirs}.")
-    if fine.dofs.components != coarse.dofs.components or (
-        fine.config.anisotropy_transform.shape != coarse.config.anisotropy_transform.shape
+        of_fine = getattr(fine, name)
+        of_coarse = getattr(coarse, name)
+        # A custom model's repr does not tell its function from another.
+        functions = {getattr(value, "function", None) for value in (of_fine, of_coarse)}
+        if repr(of_fine) != repr(of_coarse) or len(functions) > 1:
+            raise ValueError(f"The two fields must have one {name}, not {of_fine} and {of_coarse}.")
+    if (
+        fine.dofs.components != coarse.dofs.components
+        or fine.config.anisotropy_transform.shape != coarse.config.anisotropy_transform.shape
     ):
         raise ValueError("The two spaces must have the same dimension and components.")
 
-    if fine.plan.embedding and coarse.plan.embedding:
-        sources, exact = _embedded(fine.plan.embedding, coarse.plan.embedding)
+
+def _couple_embeddings(fine: Embedding, coarse: Embedding) -> _Sources:
+    """Embed both meshes in one grid. That is exact if the grid contains each mesh's own."""
+    if fine.background.shares_coarse_grid(coarse.background):
+        return _couple_nested_grids(fine, coarse)
+    common: Embedding
+    background = _common_shifted_grid(fine, coarse)
+    if background is not None:
+        common = GridEmbedding(fine.config, background)
+        exact = True
     else:
-        assert isinstance(fine.source, SpdeSampler) and isinstance(coarse.source, SpdeSampler)
-        sources, exact = [fine.source, _restricted(fine.source, coarse.source)], True
-    return Coupled(fine.with_source(sources[0]), coarse.with_source(sources[1]), exact)
+        common = type(fine)(fine.config, parts=[fine.config.dofs, coarse.config.dofs])
+        exact = False
+    return _Sources(common.onto(fine.config.dofs), common.onto(coarse.config.dofs), exact)
 
 
-def _embedded(fine: Embedding, coarse: Embedding) -> tuple[list[LinearOperator], bool]:
-    """Both meshes on one grid. If it holds each mesh's own, each keeps its law."""
-    parts, backgrounds = (
-        [fine.config.dofs, coarse.config.dofs],
-        [fine.background, coarse.background],
-    )
-    nested = fine.background.shares_coarse_grid(coarse.background)
-    if not nested and (background := _interleaved(backgrounds, parts)):
-        return list(map(GridEmbedding(fine.config, background).onto, parts)), True
-    refinement_levels = (
-        np.maximum(fine.background.refinement_levels, coarse.background.refinement_levels)
-        if nested
-        else None
-    )
-    if refinement_levels is None:
-        common = type(fine)(fine.config, parts=parts)
-    elif np.array_equal(refinement_levels, fine.background.refinement_levels):
+def _couple_nested_grids(fine: Embedding, coarse: Embedding) -> _Sources:
+    """Both grids refine one coarse grid, so take the finer of the two along each axis."""
+    fine_levels = fine.background.refinement_levels
+    coarse_levels = coarse.background.refinement_levels
+    common_levels = np.maximum(fine_levels, coarse_levels)
+    if np.array_equal(common_levels, fine_levels):
         common = fine
     else:
-        common = type(fine)(fine.config, fine.background.halved(refinement_levels))
-    if not isinstance(common, GridEmbedding):  # a coarser box has a law of its own
-        same = nested and np.array_equal(
-            fine.background.refinement_levels, coarse.background.refinement_levels
-        )
-        return [common.onto(dofs) for dofs in parts], same
-    own = [background.refinement_levels if nested else None for background in backgrounds]
-    return list(map(common.onto, parts, own)), nested
+        common = type(fine)(fine.config, fine.background.halved(common_levels))
+
+    if isinstance(common, GridEmbedding):
+        # Each mesh reads only those points of the common grid that its own grid has.
+        on_fine = common.onto(fine.config.dofs, fine_levels)
+        on_coarse = common.onto(coarse.config.dofs, coarse_levels)
+        return _Sources(on_fine, on_coarse, exact=True)
+    # A finite-element field on a box changes its distribution with the box's cell size.
+    same_box = np.array_equal(fine_levels, coarse_levels)
+    return _Sources(common.onto(fine.config.dofs), common.onto(coarse.config.dofs), same_box)
 
 
-def _interleaved(backgrounds: list[BackgroundGrid], parts: list[MeshDofs]) -> BackgroundGrid | None:
-    """A grid that holds two which are nested but for a shift, as those of cell centres are.
+def _common_shifted_grid(fine: Embedding, coarse: Embedding) -> BackgroundGrid | None:
+    """A grid that holds the dofs of two grids that are nested but for a shift, if there is one.
 
-    The field is stationary, so the shift does not change its law.
+    The grids of cell centres are such a pair. The field is stationary, so the shift does not
+    change its distribution.
     """
-    origin = np.minimum(*(background.coarse_grid.origin for background in backgrounds)).tolist()
-    fine, coarse = (background.moved(origin) for background in backgrounds)
-    if fine.interpolates or not fine.shares_coarse_grid(coarse):
+    origin = np.minimum(
+        fine.background.coarse_grid.origin, coarse.background.coarse_grid.origin
+    ).tolist()
+    fine_grid = fine.background.moved(origin)
+    coarse_grid = coarse.background.moved(origin)
+    if fine_grid.interpolates or not fine_grid.shares_coarse_grid(coarse_grid):
         return None
-    finer = (
-        fine.halved(np.maximum(fine.refinement_levels, coarse.refinement_levels) + more)
-        for more in (0, 1)
+    levels = np.maximum(fine_grid.refinement_levels, coarse_grid.refinement_levels)
+    # The coarse cells' centres may lie midway between the fine ones, which takes one more level.
+    for extra_levels in (0, 1):
+        candidate = fine_grid.halved(levels + extra_levels)
+        if candidate.holds(fine.config.dofs) and candidate.holds(coarse.config.dofs):
+            return candidate
+    return None
+
+
+def _couple_solves(fine: SpdeSampler, coarse: SpdeSampler) -> _Sources:
+    """Drive the coarse solves by the fine loads b, restricted by the prolongation P.
+
+    If b has the covariance M, then Pᵀ b has the covariance Pᵀ M P. On nested meshes that is the
+    coarse M. The same holds for loads with the covariance A.
+    """
+    prolongation = _prolongation(fine.dofs, coarse.dofs)
+    if prolongation is None or len(fine.parts) != len(coarse.parts):
+        raise ValueError(NOT_NESTED)
+    restricted = PetscMatrix(prolongation.matrix.transposeMatMult(fine.noise_factor.matrix.matrix))
+    if _covariances_differ(coarse.dofs, coarse.noise_factor.matrix, restricted):
+        raise ValueError(NOT_NESTED)
+    noise_factor = WhiteNoiseFactor(restricted, fine.noise_factor.owned_columns)
+    return _Sources(fine, coarse.with_noise_factor(noise_factor), exact=True)
+
+
+def _prolongation(fine: MeshDofs, coarse: MeshDofs) -> PetscMatrix | None:
+    """Interpolation from the coarse dofs to the fine ones; None if one lies outside the mesh."""
+    coarse_indices, weights, inside = coarse.locate(fine.owned_points)
+    outside_count = fine.comm.allreduce(int((~inside).sum()))
+    if outside_count:
+        return None
+    rows, columns = np.nonzero(np.abs(weights) > NEGLIGIBLE_WEIGHT)
+    return PetscMatrix.from_entries(
+        fine.domain.comm,
+        (fine.size_local, coarse.size_local),
+        fine.global_indices[rows],
+        coarse_indices[rows, columns],
+        weights[rows, columns],
     )
-    return next((background for background in finer if all(map(background.holds, parts))), None)
 
 
-def _restricted(fine: SpdeSampler, coarse: SpdeSampler) -> SpdeSampler:
-    """The coarse solves with the fine loads. Pᵀ b has the covariance Pᵀ M P, the coarse M."""
-    comm, (ours, theirs) = fine.dofs.comm, (fine.dofs, coarse.dofs)
-    dof_indices, weights, inside = theirs.locate(ours.owned_points)
-    if comm.allreduce(int((~inside).sum())) or len(fine.parts) != len(coarse.parts):
-        raise ValueError(NOT_NESTED)
-    rows, columns = np.nonzero(np.abs(weights) > 1e-10)
-    shape = (ours.size_local, theirs.size_local)
-    entries = ours.global_indices[rows], dof_indices[rows, columns], weights[rows, columns]
-    prolongation = PetscMatrix.from_entries(comm, shape, *entries)
-    load = PetscMatrix(prolongation.matrix.transposeMatMult(fine.load.matrix))
-
-    trial = np.sin(1e3 * theirs.global_indices[np.newaxis, : theirs.size_local] ** 1.5)
-    own, inherited = (each.apply(each.transpose(trial)) for each in (coarse.load, load))
-    if global_max(comm, np.abs(own - inherited).T)[0] > 1e-6 * global_max(comm, np.abs(own).T)[0]:
-        raise ValueError(NOT_NESTED)
-    return coarse.with_load(load, fine.streams[0])
+def _covariances_differ(dofs: MeshDofs, own: PetscMatrix, restricted: PetscMatrix) -> bool:
+    """Whether two factors F have different products F Fᵀ, judged on one irregular vector."""
+    # The constants are arbitrary. They only make the entries look random.
+    trial = np.sin(1e3 * dofs.global_indices[np.newaxis, : dofs.size_local] ** 1.5)
+    expected = own.apply(own.transpose(trial))[0]
+    found = restricted.apply(restricted.transpose(trial))[0]
+    difference = global_max(dofs.comm, np.abs(expected - found))
+    scale = global_max(dofs.comm, np.abs(expected))
+    return bool(difference > NESTING_TOLERANCE * scale)

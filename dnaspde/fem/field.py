@@ -1,18 +1,19 @@
 """The field on a finite-element mesh."""
 
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import (
+    Array,
     check_bool,
     check_choice,
     check_finite,
@@ -25,139 +26,250 @@ from dnaspde.core.operators.base import BlockDiagonal
 from dnaspde.core.operators.matrices import diagonal_matrix
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.variance import variance_of
-from dnaspde.fem import methods
 from dnaspde.fem.auto import choose_method
-from dnaspde.fem.config import FieldConfig
+from dnaspde.fem.config import BoundaryGroups, FieldConfig, PetscOptions
 from dnaspde.fem.diagnostics import report
 from dnaspde.fem.linalg.matrix import shell_matrix
 from dnaspde.fem.linalg.solvers import SOLVERS
 from dnaspde.fem.mesh.dofs import MeshDofs, check_space
+from dnaspde.fem.methods import METHODS, plan_method
 from dnaspde.models.model import Model, check_model
 
-METHODS = ("auto", *methods.METHODS)
+MAX_GROWTH = 10  # a guard against a mistaken value; useful ones are not far above 1
+
+Mean = float | Sequence[float] | Array | ufl.core.expr.Expr | Callable[[Array], ArrayLike]
 
 
 class MeshField(Field[dolfinx.fem.Function]):
-    """A field in a DOLFINx function space. Samples are Functions, with current ghosts.
+    """A Gaussian random field in a DOLFINx function space.
+
+    Samples are Functions whose ghost values are up to date. The constructor and all methods are
+    collective on the mesh's communicator, and every rank must pass the same options.
 
     Args:
-        space: a Lagrange space, or a mesh for degree 1. ("DG", 0) gives the values at the cells'
-            centres. A vector space gets independent components.
-        model: the covariance. Finite elements need a Matern; "embed" takes any.
-        method: "embed" draws on a grid around the mesh, and "embed-fe" by finite-element DNA on a
-            box around it. "dna" averages Dirichlet and Neumann solves on the mesh; "neumann",
-            "dirichlet" and "robin" solve once. "auto" takes the cheapest that meets `tol`.
-        extension: for the solves on the mesh, a distance that is added on every side.
-        groups: for "dna", the parts of the boundary whose conditions are combined: facet tags,
-            or a list of locator functions, arrays of facets or names from the mesh file.
-        normalise: scale each value to the model's variance.
-        tol: the covariance error, over σ², that "auto" and the embeddings aim for.
-        solver: "direct" (MUMPS Cholesky), "iterative" (CG with algebraic multigrid) or "auto".
-        petsc_options: options for each linear solver, without a prefix.
-        mean: a number, a Function, or a function of x as `interpolate` takes it.
-        growth: the factor by which the extension's cells widen from one layer to the next.
+        space: A continuous Lagrange space, or a mesh for that of degree 1. `("DG", 0)` gives the
+            values at the cells' centres. A vector space gets independent components.
+        model: The covariance, with lengths in the mesh's unit. "embed" takes any model, and the
+            methods that solve by finite elements take a `Matern`.
+        method: How samples are drawn.
+
+            - "embed" draws on a grid around the mesh by FFT, and interpolates.
+            - "embed-fe" draws on a box around the mesh by finite-element DNA, and interpolates.
+            - "dna" averages solves on the mesh under Dirichlet and Neumann conditions (Kutri
+              and Scheichl, "Dirichlet-Neumann Averaging").
+            - "neumann", "dirichlet" and "robin" solve once on the mesh, under that condition.
+            - "auto" takes the cheapest method that meets `tol`.
+        extension: For the solves on a flat mesh, a distance in the mesh's unit that is added on
+            every side. The solve then takes place on a larger box.
+        groups: For "dna" without an extension, the parts of the boundary whose conditions are
+            combined: facet tags, or a list of locator functions, arrays of facets or names from
+            the mesh file. Facets that are left out form one more group. k groups make 2^k
+            boundary conditions.
+        normalise: Whether to scale each value to the model's variance. That does not change the
+            correlation.
+        tol: The largest error of the covariance, divided by σ², that "auto" and the embeddings
+            aim for.
+        solver: "direct" (Cholesky), "iterative" (conjugate gradients with algebraic multigrid),
+            or "auto", which is direct where the factors are affordable.
+        petsc_options: Options for each linear solver, without a prefix, such as
+            `{"ksp_rtol": 1e-6}`.
+        mean: A number, one number for each component, an array of this rank's owned values, a
+            Function, a UFL expression, or a function of x, shape (3, n), as
+            `Function.interpolate` takes it.
+        growth: The factor, from 1 to 10, by which the extension's cells widen from one layer to
+            the next.
 
     Attributes:
-        method: the one in use, and `reason` why "auto" took it.
-        solver: "direct" or "iterative"; None for "embed".
+        space: The function space of the samples.
+        model: The covariance model.
+        tol: The tolerance that was asked for.
+        method: The method in use, which is never "auto".
+        reason: Why that method was taken.
+        description: A line on the grid or the solves that a sample takes.
+        solver: "direct" or "iterative", or None if the method solves nothing.
+
+    Raises:
+        ValueError: An argument is invalid or differs between ranks, or the method cannot honour
+            an option or the model.
+        RuntimeError: A form could not be compiled, or a linear solve failed.
+
+    Warns:
+        AccuracyWarning: The field is known to miss `tol`, or the length is so far from the
+            mesh's scale that its unit is in doubt. "neumann", "dirichlet" and "robin" do not warn
+            of their error at the boundary; `check` measures it.
     """
 
     dofs: MeshDofs
 
     def __init__(
         self,
-        space: Any,
+        space: dolfinx.mesh.Mesh | dolfinx.fem.FunctionSpace,
         model: Model,
         *,
         method: str = "auto",
         extension: float = 0.0,
-        groups: Any = None,
+        groups: BoundaryGroups | None = None,
         normalise: bool = False,
         tol: float = 0.02,
         solver: str = "auto",
-        petsc_options: Mapping[str, Any] | None = None,
-        mean: Any = 0.0,
+        petsc_options: PetscOptions | None = None,
+        mean: Mean = 0.0,
         growth: float = 1.0,
     ) -> None:
-        comm = getattr(getattr(space, "mesh", space), "comm", MPI.COMM_SELF)
+        comm = _communicator_of(space)
         with collective_errors(comm):
             check_space(space)
             check_model(model)
-            if not isinstance(petsc_options, Mapping | None):
-                raise ValueError(f"petsc_options must be a dict, not {petsc_options!r:.60}.")
-            options = {
-                "tol": check_tol(tol),
-                "extension": check_non_negative("extension", extension),
-                "growth": check_finite("growth", growth),
-                "solver": check_choice("solver", solver, SOLVERS),
-                "petsc_options": {str(k).lstrip("-"): v for k, v in (petsc_options or {}).items()},
-            }
-            choices = {
-                "method": check_choice("method", method, METHODS),
-                "groups": groups is not None,
-            }
+            petsc_options = _check_petsc_options(petsc_options)
+            tol = check_tol(tol)
+            extension = check_non_negative("extension", extension)
+            check_finite("growth", growth)
+            check_choice("solver", solver, SOLVERS)
+            check_choice("method", method, ("auto", *METHODS))
             check_bool("normalise", normalise)
-            if not 1 <= growth <= 10:
-                raise ValueError(f"growth must be from 1 to 10, not {growth}.")
-        require_same_on_ranks(comm, model=repr(model), normalise=normalise, **choices, **options)
-        dofs = MeshDofs(space)
-        self.space, self.model, self.tol = dofs.space, model, options["tol"]
-        self.config = config = FieldConfig(dofs.scalar, model, groups=groups, **options)
-        mean = mean if isinstance(mean, Real | np.ndarray) else dofs.evaluate("mean", mean)
-        sigma = model.sigma
-        sigma = dofs.scalar.evaluate("sigma", sigma, positive=True) if callable(sigma) else None
+            if not 1 <= growth <= MAX_GROWTH:
+                raise ValueError(f"growth must be from 1 to {MAX_GROWTH}, not {growth}.")
+            growth = float(growth)
+        require_same_on_ranks(
+            comm,
+            model=repr(model),
+            normalise=normalise,
+            method=method,
+            groups=groups is not None,
+            tol=tol,
+            extension=extension,
+            growth=growth,
+            solver=solver,
+            petsc_options=petsc_options,
+        )
 
-        report.warn_of_units(config)
-        if method == "auto":
-            self.plan, self.reason = choose_method(config)
+        dofs = MeshDofs(space)
+        self.space = dofs.space
+        self.model = model
+        self.tol = tol
+        self.config = FieldConfig(
+            dofs.scalar,
+            model,
+            tol,
+            extension=extension,
+            groups=groups,
+            solver=solver,
+            petsc_options=petsc_options,
+            growth=growth,
+        )
+        if not isinstance(mean, Real | np.ndarray):
+            mean = dofs.evaluate("mean", mean)
+        if callable(model.sigma):
+            varying_sigma = dofs.scalar.evaluate("sigma", model.sigma, positive=True)
+            prior_sigma = np.repeat(varying_sigma, dofs.components)
         else:
-            self.plan, self.reason = methods.plan_method(config, method), "it was asked for"
-        report.warn_of_method(config, self.plan)
-        self.method, self.description = self.plan.method, self.plan.description
+            varying_sigma = None
+            prior_sigma = model.sigma
+
+        self._plan_sampler(method)
+        super().__init__(dofs, self.plan.source, mean, prior_sigma)
+        self._add_steps(normalise, varying_sigma)
+
+    def check(self, probes: int | None = None) -> Check:
+        """Measure the covariance error, from exact columns of H Hᵀ where it is likely to be worst.
+
+        Unless every dof is probed, the result is no upper bound. It describes one component of
+        the field, before any conditioning or varying `sigma`. Collective.
+
+        Args:
+            probes: How many columns to compute; each costs about two samples. By default, as
+                many as take a few seconds, from 64 to 1024.
+
+        Returns:
+            The largest error that was found, divided by σ², with its place, its likely cause and
+            advice. It is the same on all ranks, and prints as a short report.
+
+        Raises:
+            ValueError: `probes` is not a positive whole number, or differs between ranks.
+        """
+        with collective_errors(self.comm):
+            if probes is not None:
+                probes = check_int("probes", probes, 1)
+        require_same_on_ranks(self.comm, probes=probes)
+        operator = self.source
+        for step in self.steps[: self._checked_step_count]:
+            operator = step(operator)
+        return report.check(self.config, self.plan, operator, probes)
+
+    def covariance_matrix(self) -> PETSc.Mat:
+        """Return the covariance H Hᵀ as a matrix-free PETSc matrix.
+
+        Collective, as is each product with the matrix.
+
+        Returns:
+            A symmetric matrix with a row for each value of the field. It acts on vectors that are
+            distributed like `x.petsc_vec` of a Function in `space`.
+        """
+        size = self.operator.size
+        product = self.operator.covariance
+        matrix = shell_matrix(self.space.mesh.comm, (size, size), product, product)
+        # petsc4py's stubs give its constants the type int, and then refuse an int.
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # type: ignore[arg-type]
+        return matrix
+
+    def noise_matrix(self) -> PETSc.Mat:
+        """Return the H of u = mean + H z as a matrix-free PETSc matrix.
+
+        Collective, as is each product with the matrix.
+
+        Returns:
+            A matrix with `mult` and `multTranspose`. This rank owns a row for each of its values
+            and `noise_size` columns, so `createVecRight()` makes a vector for z.
+        """
+        shape = (self.operator.size, self.noise_size)
+        comm = self.space.mesh.comm
+        return shell_matrix(comm, shape, self.operator.forward, self.operator.transpose)
+
+    def _plan_sampler(self, method: str) -> None:
+        """Set the method up, warn of its known errors, and record what was chosen."""
+        report.warn_of_units(self.config)
+        if method == "auto":
+            self.plan, self.reason = choose_method(self.config)
+        else:
+            self.plan = plan_method(self.config, method)
+            self.reason = "it was asked for"
+        report.warn_of_method(self.config, self.plan)
+        self.method = self.plan.method
+        self.description = self.plan.description
         self.solver = self.plan.solutions.solver if self.plan.solutions else None
 
-        each = model.sigma if sigma is None else np.repeat(sigma, dofs.components)
-        super().__init__(dofs, self.plan.source, mean, each)
+    def _add_steps(self, normalise: bool, varying_sigma: Array | None) -> None:
+        """Take the plan's scalar source to the values in the user's space."""
         for transfer in self.plan.transfers:
             self._pass_through(transfer)
         if normalise:
             self._normalise()
-        self._checked_steps = len(self.steps)
-        if sigma is not None:
-            self._pass_through(diagonal_matrix(sigma))
-        if (components := dofs.components) > 1:
+        # Up to here the field should have the model's covariance, so `check` stops here.
+        self._checked_step_count = len(self.steps)
+        if varying_sigma is not None:
+            self._pass_through(diagonal_matrix(varying_sigma))
+        components = self.dofs.components
+        if components > 1:
             self._add(lambda inner: BlockDiagonal(inner, components))
 
     def _normalise(self) -> None:
-        variance = variance_of(self.operator, self.comm, tol=self.tol)[0]
+        variance, _ = variance_of(self.operator, self.comm, tol=self.tol)
         with collective_errors(self.comm):
             if not variance.all():
                 raise ValueError('normalise cannot mend "dirichlet", which is 0 on the boundary.')
         self._pass_through(diagonal_matrix(np.sqrt(self.model.variance / variance)))
 
-    def check(self, probes: int | None = None) -> Check:
-        """The covariance error, from exact columns at the places where it is likely to be worst.
 
-        It probes, and so gives no upper bound. `probes` is the number of columns; by default what
-        takes a few seconds, and at least 64. It looks at one component, before any conditioning.
-        """
-        with collective_errors(self.comm):
-            probes = None if probes is None else check_int("probes", probes, 1)
-        require_same_on_ranks(self.comm, probes=probes)
-        steps = self.steps[: self._checked_steps]
-        plain = reduce(lambda inner, step: step(inner), steps, self.source)
-        return report.check(self.config, self.plan, plain, probes)
+def _communicator_of(space: object) -> MPI.Comm:
+    """The communicator of a mesh or a space. Anything else is refused by each rank on its own."""
+    mesh = getattr(space, "mesh", space)
+    return getattr(mesh, "comm", MPI.COMM_SELF)
 
-    def covariance_matrix(self) -> PETSc.Mat:
-        """H Hᵀ as a matrix-free PETSc matrix, for vectors such as a Function's `x.petsc_vec`."""
-        size = self.operator.size
-        matrix = shell_matrix(
-            self.comm, (size, size), self.operator.covariance, self.operator.covariance
-        )
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        return matrix
 
-    def noise_matrix(self) -> PETSc.Mat:
-        """H as a matrix-free PETSc matrix, with its transpose."""
-        shape = (self.operator.size, self.noise_size)
-        return shell_matrix(self.comm, shape, self.operator.forward, self.operator.transpose)
+def _check_petsc_options(options: object) -> PetscOptions:
+    """The options as a dict whose names have no leading dashes."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping):
+        raise ValueError(f"petsc_options must be a dict, not {options!r:.60}.")
+    return {str(name).lstrip("-"): value for name, value in options.items()}

@@ -3,9 +3,9 @@
 import fcntl
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO, TypeVar
 
 import cffi
 import dolfinx.jit
@@ -13,13 +13,33 @@ import dolfinx.jit
 from dnaspde.core.kernels.build import scratch_folder
 from dnaspde.core.parallel.collectives import Comm
 
-PATIENCE = 600  # seconds to wait for another job's compiler, where files cannot be locked
+# Seconds to wait for another job's compiler, on a file system where files cannot be locked.
+COMPILE_TIMEOUT = 600
+# Seconds to wait for a form in a read-only cache, where it either is already or never will be.
+READ_ONLY_TIMEOUT = 1
+
+Compiled = TypeVar("Compiled")
+JitOptions = dict[str, Any]
 
 
-def compile_cached(comm: Comm, make: Callable[[dict[str, Any]], Any]) -> Any:
-    """`make(jit_options)`, in a folder of DOLFINx's cache, or else in a temporary one."""
+def compile_cached(comm: Comm, make: Callable[[JitOptions], Compiled]) -> Compiled:
+    """Compile in a folder of DOLFINx's cache, or in a temporary one if that is not writable.
+
+    Collective.
+
+    Args:
+        comm: The ranks that compile together.
+        make: Compiles a form or an expression with the `jit_options` that it is passed. It may be
+            called twice.
+
+    Returns:
+        What `make` returns.
+
+    Raises:
+        RuntimeError: The compiler failed, or there is none.
+    """
     try:
-        return _in_cache(comm, make)
+        return _compile(comm, make)
     except (cffi.VerificationError, RuntimeError) as error:  # the latter on several ranks
         raise RuntimeError(
             f"DOLFINx could not compile a form ({error!s:.100}…). It needs a C compiler and "
@@ -27,31 +47,44 @@ def compile_cached(comm: Comm, make: Callable[[dict[str, Any]], Any]) -> Any:
         ) from error
 
 
-def _in_cache(comm: Comm, make: Callable[[dict[str, Any]], Any]) -> Any:
+def _compile(comm: Comm, make: Callable[[JitOptions], Compiled]) -> Compiled:
     folder = Path(dolfinx.jit.get_options()["cache_dir"]) / "dnaspde"
-    with _locked(folder) if comm.rank == 0 else nullcontext() as writable:
+    # DOLFINx compiles on rank 0, so that rank holds the lock for all.
+    lock = _locked(folder) if comm.rank == 0 else nullcontext()
+    with lock as writable:
         if comm.bcast(writable):
-            return make({"cache_dir": folder, "timeout": PATIENCE})
+            return make({"cache_dir": folder, "timeout": COMPILE_TIMEOUT})
         with suppress(OSError, RuntimeError):  # a cache that is read-only may have the form
-            return make({"cache_dir": folder, "timeout": 1})
-    return make({"cache_dir": scratch_folder(), "timeout": PATIENCE})
+            return make({"cache_dir": folder, "timeout": READ_ONLY_TIMEOUT})
+    return make({"cache_dir": scratch_folder(), "timeout": COMPILE_TIMEOUT})
 
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[bool]:
-    """Yields whether the folder can be written to. The lock ends when its holder does."""
-    with ExitStack() as stack:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            lock = stack.enter_context((folder / "lock").open("a"))
-        except OSError:
-            lock = None
-        with suppress(OSError):
-            if lock:
-                fcntl.flock(lock, fcntl.LOCK_EX)
-                # FFCx would take what a killed job left for the work of a living one.
-                for source in folder.glob("*.c"):
-                    if not source.with_suffix(".c.cached").exists():
-                        source.unlink()
-        yield lock is not None
+    """Lock the folder, and yield whether it is writable. A job that is killed frees the lock."""
+    lock_file = _open_lock_file(folder)
+    if lock_file is None:
+        yield False
+        return
+    with lock_file:
+        with suppress(OSError):  # some file systems have no locks
+            fcntl.flock(lock_file, fcntl.LOCK_EX)
+            _remove_unfinished_sources(folder)
+        yield True
+
+
+def _open_lock_file(folder: Path) -> TextIO | None:
+    """The folder's lock file, or None if no new file can be made in the folder."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        return (folder / "lock").open("a")
+    except OSError:
+        return None
+
+
+def _remove_unfinished_sources(folder: Path) -> None:
+    """Remove what a killed job left. FFCx would wait for it, as for the work of a living one."""
+    for source in folder.glob("*.c"):
+        if not source.with_suffix(".c.cached").exists():
+            source.unlink()

@@ -1,53 +1,112 @@
-"""Each method as a source of fields and the matrices that take them to the user's nodes."""
+"""The methods of a MeshField, and the function that plans each.
 
+To add a method, write a function that takes the config and the method's name and returns a
+`SamplerPlan`, and enter it in `METHODS` at the end of this module. The function is collective,
+and raises ValueError for an option that it cannot honour. `MeshField` then accepts the name.
+"""
+
+from collections.abc import Callable
+
+from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.embedding.samplers import BoxEmbedding, Embedding, GridEmbedding
+from dnaspde.fem.embedding.samplers import BoxEmbedding, GridEmbedding
 from dnaspde.fem.plan import SamplerPlan
-from dnaspde.fem.spde import sampler as spde
-from dnaspde.fem.spde.extension import extended
+from dnaspde.fem.spde.extension import solve_on_extended_box
+from dnaspde.fem.spde.sampler import SpdeSampler
 
-EMBEDDINGS = {"embed": GridEmbedding, "embed-fe": BoxEmbedding}
-METHODS = (*spde.METHODS, *EMBEDDINGS)
+Planner = Callable[[FieldConfig, str], SamplerPlan]
+
+VARYING_LENGTH_REFUSAL = (
+    'A varying length needs a solve on the mesh itself, such as "dna", and no extension.'
+)
 
 
-def unsupported_reason(config: FieldConfig, method: str) -> str | None:
-    """Why the method cannot honour the options, if it cannot."""
-    flat, on_mesh = config.domain.plane is not None, method in spde.METHODS
+def plan_method(config: FieldConfig, method: str) -> SamplerPlan:
+    """Set up the method of this name. Collective.
+
+    Raises:
+        ValueError: The method cannot honour an option or the model.
+    """
     if config.groups is not None and (method != "dna" or config.extension):
-        return f'groups belong to method "dna" without an extension; "{method}" cannot use them.'
+        raise ValueError(
+            f'groups belong to method "dna" without an extension; "{method}" cannot use them.'
+        )
     if config.growth != 1 and not config.extension:
-        return "growth is for the cells of an extension, and none was given."
-    if config.extension and not on_mesh:
-        return f'"{method}" finds its own margin, so it takes no extension.'
-    if method == "embed" and (config.solver != "auto" or config.petsc_options):
-        return '"embed" solves nothing, so it takes neither solver nor petsc_options.'
-    if not config.is_stationary and (config.extension or not on_mesh):
-        return 'A varying length needs a solve on the mesh itself, such as "dna", and no extension.'
-    if not flat and config.extension:
+        raise ValueError("growth is for the cells of an extension, and none was given.")
+    return METHODS[method](config, method)
+
+
+def mesh_solve_refusal(config: FieldConfig) -> str | None:
+    """Say why a solve on the mesh cannot honour the options, or return None if it can."""
+    curved = config.domain.plane is None
+    if config.extension and not config.is_stationary:
+        return VARYING_LENGTH_REFUSAL
+    if curved and config.extension:
         return "A curved surface cannot be given an extension."
-    if not flat and on_mesh and config.model.axis_count > 1:
+    if curved and config.model.axis_count > 1:
         return 'On a curved surface, a length for each axis needs method="embed".'
     return None
 
 
-def plan_method(config: FieldConfig, method: str) -> SamplerPlan:
-    if reason := unsupported_reason(config, method):
-        raise ValueError(reason)
-    if method in EMBEDDINGS:
-        return plan_embedding(method, EMBEDDINGS[method](config))
+def embedding_refusal(config: FieldConfig, method: str) -> str | None:
+    """Say why "embed" or "embed-fe" cannot honour the options, or return None if it can."""
     if config.extension:
-        solutions, *transfers = extended(config, method)
-        description = f"{solutions.description}, on a box of {solutions.dofs.size_global} unknowns"
+        return f'"{method}" finds its own margin, so it takes no extension.'
+    if method == "embed" and (config.solver != "auto" or config.petsc_options):
+        return '"embed" solves nothing, so it takes neither solver nor petsc_options.'
+    if not config.is_stationary:
+        return VARYING_LENGTH_REFUSAL
+    return None
+
+
+def plan_mesh_solve(config: FieldConfig, method: str) -> SamplerPlan:
+    """Solve the SPDE on the mesh or its extension, under the method's boundary conditions."""
+    _refuse_if(mesh_solve_refusal(config))
+    transfers: list[TransferMatrix] = []
+    if config.extension:
+        sampler, restriction = solve_on_extended_box(config, method)
+        transfers.append(restriction)
+        description = f"{sampler.description}, on a box of {sampler.dofs.size_global} unknowns"
     else:
-        solutions = spde.SpdeSampler(
-            config.solve_space, config, method, config.anisotropy_transform
-        )
-        description, transfers = solutions.description, []
-    chain = tuple(each for each in (*transfers, config.to_dofs) if each)
-    return SamplerPlan(method, description, solutions, chain, solutions)
+        sampler = SpdeSampler(config.solve_space, config, method, config.anisotropy_transform)
+        description = sampler.description
+    if config.solve_space_to_dofs is not None:
+        transfers.append(config.solve_space_to_dofs)
+    return SamplerPlan(method, description, sampler, tuple(transfers), solutions=sampler)
 
 
-def plan_embedding(method: str, embedding: Embedding) -> SamplerPlan:
-    source = embedding.onto(embedding.config.dofs)
-    solutions = getattr(embedding, "spde", None)
-    return SamplerPlan(method, embedding.describe(), source, (), solutions, embedding)
+def plan_grid_embedding(
+    config: FieldConfig, method: str, embedding: GridEmbedding | None = None
+) -> SamplerPlan:
+    """Draw on a grid around the mesh by FFT. Pass `embedding` if the grid is chosen already."""
+    _refuse_if(embedding_refusal(config, method))
+    if embedding is None:
+        embedding = GridEmbedding(config)
+    source = embedding.onto(config.dofs)
+    return SamplerPlan(method, embedding.describe(), source, embedding=embedding)
+
+
+def plan_box_embedding(config: FieldConfig, method: str) -> SamplerPlan:
+    """Draw on a distributed box around the mesh by finite-element DNA."""
+    _refuse_if(embedding_refusal(config, method))
+    embedding = BoxEmbedding(config)
+    source = embedding.onto(config.dofs)
+    return SamplerPlan(
+        method, embedding.describe(), source, solutions=embedding.spde, embedding=embedding
+    )
+
+
+def _refuse_if(refusal: str | None) -> None:
+    if refusal is not None:
+        raise ValueError(refusal)
+
+
+# The message for an unknown method lists the names in this order.
+METHODS: dict[str, Planner] = {
+    "dna": plan_mesh_solve,
+    "neumann": plan_mesh_solve,
+    "dirichlet": plan_mesh_solve,
+    "robin": plan_mesh_solve,
+    "embed": plan_grid_embedding,
+    "embed-fe": plan_box_embedding,
+}

@@ -5,27 +5,42 @@ from dataclasses import dataclass
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.fem.embedding.samplers import Embedding
-from dnaspde.fem.spde import sampler as spde
+from dnaspde.fem.spde.sampler import SpdeSampler
 
 
 @dataclass(frozen=True)
 class SamplerPlan:
+    """A method that is set up to draw one component of a field.
+
+    Attributes:
+        method: The method's name.
+        description: A line for the user on the grid or the solves that a sample takes.
+        source: The operator from independent normals to a field. `coupled` replaces it, and keeps
+            the transfers.
+        transfers: The matrices that, applied in turn, take the source's values to the field's dofs.
+        solutions: The sampler that solves the SPDE, if the method has one.
+        embedding: The grid or box around the mesh, if the method has one.
+    """
+
     method: str
     description: str
     source: LinearOperator
     transfers: tuple[TransferMatrix, ...] = ()
-    solutions: spde.SpdeSampler | None = None
+    solutions: SpdeSampler | None = None
     embedding: Embedding | None = None
 
     @property
     def unknowns(self) -> int:
-        """Of each solve, or the points of the grid."""
+        """The number of unknowns of each solve, or else of points of the grid, or else 0."""
         if self.solutions:
             return self.solutions.dofs.size_global
-        return self.embedding.background.grid.size if self.embedding else 0
+        if self.embedding:
+            return self.embedding.background.grid.size
+        return 0
 
     @property
     def operator(self) -> LinearOperator:
+        """The source followed by the transfers: H, from the normals to the field's dofs."""
         operator = self.source
         for transfer in self.transfers:
             operator = Composed(transfer, operator)

@@ -1,4 +1,7 @@
-"""The installed DOLFINx, for `files/` and `fem/` alike. Importing this package starts MPI."""
+"""Loads DOLFINx for `files/` and `fem/`, and checks that it is a build that dnaspde supports.
+
+Importing this package starts MPI. If DOLFINx is missing, the ImportError says how to get it.
+"""
 
 try:
     from mpi4py import MPI  # noqa: F401  (first: DOLFINx binds to the MPI that it loads)
@@ -14,7 +17,7 @@ except (ImportError, RuntimeError) as error:  # mpi4py raises the latter if it f
 
 if not dolfinx.__version__.startswith("0.11."):
     raise ImportError(f"DOLFINx {dolfinx.__version__} is not supported: dnaspde needs 0.11.")
-if PETSc.ScalarType.__name__ != "float64":
-    raise ImportError(
-        f"This PETSc computes in {PETSc.ScalarType.__name__}: dnaspde needs a float64 build."
-    )
+
+_scalar_type = PETSc.ScalarType.__name__  # type: ignore[attr-defined]  # a class, not a dtype
+if _scalar_type != "float64":
+    raise ImportError(f"This PETSc computes in {_scalar_type}: dnaspde needs a float64 build.")

@@ -1,4 +1,4 @@
-"""What both fields and files ask of a DOLFINx mesh."""
+"""Queries of a DOLFINx mesh's topology that both `fem/` and `files/` need."""
 
 import dolfinx
 import numpy as np
@@ -7,25 +7,34 @@ from dnaspde.core.arguments import Array
 
 
 def owned_cell_count(mesh: dolfinx.mesh.Mesh) -> int:
-    """How many cells this rank owns. They come before its ghosts."""
+    """Return how many cells this rank owns. They are numbered before its ghost cells."""
     return mesh.topology.index_map(mesh.topology.dim).size_local
 
 
 def global_dof_indices(space: dolfinx.fem.FunctionSpace) -> Array:
-    """The global index of each owned dof, and then of each ghost."""
+    """Return the global index of each owned dof, followed by that of each ghost."""
     index_map = space.dofmap.index_map
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 def exterior_facets(mesh: dolfinx.mesh.Mesh) -> Array:
-    """The owned facets that have one cell. Collective."""
+    """Return the local indices of the owned facets that belong to only one cell. Collective."""
     topology = mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     if topology.dim > 1:
         return dolfinx.mesh.exterior_facet_indices(topology)
-    # Without ghost cells, DOLFINx takes a vertex where two ranks meet for an end of the line.
-    counts = dolfinx.la.vector(topology.index_map(0))
-    ends = topology.connectivity(1, 0).array[: 2 * owned_cell_count(mesh)]
-    counts.array[:] = np.bincount(ends, minlength=len(counts.array))
-    counts.scatter_reverse(dolfinx.la.InsertMode.add)
-    return np.flatnonzero(counts.array[: counts.index_map.size_local] == 1).astype(np.int32)
+    return _end_vertices(mesh)
+
+
+def _end_vertices(mesh: dolfinx.mesh.Mesh) -> Array:
+    """Find the owned vertices of an interval mesh that belong to one cell, over all ranks.
+
+    Without ghost cells, DOLFINx takes a vertex where two ranks meet for an end of the line.
+    """
+    topology = mesh.topology
+    cells_per_vertex = dolfinx.la.vector(topology.index_map(0))
+    cell_vertices = topology.connectivity(1, 0).array[: 2 * owned_cell_count(mesh)]
+    cells_per_vertex.array[:] = np.bincount(cell_vertices, minlength=len(cells_per_vertex.array))
+    cells_per_vertex.scatter_reverse(dolfinx.la.InsertMode.add)
+    owned_counts = cells_per_vertex.array[: cells_per_vertex.index_map.size_local]
+    return np.flatnonzero(owned_counts == 1).astype(np.int32)

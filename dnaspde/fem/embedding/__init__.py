@@ -1,1 +1,1 @@
-"""The methods that draw on a box around the mesh, and interpolate to it."""
+"""The methods that draw a field on a box around the mesh, and interpolate it to the dofs."""

@@ -11,146 +11,267 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import global_max, global_quantile
 from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.embedding.bounding_box import oriented_bounding_box
+from dnaspde.fem.embedding.bounding_box import box_padding, oriented_bounding_box
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.uniform import uniform_grid
 from dnaspde.grid.grid import Grid
 from dnaspde.grid.interpolation import interpolation_error, longest_step
 from dnaspde.models.model import Model
 
-FINEST = 0.1  # the share of the cells that may be finer than the grid follows
+# Allowances for rounding.
+ON_GRID_TOL = 1e-2  # steps from a grid point, within which a dof counts as lying on it
+SAME_GRID_TOL = 1e-8  # the relative difference below which two coarse grids are the same
+ROUNDING_TOL = 1e-6  # keeps a value that should be whole from being rounded to its neighbour
+
+# The rest are empirical choices. They decide the grid, so a change to one changes samples.
+
+# The coarse grid.
+MIN_UNIFORM_CELLS = 8  # along an axis, where the dofs form a grid
+SMALL_GRID_POINTS = 2**12  # below this, such a grid is cheap to refine up to MIN_UNIFORM_CELLS
+MIN_FITTED_CELLS = 24  # along a padded side of a fitted grid; it has fewer than twice as many
+RANGE_CORRELATION = 0.01  # the correlation at the range by which a box's padding is estimated
+
+# Coarsening to the size limit.
+STEPS_PER_OCTAVE = 8  # the step grows by powers of 2^(1/8)
+HOPELESS_ERROR = 0.2  # over σ²; a grid with a larger interpolation error is not worth its time
+# The soft limit, for such a grid and for optional refinement, is the larger of these two.
+SOFT_LIMIT_SHARE = 1 / 16  # of the size limit
+SOFT_LIMIT_PER_DOF = 32  # points
+
+# Refining to the mesh's cells.
+FINEST_CELL_SHARE = 0.1  # the share of the cells that may be finer than the grid follows
+NEAR_CORRELATION = 0.9999  # roughness is measured no nearer than this, where 1 - ρ has few digits
+STEP_PER_SPACING = 0.8  # the step over the dofs' spacing, for a smooth field
+MIN_HOELDER_EXPONENT = 0.5  # so a rough field gets at most twice as many steps
 
 
 @dataclass(frozen=True)
 class BackgroundGrid:
-    """A coarse outline whose steps are halved a number of times along each axis.
+    """A coarse grid around a mesh, whose steps are halved a number of times along each axis.
 
-    Meshes of one domain share the outline, so that their grids are nested.
+    Meshes of one domain share the coarse grid, so that their grids are nested.
+
+    Attributes:
+        transform: The matrix from the mesh's coordinates to the grid's, shape (d, gdim).
+        anisotropy_transform: The matrix from the grid's coordinates to lengths, shape (d, d).
+        coarse_grid: The grid before refinement, in the grid's coordinates.
+        refinement_levels: How often the step is halved along each axis, shape (d,).
+        interpolates: Whether the dofs lie between the grid's points. If not, each is one of them.
+        error: The covariance error that interpolation causes, over σ².
+        fits: Whether the size limit allowed the step that the tolerance asks for.
     """
 
-    transform: Array  # from the mesh's coordinates to the grid's
-    anisotropy_transform: Array  # from the grid's coordinates to lengths
+    transform: Array
+    anisotropy_transform: Array
     coarse_grid: Grid
     refinement_levels: Array
-    interpolates: bool  # if not, every node is a point of the grid
-    error: float = 0.0  # that interpolation causes in the covariance
-    fits: bool = True  # whether the size limit allowed the step that was asked for
+    interpolates: bool
+    error: float = 0.0
+    fits: bool = True
 
     @cached_property
     def grid(self) -> Grid:
+        """The refined grid, on which the field is drawn."""
         shape = [
-            (n - 1) * 2 ** int(k) + 1
-            for n, k in zip(self.coarse_grid.shape, self.refinement_levels)
+            (count - 1) * 2 ** int(level) + 1
+            for count, level in zip(self.coarse_grid.shape, self.refinement_levels)
         ]
         return Grid(shape, self.coarse_grid.extent, self.coarse_grid.origin)
 
     def halved(self, refinement_levels: Array) -> "BackgroundGrid":
+        """Return a copy with these refinement levels in place of its own."""
         return dataclasses.replace(self, refinement_levels=refinement_levels)
 
     def moved(self, origin: Sequence[float]) -> "BackgroundGrid":
+        """Return a copy that starts at this origin, given in the grid's coordinates."""
         coarse_grid = Grid(self.coarse_grid.shape, self.coarse_grid.extent, origin)
         return dataclasses.replace(self, coarse_grid=coarse_grid)
 
     def holds(self, dofs: MeshDofs) -> bool:
-        """Whether every node is a point of the grid."""
-        places = (dofs.owned_points @ self.transform.T - self.grid.origin) / self.grid.steps
-        nearest = np.clip(np.rint(places), 0, np.subtract(self.grid.shape, 1))
-        return bool(global_max(dofs.comm, np.abs(places - nearest)).max() < 1e-2)
+        """Tell whether every dof lies on a point of the grid. Collective."""
+        in_steps = (dofs.owned_points @ self.transform.T - self.grid.origin) / self.grid.steps
+        nearest = np.clip(np.rint(in_steps), 0, np.subtract(self.grid.shape, 1))
+        largest_offset = global_max(dofs.comm, np.abs(in_steps - nearest)).max()
+        return bool(largest_offset < ON_GRID_TOL)
 
     def shares_coarse_grid(self, other: "BackgroundGrid") -> bool:
-        ours, theirs = (
-            [
-                each.transform,
-                each.coarse_grid.extent,
-                np.add(each.coarse_grid.origin, each.coarse_grid.extent),
-            ]
-            for each in (self, other)
-        )
-        scales = np.abs(self.transform).max(), *[max(self.coarse_grid.extent)] * 2
-        alike = (self.coarse_grid.shape, self.interpolates) == (
-            other.coarse_grid.shape,
-            other.interpolates,
-        )
-        return alike and all(
-            np.abs(np.subtract(a, b)).max() < 1e-8 * size
-            for a, b, size in zip(ours, theirs, scales)
+        """Tell whether both refine the same coarse grid, up to rounding, and use it alike."""
+        ours = self.coarse_grid
+        theirs = other.coarse_grid
+        if ours.shape != theirs.shape or self.interpolates != other.interpolates:
+            return False
+
+        def is_negligible(difference: Array, scale: float) -> bool:
+            return bool(np.abs(difference).max() < SAME_GRID_TOL * scale)
+
+        our_far_corner = np.add(ours.origin, ours.extent)
+        their_far_corner = np.add(theirs.origin, theirs.extent)
+        return (
+            is_negligible(self.transform - other.transform, np.abs(self.transform).max())
+            and is_negligible(np.subtract(ours.extent, theirs.extent), max(ours.extent))
+            and is_negligible(our_far_corner - their_far_corner, max(ours.extent))
         )
 
 
-Size = Callable[[BackgroundGrid], float]  # the points that a sample on a cover would take
+# Counts the points that one sample on a background grid would take, with any padding.
+SampleSize = Callable[[BackgroundGrid], float]
 
 
 def uniform_background_grid(config: FieldConfig) -> BackgroundGrid | None:
-    """The grid that the nodes form, if they form one."""
-    if (found := uniform_grid(config.dofs)) is None:
+    """Return a grid that has every dof as a point, or None if the dofs form no grid. Collective."""
+    found = uniform_grid(config.dofs)
+    if found is None:
         return None
     axes, grid = found
+
     cells = np.subtract(grid.shape, 1)
-    if grid.size < 2**12:  # the coarsest levels then have the outline of their refinements
-        cells <<= np.maximum(np.ceil(np.log2(8 / cells)), 0).astype(int)
-    refinement_levels = np.clip(
-        np.log2(cells & -cells), 0, np.log2(np.maximum(cells // 8, 1))
-    ).astype(int)
-    coarse_grid = Grid((cells >> refinement_levels) + 1, grid.extent, grid.origin)
+    if grid.size < SMALL_GRID_POINTS:
+        # Refine a very coarse mesh's grid, so that it has the coarse grid of the finer meshes.
+        missing_levels = np.maximum(np.ceil(np.log2(MIN_UNIFORM_CELLS / cells)), 0)
+        cells *= 2 ** missing_levels.astype(int)
+
+    # Halve the number of cells for as long as it is even, and enough of them remain.
+    factors_of_two = np.log2(cells & -cells)  # n & -n is the largest power of 2 that divides n
+    max_levels = np.log2(np.maximum(cells // MIN_UNIFORM_CELLS, 1))
+    refinement_levels = np.minimum(factors_of_two, max_levels).astype(int)
+    coarse_cells = cells // 2**refinement_levels
     return BackgroundGrid(
-        axes,
-        config.anisotropy_transform @ axes.T,
-        coarse_grid,
-        refinement_levels,
+        transform=axes,
+        anisotropy_transform=config.anisotropy_transform @ axes.T,
+        coarse_grid=Grid(coarse_cells + 1, grid.extent, grid.origin),
+        refinement_levels=refinement_levels,
         interpolates=False,
     )
 
 
 def fitted_background_grid(
-    config: FieldConfig, parts: list[MeshDofs], tol: float, size: Size, most: float
+    config: FieldConfig, parts: list[MeshDofs], tol: float, size: SampleSize, max_size: float
 ) -> BackgroundGrid:
-    """A grid in lengths, turned to fit the meshes, from which interpolation stays within `tol`.
+    """Fit a grid around the meshes from which interpolation stays within `tol`. Collective.
 
-    It is finer where the cells are, and coarser if `size` would exceed `most`.
+    The grid's coordinates are in correlation lengths, and turned to make its box small. It is
+    coarser than `tol` asks for if it would exceed the size limit, and finer if the cells are.
+
+    Args:
+        config: The problem, which gives the model and its anisotropy.
+        parts: The dofs of each mesh that the grid must hold.
+        tol: The covariance error that interpolation may cause, over σ².
+        size: Counts the points that a sample on a candidate grid would take.
+        max_size: The limit on that count.
     """
-    model, dimension = config.model, len(config.anisotropy_transform)
-    reach = model.effective_range(0.01)
-    transform = oriented_bounding_box(parts, config.anisotropy_transform, reach)
-    boxes = [dofs.domain.box_along(transform) for dofs in parts]
-    low, high = np.min([box.low for box in boxes], 0), np.max([box.high for box in boxes], 0)
-    padded = high - low + min(reach, (high - low).max() / 4)
+    model = config.model
+    box = _box_around(config, parts)
+    dof_count = sum(dofs.size_global for dofs in parts)
+    soft_limit = min(max_size, max(SOFT_LIMIT_SHARE * max_size, SOFT_LIMIT_PER_DOF * dof_count))
 
-    def with_step(step: float, fits: bool) -> BackgroundGrid:
-        levels = np.floor(np.log2(padded / (24 * step)) + 1e-6)
-        steps = step * 2**levels
-        first = np.floor(low / steps + 1e-6)
-        cells = np.maximum(np.ceil(high / steps - 1e-6) - first, 1)
-        coarse_grid = Grid(cells.astype(int) + 1, cells * steps, first * steps)
-        return BackgroundGrid(
-            transform, np.eye(dimension), coarse_grid, np.maximum(levels, 0), True, fits=fits
-        )
+    wanted_step = longest_step(model, box.dimension, tol)
+    min_step = box.padded_sides.max() / max_size  # below this, one axis alone exceeds the limit
+    background = box.grid_with_step(max(wanted_step, min_step), fits=wanted_step >= min_step)
+    background = _coarsened_to_limit(background, box, model, size, max_size, soft_limit)
 
-    step = longest_step(model, dimension, tol)
-    background = with_step(max(step, padded.max() / most), step >= padded.max() / most)
-    modest = min(most, max(most / 16, 32 * sum(dofs.size_global for dofs in parts)))
-    while (excess := size(background) / most) > 1:
-        step = background.grid.steps.max() * 2 ** (math.ceil(8 * math.log2(excess) / dimension) / 8)
-        background = with_step(step, False)
-        if interpolation_error(model, dimension, step) > 0.2:
-            most = modest  # a larger grid would be slow, and still far off
-    wanted = np.min([_following_steps(dofs, model, transform) for dofs in parts], axis=0)
-    more = np.maximum(np.rint(np.log2(background.grid.steps / wanted)), 0)
-    while more.any() and size(background.halved(background.refinement_levels + more)) > modest:
-        more[more.argmax()] -= 1
-    background = background.halved(background.refinement_levels + more)
-    error = interpolation_error(model, dimension, background.grid.steps.max())
+    cell_steps = np.min([_steps_for_cells(dofs, model, box.transform) for dofs in parts], axis=0)
+    background = _refined_towards(background, cell_steps, size, soft_limit)
+
+    error = interpolation_error(model, box.dimension, background.grid.steps.max())
     return dataclasses.replace(background, error=error)
 
 
-def _following_steps(dofs: MeshDofs, model: Model, transform: Array) -> Array:
-    """Steps that keep the differences between neighbouring nodes.
+@dataclass(frozen=True)
+class _FittedBox:
+    """The bounding box of some meshes, in the coordinates that `transform` gives: in lengths."""
 
-    Interpolation smooths within a step, so a rough field needs up to two between neighbours.
+    transform: Array
+    low: Array
+    high: Array
+    padded_sides: Array  # with an estimate of what the period adds
+
+    @property
+    def dimension(self) -> int:
+        return len(self.transform)
+
+    def grid_with_step(self, step: float, fits: bool) -> BackgroundGrid:
+        """A grid over the box with this step, or a shorter one along a side that is too short.
+
+        The coarse grid's points are whole multiples of its steps, so that slightly different
+        boxes tend to get the same one.
+        """
+        levels = np.floor(np.log2(self.padded_sides / (MIN_FITTED_CELLS * step)) + ROUNDING_TOL)
+        coarse_steps = step * 2**levels
+        first_index = np.floor(self.low / coarse_steps + ROUNDING_TOL)
+        last_index = np.ceil(self.high / coarse_steps - ROUNDING_TOL)
+        cells = np.maximum(last_index - first_index, 1)
+        coarse_grid = Grid(cells.astype(int) + 1, cells * coarse_steps, first_index * coarse_steps)
+        return BackgroundGrid(
+            transform=self.transform,
+            anisotropy_transform=np.eye(self.dimension),
+            coarse_grid=coarse_grid,
+            refinement_levels=np.maximum(levels, 0),
+            interpolates=True,
+            fits=fits,
+        )
+
+
+def _box_around(config: FieldConfig, parts: list[MeshDofs]) -> _FittedBox:
+    """The oriented box that holds all the meshes. Collective."""
+    effective_range = config.model.effective_range(RANGE_CORRELATION)
+    transform = oriented_bounding_box(parts, config.anisotropy_transform, effective_range)
+    boxes = [dofs.domain.box_along(transform) for dofs in parts]
+    low = np.min([box.low for box in boxes], axis=0)
+    high = np.max([box.high for box in boxes], axis=0)
+    sides = high - low
+    return _FittedBox(transform, low, high, sides + box_padding(sides, effective_range))
+
+
+def _coarsened_to_limit(
+    background: BackgroundGrid,
+    box: _FittedBox,
+    model: Model,
+    size: SampleSize,
+    max_size: float,
+    soft_limit: float,
+) -> BackgroundGrid:
+    """Lengthen the step until a sample is within the size limit."""
+    limit = max_size
+    excess = size(background) / limit
+    while excess > 1:
+        increments = math.ceil(STEPS_PER_OCTAVE * math.log2(excess) / box.dimension)
+        step = background.grid.steps.max() * 2 ** (increments / STEPS_PER_OCTAVE)
+        background = box.grid_with_step(step, fits=False)
+        if interpolation_error(model, box.dimension, step) > HOPELESS_ERROR:
+            limit = soft_limit  # a larger grid would be slow, and still far off
+        excess = size(background) / limit
+    return background
+
+
+def _refined_towards(
+    background: BackgroundGrid, wanted_steps: Array, size: SampleSize, limit: float
+) -> BackgroundGrid:
+    """Halve the steps until they are nearest the wanted ones, as far as the limit allows."""
+    levels = background.refinement_levels
+    extra_levels = np.maximum(np.rint(np.log2(background.grid.steps / wanted_steps)), 0)
+    while extra_levels.any() and size(background.halved(levels + extra_levels)) > limit:
+        extra_levels[extra_levels.argmax()] -= 1
+    return background.halved(levels + extra_levels)
+
+
+def _steps_for_cells(dofs: MeshDofs, model: Model, transform: Array) -> Array:
+    """The steps at which differences between neighbouring dofs keep their size. Collective.
+
+    Interpolation smooths the field within a step, so a rough field needs more steps than a smooth
+    one between neighbours.
     """
-    extents = dofs.domain.cell_extents(transform) / max(dofs.degree, 1)
-    spacings = np.array([global_quantile(dofs.comm, column, FINEST) for column in extents.T])
-    near = max(spacings.min(), model.effective_range(0.9999))
-    one, two = 1 - model.correlation(np.array([near, 2 * near]))
-    # Differences grow with the distance to this power. Beyond the length they do not grow at all.
-    power = math.log2(two / one) / 2 if 0 < one < two else 1
-    return 0.8 * np.clip(power, 0.5, 1) * spacings
+    dof_spacings = dofs.domain.cell_extents(transform) / max(dofs.degree, 1)  # (cells, d)
+    fine_spacings = np.array(
+        [global_quantile(dofs.comm, column, FINEST_CELL_SHARE) for column in dof_spacings.T]
+    )
+    distance = max(fine_spacings.min(), model.effective_range(NEAR_CORRELATION))
+    exponent = _hoelder_exponent(model, distance)
+    return STEP_PER_SPACING * np.clip(exponent, MIN_HOELDER_EXPONENT, 1) * fine_spacings
+
+
+def _hoelder_exponent(model: Model, distance: float) -> float:
+    """The H for which the variogram 1 - ρ(r) grows like r^(2H), from `distance` to twice that."""
+    near, far = 1 - model.correlation(np.array([distance, 2 * distance]))
+    if 0 < near < far:
+        return math.log2(far / near) / 2
+    return 1  # the variogram has levelled off, so a finer grid would not help

@@ -1,4 +1,4 @@
-"""A field on a box around the mesh, interpolated to the nodes and scaled to the right variance."""
+"""A field on a box around the mesh, interpolated to the dofs and scaled to the right variance."""
 
 import math
 from abc import ABC, abstractmethod
@@ -23,67 +23,42 @@ from dnaspde.fem.mesh.structured import CellPattern, StructuredDofs, padded_axis
 from dnaspde.fem.spde.sampler import SpdeSampler
 from dnaspde.grid.covariance import grid_covariance
 from dnaspde.grid.grid import Grid
-from dnaspde.grid.interpolation import (
-    corners,
-    interpolation_weights,
-    longest_step,
-)
+from dnaspde.grid.interpolation import corners, interpolation_weights, longest_step
 from dnaspde.grid.multiscale import MultiscaleSplit
-from dnaspde.grid.padding import shortest_periods
+from dnaspde.grid.padding import format_shape, shortest_periods
 
-PERIOD_SHARE = 0.3  # of tol, where interpolation takes the rest
-MAX_POINTS = 2**29  # that a sample's transform may have; one rank must hold it
+# How tol is shared out between the sources of error. The shares are empirical.
+PERIOD_SHARE = 0.3
+GRID_INTERPOLATION_SHARE = 0.65
+BOX_INTERPOLATION_SHARE = 0.45  # less, as the elements' own error is up to half as much again
+
+# The limit on a sample's size grows with the mesh, from a base that any mesh is allowed.
+POINTS_PER_DOF = 16
+MAX_POINTS = 2**29  # of an FFT for the largest meshes; each rank must hold a whole one
+BASE_POINTS_SHARE = 1 / 8  # of MAX_POINTS
+BASE_BOX_DOFS = 2**20  # of the finite-element box
+
+MARGIN_GROWTH = 1.2  # from one cell to the next in the finite-element box's margin; empirical
 
 
 class Embedding(ABC):
-    """Choosing the cover is quick. The field on it is set up when it is first needed."""
+    """A background grid around a mesh, and a field on it that can be interpolated to any dofs.
 
-    most: float  # points for a sample
-    interpolation_share: float  # of tol
+    Construction is collective. It only chooses the grid, which is quick: the field on the grid is
+    set up when it is first needed.
 
-    def __init__(
-        self,
-        config: FieldConfig,
-        background: BackgroundGrid | None = None,
-        parts: list[MeshDofs] | None = None,
-    ) -> None:
-        """Without a `cover`, one is fitted to the meshes of `parts`, or else to the setting's."""
-        self.config, tol = config, self.interpolation_share * config.tol
-        parts = parts or [config.dofs]
-        self.background = background or fitted_background_grid(
-            config, parts, tol, self.size, self.most
-        )
+    Args:
+        config: The problem.
+        background: The grid to use. By default one is fitted to the meshes.
+        parts: The dofs of each mesh to fit it to. By default they are those of `config`.
 
-    @property
-    def period_error(self) -> float:
-        """A bound."""
-        return self.config.tol * (PERIOD_SHARE if self.background.interpolates else 1)
+    Attributes:
+        max_size: The limit on `size` for a grid that is chosen here.
+        interpolation_share: The share of the tolerance that interpolation may use up.
+    """
 
-    @abstractmethod
-    def size(self, background: BackgroundGrid) -> float: ...
-
-    @abstractmethod
-    def describe(self) -> str: ...
-
-    @abstractmethod
-    def onto(self, dofs: MeshDofs, refinement_levels: Array | None = None) -> LinearOperator:
-        """The field at these nodes, interpolated from the coarser grid with these halvings."""
-
-    def _strides(self, refinement_levels: Array | None) -> Array:
-        return 2 ** (
-            self.background.refinement_levels
-            - (
-                self.background.refinement_levels
-                if refinement_levels is None
-                else refinement_levels
-            )
-        )
-
-
-class GridEmbedding(Embedding):
-    """By transforms. Each rank draws whole grids, for its share of a batch."""
-
-    interpolation_share = 0.65
+    max_size: float
+    interpolation_share: float
 
     def __init__(
         self,
@@ -92,63 +67,48 @@ class GridEmbedding(Embedding):
         parts: list[MeshDofs] | None = None,
     ) -> None:
         self.config = config
-        self._scales: dict[Grid, MultiscaleSplit] = {}
-        self.most = np.clip(16 * config.dofs.size_global, MAX_POINTS / 8, MAX_POINTS)
-        if background is None and parts is None:
-            background = uniform_background_grid(config)
-            background = background if background and self.size(background) <= self.most else None
-        super().__init__(config, background, parts)
+        if background is None:
+            tol = self.interpolation_share * config.tol
+            parts = parts or [config.dofs]
+            background = fitted_background_grid(config, parts, tol, self.size, self.max_size)
+        self.background = background
 
+    @property
+    def period_error(self) -> float:
+        """A bound on the periodisation error, over σ²: the part of tol that it is allowed."""
+        return self._period_tol(self.background)
+
+    @abstractmethod
     def size(self, background: BackgroundGrid) -> float:
-        return math.prod(self._scales_for(background).periods(background.grid))
+        """Count the points that one sample on this grid would take, with any padding."""
 
+    @abstractmethod
     def describe(self) -> str:
-        shape = " x ".join(map(str, self.background.grid.shape))
-        how = "interpolated from" if self.background.interpolates else "the nodes are points of"
-        transform = self._scales_for(self.background).describe(self.background.grid)
-        return f"{how} a {shape} grid, by {transform}"
+        """Say how a sample is drawn, for the field's `description`."""
 
-    def _scales_for(self, background: BackgroundGrid) -> MultiscaleSplit:
-        if background.coarse_grid not in self._scales:
-            tol = self.config.tol * (PERIOD_SHARE if background.interpolates else 1)
-            scales = MultiscaleSplit(
-                background.coarse_grid, self.config.model, background.anisotropy_transform, tol
-            )
-            self._scales[background.coarse_grid] = scales
-        return self._scales[background.coarse_grid]
-
-    @cached_property
-    def on_grid(self) -> LinearOperator:
-        with collective_errors(self.config.dofs.comm):
-            return self._scales_for(self.background).field(self.background.grid)
-
-    @cached_property
-    def _column(self) -> Array:
-        """The first point's covariance with all, over σ²."""
-        unit = np.zeros((1, self.on_grid.size))
-        unit[0, 0] = 1 / self.config.model.variance
-        return self.on_grid.covariance(unit).reshape(self.background.grid.shape)
-
+    @abstractmethod
     def onto(self, dofs: MeshDofs, refinement_levels: Array | None = None) -> LinearOperator:
-        grid, strides = self.background.grid, self._strides(refinement_levels)
-        points = dofs.owned_points @ self.background.transform.T
-        by_corner = self._column[tuple((corners(grid.dimension) * strides).astype(int).T)]
-        indices, weights = interpolation_weights(
-            grid.axes, points, by_corner if self.background.interpolates else None, strides
-        )
-        if not self.background.interpolates:
-            weights /= math.sqrt(by_corner[0])
-        inner, variance = self.on_grid, self.config.model.variance
-        if dofs.comm.size > 1:
-            needed, places = np.unique(indices, return_inverse=True)
-            inner, indices = SampleParallel(inner, needed, dofs.comm), places.reshape(indices.shape)
-        return Composed(interpolation_matrix(indices, inner.size, weights), inner, variance)
+        """Build the operator that draws the field at these dofs. Collective.
+
+        Args:
+            dofs: The dofs of a mesh that lies within the background grid.
+            refinement_levels: Interpolate from only the points of the coarser grid with these
+                levels, shape (d,). Only `GridEmbedding` does so; `BoxEmbedding` ignores them.
+        """
+
+    def _period_tol(self, background: BackgroundGrid) -> float:
+        if background.interpolates:
+            return PERIOD_SHARE * self.config.tol
+        return self.config.tol
 
 
-class BoxEmbedding(Embedding):
-    """By finite-element DNA on a distributed box, whose cells grow in any margin that it needs."""
+class GridEmbedding(Embedding):
+    """Method "embed": the field on the background grid is drawn by FFT.
 
-    interpolation_share = 0.45  # the elements' own error is up to half as much again
+    The FFT is not distributed. Each rank draws whole grids, for its share of a batch of samples.
+    """
+
+    interpolation_share = GRID_INTERPOLATION_SHARE
 
     def __init__(
         self,
@@ -156,47 +116,136 @@ class BoxEmbedding(Embedding):
         background: BackgroundGrid | None = None,
         parts: list[MeshDofs] | None = None,
     ) -> None:
-        self.config, self.most = config, max(2**20, 16 * config.dofs.size_global)
-        tol = self.interpolation_share * config.tol
-        self._largest = longest_step(config.matern, len(config.anisotropy_transform), tol)
+        self.config = config  # `size` needs it already
+        self._splits: dict[Grid, MultiscaleSplit] = {}  # by coarse grid
+        self.max_size = np.clip(
+            POINTS_PER_DOF * config.dofs.size_global, BASE_POINTS_SHARE * MAX_POINTS, MAX_POINTS
+        )
+        if background is None and parts is None:
+            uniform = uniform_background_grid(config)
+            if uniform is not None and self.size(uniform) <= self.max_size:
+                background = uniform
         super().__init__(config, background, parts)
 
     def size(self, background: BackgroundGrid) -> float:
-        if background.grid.size > self.most:
-            return background.grid.size
-        return math.prod(map(len, self._axes(background)))
+        return math.prod(self._split_for(background).periods(background.grid))
 
     def describe(self) -> str:
-        shape = " x ".join(str(len(axis)) for axis in self._axes(self.background))
+        grid = self.background.grid
+        relation = (
+            "interpolated from" if self.background.interpolates else "the nodes are points of"
+        )
+        transform = self._split_for(self.background).describe(grid)
+        return f"{relation} a {format_shape(grid.shape)} grid, by {transform}"
+
+    def onto(self, dofs: MeshDofs, refinement_levels: Array | None = None) -> LinearOperator:
+        background = self.background
+        if refinement_levels is None:
+            refinement_levels = background.refinement_levels
+        strides = 2 ** (background.refinement_levels - refinement_levels)
+
+        # The weights are scaled by the sampler's own covariance, so the variance is exactly σ².
+        corner_lags = (corners(background.grid.dimension) * strides).astype(int)
+        by_corner = self._first_column[tuple(corner_lags.T)]
+        axes = background.grid.axes
+        points = dofs.owned_points @ background.transform.T
+        if background.interpolates:
+            indices, weights = interpolation_weights(axes, points, by_corner, strides)
+        else:
+            indices, weights = interpolation_weights(axes, points, None, strides)
+            weights /= math.sqrt(by_corner[0])
+
+        sampler = self._grid_sampler
+        if dofs.comm.size > 1:  # each rank receives only the grid values that it needs
+            needed, positions = np.unique(indices, return_inverse=True)
+            sampler = SampleParallel(sampler, needed, dofs.comm)
+            indices = positions.reshape(indices.shape)
+        interpolation = interpolation_matrix(indices, sampler.size, weights)
+        return Composed(interpolation, sampler, self.config.model.variance)
+
+    def _split_for(self, background: BackgroundGrid) -> MultiscaleSplit:
+        coarse_grid = background.coarse_grid
+        if coarse_grid not in self._splits:
+            tol = self._period_tol(background)
+            self._splits[coarse_grid] = MultiscaleSplit(
+                coarse_grid, self.config.model, background.anisotropy_transform, tol
+            )
+        return self._splits[coarse_grid]
+
+    @cached_property
+    def _grid_sampler(self) -> LinearOperator:
+        """The field on the whole background grid. The first use is collective."""
+        with collective_errors(self.config.dofs.comm):
+            return self._split_for(self.background).sampler(self.background.grid)
+
+    @cached_property
+    def _first_column(self) -> Array:
+        """The covariance of the first grid point with all, over σ², in the grid's shape."""
+        unit_vector = np.zeros((1, self._grid_sampler.size))
+        unit_vector[0, 0] = 1 / self.config.model.variance
+        return self._grid_sampler.covariance(unit_vector).reshape(self.background.grid.shape)
+
+
+class BoxEmbedding(Embedding):
+    """Method "embed-fe": the field is drawn by finite-element DNA on a distributed box mesh.
+
+    The box is the background grid, with a margin of growing cells if the period needs one.
+    """
+
+    interpolation_share = BOX_INTERPOLATION_SHARE
+
+    def __init__(
+        self,
+        config: FieldConfig,
+        background: BackgroundGrid | None = None,
+        parts: list[MeshDofs] | None = None,
+    ) -> None:
+        self.max_size = max(BASE_BOX_DOFS, POINTS_PER_DOF * config.dofs.size_global)
+        tol = self.interpolation_share * config.tol
+        self._longest_step = longest_step(config.matern, len(config.anisotropy_transform), tol)
+        super().__init__(config, background, parts)
+
+    def size(self, background: BackgroundGrid) -> float:
+        if background.grid.size > self.max_size:  # too large even without a margin
+            return background.grid.size
+        return math.prod(len(axis) for axis in self._box_axes(background))
+
+    def describe(self) -> str:
+        shape = format_shape([len(axis) for axis in self._box_axes(self.background)])
         return f"interpolated from a box of {shape} nodes, with {self.spde.description}"
 
-    def _axes(self, background: BackgroundGrid) -> list[Array]:
-        lattice = grid_covariance(
-            background.coarse_grid, self.config.model, background.anisotropy_transform
-        )
-        periods = background.coarse_grid.steps * shortest_periods(
-            lattice, PERIOD_SHARE * self.config.tol
-        )
-        margins = np.maximum(periods / 2 - background.coarse_grid.extent, 0) / 2
-        largest = max(self._largest, background.grid.steps.max())
-        return [
-            padded_axis(axis, more, 1.2, largest)
-            for axis, more in zip(background.grid.axes, margins)
-        ]
+    def onto(self, dofs: MeshDofs, refinement_levels: Array | None = None) -> LinearOperator:
+        box_dofs = self.spde.dofs
+        assert isinstance(box_dofs, StructuredDofs)
+        grid = self.background.grid
+        corner_distances = np.linalg.norm(corners(grid.dimension) * grid.steps, axis=1)
+        by_corner = self.config.model.correlation(corner_distances)
+        points = dofs.owned_points @ self.background.transform.T
+        indices, weights = interpolation_weights(box_dofs.axes, points, by_corner)
+        return Composed(box_dofs.restriction(indices, weights), self.spde)
 
     @cached_property
     def spde(self) -> SpdeSampler:
-        axes, config = self._axes(self.background), self.config
-        require_room(config.dofs.comm, math.prod(map(len, axes)), len(axes))
-        dofs = StructuredDofs(
-            config.dofs.comm, axes, CellPattern.uncut(len(axes)), 1, [0] * len(axes)
-        )
-        return SpdeSampler(dofs, config, "dna", self.background.anisotropy_transform)
+        """The field on the box, with elements of degree 1. The first use is collective."""
+        comm = self.config.dofs.comm
+        axes = self._box_axes(self.background)
+        dimension = len(axes)
+        require_room(comm, math.prod(len(axis) for axis in axes), dimension)
+        pattern = CellPattern.uncut(dimension)
+        box_dofs = StructuredDofs(comm, axes, pattern, degree=1, start=[0] * dimension)
+        return SpdeSampler(box_dofs, self.config, "dna", self.background.anisotropy_transform)
 
-    def onto(self, dofs: MeshDofs, refinement_levels: Array | None = None) -> LinearOperator:
-        lattice, steps = self.spde.dofs, self.background.grid.steps
-        assert isinstance(lattice, StructuredDofs)
-        across = np.linalg.norm(corners(len(steps)) * steps, axis=1)
-        points = dofs.owned_points @ self.background.transform.T
-        found = interpolation_weights(lattice.axes, points, self.config.model.correlation(across))
-        return Composed(lattice.restriction(*found), self.spde)
+    def _box_axes(self, background: BackgroundGrid) -> list[Array]:
+        """The coordinates of the box's vertices along each axis, with the margins."""
+        coarse_grid = background.coarse_grid
+        covariance = grid_covariance(
+            coarse_grid, self.config.model, background.anisotropy_transform
+        )
+        periods = coarse_grid.steps * shortest_periods(covariance, PERIOD_SHARE * self.config.tol)
+        # DNA's period is twice the box's side, and the two ends share what the grid lacks of that.
+        margins = np.maximum(periods / 2 - coarse_grid.extent, 0) / 2
+        max_step = max(self._longest_step, background.grid.steps.max())
+        return [
+            padded_axis(axis, margin, MARGIN_GROWTH, max_step)
+            for axis, margin in zip(background.grid.axes, margins)
+        ]

@@ -1,7 +1,12 @@
-"""Distributed sparse matrices that act on batches of vectors."""
+"""Distributed sparse matrices that act on batches of vectors.
+
+A batch is an array with one vector a row, and of each vector the entries that this rank owns.
+petsc4py accepts NumPy arrays and mpi4py communicators, but its type stubs do not say so. That is
+the reason for each `type: ignore[arg-type]` here.
+"""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import cast
 
 from mpi4py import MPI
 
@@ -10,24 +15,37 @@ from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
 
+BatchProduct = Callable[[Array], Array]  # multiplies each row of a batch by a matrix
+
 _communicators: list[MPI.Comm] = []
 
 
 def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
-    """One communicator for all PETSc objects on these ranks, cleared of those no longer in use.
+    """Return the one communicator that all PETSc objects on these ranks share. Collective.
 
-    Destroying a parallel object is collective, so petsc4py only queues it on its communicator.
-    On a mesh's own, which dies with the mesh, the queue would never be emptied.
+    Each call also frees the objects on it that are no longer in use. Destroying a parallel object
+    is collective, so petsc4py only queues it on its communicator. On a mesh's own communicator,
+    which dies with the mesh, the queue would never be emptied.
     """
     for known in _communicators:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
-            PETSc.garbage_cleanup(known)
+            PETSc.garbage_cleanup(known)  # type: ignore[arg-type]
             return known
-    _communicators.append(comm.Dup())
-    return _communicators[-1]
+    duplicate = comm.Dup()
+    _communicators.append(duplicate)
+    return duplicate
 
 
 def petsc_indices(indices: Array, count: int) -> Array:
+    """Return the indices as a flat array of PETSc's integer type.
+
+    Args:
+        indices: Integers, in any shape.
+        count: An upper bound of the indices on all ranks, so that all of them raise or none.
+
+    Raises:
+        ValueError: `count` is too large for PETSc's integers.
+    """
     if count > np.iinfo(PETSc.IntType).max:
         raise ValueError(
             f"This problem needs {count:.3g} indices, more than this PETSc's 32 bits can hold. "
@@ -37,77 +55,118 @@ def petsc_indices(indices: Array, count: int) -> Array:
 
 
 class PetscMatrix:
-    """A PETSc matrix, applied to each row of an array."""
+    """A PETSc matrix that multiplies each row of a batch. Products are collective.
+
+    Attributes:
+        matrix: The PETSc matrix itself.
+        shape: How many of its rows and columns this rank owns.
+    """
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self.matrix = matrix
         self.shape = matrix.getLocalSize()
-        self._right, self._left = matrix.createVecs()
+        # The x and y of y = A x. They borrow the memory of a batch's rows during a product.
+        self._right, self._left = cast(tuple[PETSc.Vec, PETSc.Vec], matrix.createVecs())
 
     @classmethod
     def from_entries(
         cls, comm: MPI.Comm, shape: tuple[int, int], rows: Array, columns: Array, values: Array
     ) -> "PetscMatrix":
-        """Add up entries, given by global indices on any rank. `shape` is this rank's share."""
-        height, width = (comm.allreduce(count) for count in shape)
-        staged = PETSc.Mat().create(petsc_comm(comm))
-        staged.setSizes(((shape[0], height), (shape[1], width)))
+        """Assemble a matrix from entries in coordinate (COO) format. Collective.
+
+        Any rank may give any entry, and entries at the same position are added up.
+
+        Args:
+            comm: The ranks that share the matrix.
+            shape: How many rows and columns this rank owns.
+            rows: The global row of each entry.
+            columns: The global column of each entry, in the shape of `rows`.
+            values: The value of each entry, in the shape of `rows`.
+        """
+        local_rows, local_columns = shape
+        global_rows = comm.allreduce(local_rows)
+        global_columns = comm.allreduce(local_columns)
+        staged = PETSc.Mat().create(petsc_comm(comm))  # type: ignore[arg-type]
+        staged.setSizes(((local_rows, global_rows), (local_columns, global_columns)))
         staged.setType("aij")
-        staged.setPreallocationCOO(petsc_indices(rows, height), petsc_indices(columns, width))
-        staged.setValuesCOO(values.ravel())
-        matrix = staged.copy()  # without the tables that mapped the entries
+        staged.setPreallocationCOO(
+            petsc_indices(rows, global_rows),  # type: ignore[arg-type]
+            petsc_indices(columns, global_columns),  # type: ignore[arg-type]
+        )
+        staged.setValuesCOO(values.ravel())  # type: ignore[arg-type]
+        matrix = staged.copy()  # the copy drops the tables that PETSc keeps for COO assembly
         staged.destroy()
         return cls(matrix)
 
     def apply(self, rows: Iterable[Array], count: int | None = None) -> Array:
-        """`count` is needed where the rows come from an iterator."""
-        return self._multiply(self.matrix.mult, self._right, self._left, rows, count)
+        """Return A x for each x in `rows`.
+
+        Args:
+            rows: An array of shape (count, shape[1]), or an iterator over contiguous vectors.
+            count: The number of vectors. It is needed only with an iterator.
+
+        Returns:
+            An array of shape (count, shape[0]).
+        """
+        return _multiply_rows(self.matrix.mult, self._right, self._left, rows, count)
 
     def transpose(self, rows: Array) -> Array:
-        return self._multiply(self.matrix.multTranspose, self._left, self._right, rows, None)
+        """Return Aᵀ y for each row y: (count, shape[0]) → (count, shape[1])."""
+        return _multiply_rows(self.matrix.multTranspose, self._left, self._right, rows, None)
 
     def propagate_variance(self, variances: Array) -> None:
+        """Return None: for a general A, the variances of x do not determine those of A x."""
         return None
 
-    @staticmethod
-    def _multiply(
-        product: PETSc.Mat.mult,
-        source: PETSc.Vec,
-        target: PETSc.Vec,
-        rows: Iterable[Array],
-        count: int | None,
-    ) -> Array:
-        if count is None:
-            rows = np.require(rows, float, ["C", "W"])
-            count = len(rows)
-        results = np.empty((count, target.getLocalSize()))
-        for row, result in zip(rows, results):
-            source.placeArray(row)
-            target.placeArray(result)
-            try:
-                product(source, target)
-            finally:
-                source.resetArray()
-                target.resetArray()
-        return results
+
+def _multiply_rows(
+    product: Callable[[PETSc.Vec, PETSc.Vec], None],
+    source: PETSc.Vec,
+    target: PETSc.Vec,
+    rows: Iterable[Array],
+    count: int | None,
+) -> Array:
+    """Call `product(source, target)` for each row, without copying the row or its result."""
+    if count is None:
+        rows = np.require(rows, float, ["C_CONTIGUOUS", "WRITEABLE"])  # as placeArray demands
+        count = len(rows)
+    results = np.empty((count, target.getLocalSize()))
+    for row, result in zip(rows, results):
+        source.placeArray(row)  # type: ignore[arg-type]
+        target.placeArray(result)  # type: ignore[arg-type]
+        try:
+            product(source, target)
+        finally:
+            source.resetArray()
+            target.resetArray()
+    return results
 
 
-class _Products:
-    """What PETSc calls in a matrix of type "python"."""
+class _ShellContext:
+    """The object whose methods PETSc calls, by these names, for a matrix of type "python"."""
 
-    def __init__(self, product: Callable[[Array], Array], transposed: Callable[[Array], Array]):
-        self._product, self._transposed = product, transposed
+    def __init__(self, product: BatchProduct, transposed_product: BatchProduct) -> None:
+        self._product = product
+        self._transposed_product = transposed_product
 
-    def mult(self, _: Any, source: PETSc.Vec, target: PETSc.Vec) -> None:
+    def mult(self, _: PETSc.Mat, source: PETSc.Vec, target: PETSc.Vec) -> None:
         target.array[:] = self._product(source.array_r[np.newaxis])[0]
 
-    def multTranspose(self, _: Any, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        target.array[:] = self._transposed(source.array_r[np.newaxis])[0]
+    def multTranspose(self, _: PETSc.Mat, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        target.array[:] = self._transposed_product(source.array_r[np.newaxis])[0]
 
 
 def shell_matrix(
-    comm: MPI.Comm, shape: tuple[int, int], *products: Callable[[Array], Array]
+    comm: MPI.Comm, shape: tuple[int, int], product: BatchProduct, transposed_product: BatchProduct
 ) -> PETSc.Mat:
-    """A matrix that is given by its product with rows, and by its transpose's."""
+    """Wrap two functions as a matrix-free PETSc matrix A. Collective.
+
+    Args:
+        comm: The ranks that share the matrix.
+        shape: How many rows and columns this rank owns.
+        product: Gives A x for each row x of a batch.
+        transposed_product: Gives Aᵀ y for each row y of a batch.
+    """
     sizes = tuple((count, comm.allreduce(count)) for count in shape)
-    return PETSc.Mat().createPython(sizes, _Products(*products), comm=comm).setUp()
+    context = _ShellContext(product, transposed_product)
+    return PETSc.Mat().createPython(sizes, context, comm=comm).setUp()  # type: ignore[arg-type]

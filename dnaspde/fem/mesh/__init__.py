@@ -1,1 +1,1 @@
-"""A DOLFINx mesh's geometry and degrees of freedom, described alike on any partition."""
+"""The geometry and dofs of a DOLFINx mesh, in terms that do not depend on its partition."""

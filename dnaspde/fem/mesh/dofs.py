@@ -1,7 +1,8 @@
-"""The degrees of freedom of a function space."""
+"""The degrees of freedom (dofs) of a DOLFINx function space, and the spaces that are supported."""
 
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+
+from mpi4py import MPI
 
 import basix
 import dolfinx
@@ -13,29 +14,46 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION, Dofs
 from dnaspde.core.parallel.collectives import collective_errors, global_top
 from dnaspde.fem.jit import compile_cached
+from dnaspde.fem.mesh.fingerprint import mesh_fingerprint
 from dnaspde.fem.mesh.geometry import Domain
-from dnaspde.fem.mesh.point_location import locate
+from dnaspde.fem.mesh.point_location import PointLocations, locate
 from dnaspde.fenics.topology import global_dof_indices
 
-CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+SUPPORTED_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+# Points are moved by these fractions of the domain's diameter, so that rounding decides no tie.
+# Both are chosen to lie far above rounding errors and far below the size of a cell.
+CELL_TIE_BREAK = 1e-10  # between the cells that share a facet
+NEAREST_TIE_BREAK = 1e-7  # between dofs that are equally far from a point
+
+NEGLIGIBLE_WEIGHT = 1e-12  # a basis function's value up to this is taken for a rounded zero
 
 
-def check_space(space: Any) -> None:
-    """Refuse what is neither a mesh nor a space that a field can live in."""
-    if not isinstance(space, dolfinx.mesh.Mesh | dolfinx.fem.FunctionSpace):
+def check_space(space: object) -> None:
+    """Raise ValueError unless `space` is a mesh or a function space that a field can live in."""
+    if isinstance(space, dolfinx.mesh.Mesh):
+        _check_mesh(space)
+    elif isinstance(space, dolfinx.fem.FunctionSpace):
+        _check_mesh(space.mesh)
+        _check_element(space)
+    else:
         raise ValueError(
             f"A MeshField needs a DOLFINx mesh or function space, not {space!r:.60}. "
             "read_mesh makes a mesh from a file."
         )
-    mesh = getattr(space, "mesh", space)
-    if mesh.topology.cell_name() not in CELLS:
-        raise ValueError(f"The cells must be {', '.join(CELLS)}, not {mesh.topology.cell_name()}.")
+
+
+def _check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
+    cell = mesh.topology.cell_name()
+    if cell not in SUPPORTED_CELLS:
+        raise ValueError(f"The cells must be {', '.join(SUPPORTED_CELLS)}, not {cell}.")
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError(f"The mesh's coordinates must be float64, not {mesh.geometry.x.dtype}.")
     if not np.isfinite(mesh.geometry.x).all():
         raise ValueError("The mesh has a coordinate that is not finite.")
-    if space is mesh:
-        return
+
+
+def _check_element(space: dolfinx.fem.FunctionSpace) -> None:
     element = space.ufl_element()
     if space.component():
         raise ValueError("The space is part of another. Pass space.collapse()[0] instead.")
@@ -48,79 +66,126 @@ def check_space(space: Any) -> None:
         raise ValueError(f'The space must be continuous Lagrange or ("DG", 0), not {element}.')
 
 
-def _scrambled(keys: Array) -> Array:
-    for _ in range(2):
-        keys = (keys ^ (keys >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
-    return keys
-
-
 class MeshDofs(Dofs[dolfinx.fem.Function]):
-    """Values are a rank's owned degrees of freedom, and are handed out as a Function."""
+    """The dofs of a Lagrange or piecewise constant space. Users get their values as a Function.
 
-    def __init__(self, space: Any) -> None:
+    Dofs are counted as in DOLFINx's index map: one dof of a vector space holds `components`
+    consecutive values. A rank's owned dofs come before its ghosts.
+
+    Attributes:
+        space: The function space.
+        domain: The geometry of its mesh.
+        degree: The polynomial degree of its element.
+        size_local: How many dofs this rank owns.
+        cells: The local dofs of each owned cell, shape (owned cells, dofs of a cell).
+        global_indices: The global index of each local dof, shape (owned and ghost dofs,).
+    """
+
+    comm: MPI.Intracomm
+
+    def __init__(self, space: dolfinx.mesh.Mesh | dolfinx.fem.FunctionSpace) -> None:
+        """Describe a space, or the Lagrange space of degree 1 on a mesh. Collective."""
         if isinstance(space, dolfinx.mesh.Mesh):
             space = dolfinx.fem.functionspace(space, ("Lagrange", 1))
-        self.space, self.comm = space, space.mesh.comm
+        self.space = space
+        self.comm = space.mesh.comm
         self.domain = Domain(space.mesh)
         self.dimension = space.mesh.geometry.dim
-        index_map = space.dofmap.index_map
-        self.size_local, self.size_global = index_map.size_local, index_map.size_global
-        self.components, self.degree = space.dofmap.index_map_bs, space.ufl_element().degree
+        self.degree = space.ufl_element().degree
+        self.size_local = space.dofmap.index_map.size_local
+        self.size_global = space.dofmap.index_map.size_global
+        self.components = space.dofmap.index_map_bs
         self.shape = (self.size_local * self.components,)
-        self.cells = space.dofmap.list[: self.domain.cell_count]  # (owned cells, dofs)
+        self.cells = space.dofmap.list[: self.domain.cell_count]
         self.global_indices = global_dof_indices(space)
-        self._vector = dolfinx.fem.Function(space).x
+        self._work_vector = dolfinx.fem.Function(space).x
 
     def __str__(self) -> str:
         topology = self.space.mesh.topology
-        cells = topology.index_map(topology.dim).size_global
-        return (
-            f"{cells} {topology.cell_name()} cells, {self.size_global * self.components} unknowns"
-        )
+        cell_count = topology.index_map(topology.dim).size_global
+        unknowns = self.size_global * self.components
+        return f"{cell_count} {topology.cell_name()} cells, {unknowns} unknowns"
+
+    def fingerprint(self) -> str:
+        """Return a checksum of the mesh that is the same on any partition. Collective."""
+        return mesh_fingerprint(self.domain)
 
     @cached_property
     def points(self) -> Array:
-        """(owned and ghost dofs, coordinates)."""
+        """The coordinates of the local dofs, shape (owned and ghost dofs, gdim)."""
         return self.space.tabulate_dof_coordinates()[:, : self.dimension]
 
     @property
     def owned_points(self) -> Array:
+        """The coordinates of the owned dofs, shape (size_local, gdim)."""
         return self.points[: self.size_local]
 
     @property
     def scalar(self) -> "MeshDofs":
-        """The same nodes in the same order, with one component."""
-        return self._component if self.space.value_shape else self
+        """The same dofs in the same order, with one component. The first use is collective."""
+        return self._first_component if self.space.value_shape else self
 
     @cached_property
-    def _component(self) -> "MeshDofs":
+    def _first_component(self) -> "MeshDofs":
         return MeshDofs(self.space.sub(0).collapse()[0])
 
-    def unwrap(self, name: str, value: Any) -> Array:
+    def wrap(self, values: Array, out: dolfinx.fem.Function | None = None) -> dolfinx.fem.Function:
+        """Write owned values to `out` or to a new Function, and update its ghosts. Collective."""
+        if out is None:
+            # A copy shares its communicators; MPI has too few for thousands of new vectors.
+            original = self._work_vector._cpp_object
+            copy = type(original)(original)
+            out = dolfinx.fem.Function(self.space, dolfinx.la.Vector(copy))
+        out.x.array[: len(values)] = values
+        out.x.scatter_forward()
+        return out
+
+    def unwrap(self, name: str, value: object) -> Array:
+        """Return the owned values of a Function, PETSc vector or array; errors call it `name`."""
         if isinstance(value, dolfinx.fem.Function):
             self.check_out(value, name)
             value = value.x.array[: self.shape[0]]
-        return super().unwrap(name, getattr(value, "array_r", value))
+        array = getattr(value, "array_r", value)  # a PETSc vector's owned entries
+        return super().unwrap(name, array)
 
-    def evaluate(self, name: str, value: Any, positive: bool = False) -> Array:
-        """Owned values of a Function, a UFL expression, a function of x, or constant components."""
+    def check_out(self, out: object, name: str = "out") -> None:
+        """Raise ValueError unless `out` is None, or a real Function with exactly these dofs."""
+        if out is None:
+            return
+        has_these_dofs = (
+            isinstance(out, dolfinx.fem.Function)
+            and out.function_space.mesh is self.space.mesh
+            and out.ufl_element() == self.space.ufl_element()
+            and out.x.array.shape == self._work_vector.array.shape
+            and out.x.array.dtype == np.float64
+            and np.array_equal(out.function_space.dofmap.list, self.space.dofmap.list)
+        )
+        if not has_these_dofs:
+            raise ValueError(f"{name} must be a real Function in field.space.")
+
+    def evaluate(self, name: str, value: object, positive: bool = False) -> Array:
+        """Interpolate a parameter that the user gave to the owned dofs. Collective.
+
+        Args:
+            name: What error messages call the parameter.
+            value: A Function or UFL expression on this mesh, a function of x with shape (3, n),
+                or a list or tuple with a constant for each component.
+            positive: Whether to refuse interpolated values that are not above 0.
+
+        Returns:
+            The owned values, shape (size_local * components,).
+
+        Raises:
+            ValueError: The value has the wrong type, mesh, shape or sign, or is not finite.
+        """
         function = self.wrap(np.zeros(self.shape))
         if isinstance(value, ufl.core.expr.Expr):
-            own = self.space.mesh.ufl_domain()
-            if ufl.domain.extract_domains(value) != (own,) or (
-                value.ufl_shape != self.space.value_shape
-            ):
-                raise ValueError(f"{name} must have the field's mesh and its values' shape.")
-            if not isinstance(value, dolfinx.fem.Function):
-                make = partial(
-                    dolfinx.fem.Expression, value, self.space.element.interpolation_points
-                )
-                value = compile_cached(self.comm, lambda options: make(jit_options=options))
+            value = self._compile_expression(name, value)
         with collective_errors(self.comm):
             if isinstance(value, list | tuple):
                 return self.unwrap(name, np.tile(value, self.size_local))
             try:
-                function.interpolate(value)
+                function.interpolate(value)  # type: ignore[arg-type]  # DOLFINx checks the type
             except (TypeError, RuntimeError, AssertionError) as error:
                 wanted = f"shape ({self.components}, n)" if self.components > 1 else "n values"
                 raise ValueError(
@@ -131,81 +196,96 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
                 raise ValueError(f"{name} must be above 0 everywhere, not {values.min():g}.")
         return values
 
-    def locate(self, points: Array) -> tuple[Array, Array, Array]:
-        """For this rank's points: global dofs, their weights, and which lie in the mesh."""
+    def _compile_expression(
+        self, name: str, expression: ufl.core.expr.Expr
+    ) -> dolfinx.fem.Function | dolfinx.fem.Expression:
+        """Check a UFL expression, and turn it into something that DOLFINx can interpolate."""
+        on_own_mesh = ufl.domain.extract_domains(expression) == (self.space.mesh.ufl_domain(),)
+        if not on_own_mesh or expression.ufl_shape != self.space.value_shape:
+            raise ValueError(f"{name} must have the field's mesh and its values' shape.")
+        if isinstance(expression, dolfinx.fem.Function):
+            return expression
+        points = self.space.element.interpolation_points
+        return compile_cached(
+            self.comm,
+            lambda options: dolfinx.fem.Expression(expression, points, jit_options=options),
+        )
+
+    def locate(self, points: Array) -> PointLocations:
+        """Find the dofs and weights that interpolate at points of shape (n, gdim). Collective.
+
+        Each rank passes points of its own, which may lie in any rank's cells.
+        """
         element = self.space.element.basix_element
         return locate(self.domain, element, self.global_indices[self.cells], points)
 
-    def observation_operator(self, points: Array) -> tuple[Any, Array]:
-        # A point on a facet would belong to either cell; the nudge decides alike on any partition.
-        nudge = (
-            0
-            if self.degree
-            else 1e-10 * self.domain.diameter * TIE_BREAK_DIRECTION[: self.dimension]
+    def observation_operator(self, points: Array) -> tuple["scipy.sparse.csr_array", Array]:
+        """Build this rank's columns of the matrix that evaluates a field at points. Collective.
+
+        Args:
+            points: The same on all ranks, shape (n, gdim).
+
+        Returns:
+            A matrix of shape (n, size_local), whose products with the owned values add up over
+            the ranks to the values at the points; and whether each point lies in the mesh.
+        """
+        # A piecewise constant has two values on a facet. Moving the points picks the same one on
+        # any partition.
+        shift = self._tie_break(CELL_TIE_BREAK) if self.degree == 0 else 0
+        shifted = points + shift
+        own_points = shifted if self.comm.rank == 0 else shifted[:0]
+        global_dofs, weights, inside = self.comm.bcast(self.locate(own_points))
+
+        local_dofs = global_dofs - self._first_owned_index
+        is_owned = (local_dofs >= 0) & (local_dofs < self.size_local)
+        rows, slots = np.nonzero(is_owned & (np.abs(weights) > NEGLIGIBLE_WEIGHT))
+        matrix = scipy.sparse.csr_array(
+            (weights[rows, slots], (rows, local_dofs[rows, slots])),
+            shape=(len(points), self.size_local),
         )
-        mine = (points + nudge)[: None if self.comm.rank == 0 else 0]
-        dof_indices, weights, inside = self.comm.bcast(self.locate(mine))
-        dof_indices = dof_indices - self.space.dofmap.index_map.local_range[0]
-        rows, columns = np.nonzero(
-            (dof_indices >= 0) & (dof_indices < self.size_local) & (np.abs(weights) > 1e-12)
-        )
-        entries = weights[rows, columns], (rows, dof_indices[rows, columns])
-        return scipy.sparse.csr_array(entries, (len(points), self.size_local)), inside
-
-    def fingerprint(self) -> str:
-        """Of the cells and their nodes, as the file numbers them; the same on any partition."""
-        domain, geometry = self.domain, self.space.mesh.geometry
-        keys = geometry.input_global_indices.astype(np.uint64)
-        for coordinate in np.ascontiguousarray(domain.points.T + 0.0).view(np.uint64):
-            keys = _scrambled(keys ^ coordinate)
-        keys = _scrambled(keys[domain.cells].sum(axis=1))
-        return f"{self.comm.allreduce(int(keys.sum())) % 2**64:016x}"
-
-    def scatter_add(self, dof_indices: Array, values: Array) -> Array:
-        """For each owned dof, the sum over all ranks of the values whose rows of `dofs` hold it."""
-        spread = np.repeat(values, dof_indices.shape[1])
-        return self.to_owners(np.bincount(dof_indices.ravel(), spread, len(self.global_indices)))
-
-    def check_out(self, out: Any, name: str = "out") -> None:
-        if out is None:
-            return
-        if not isinstance(out, dolfinx.fem.Function) or not (
-            out.function_space.mesh is self.space.mesh
-            and out.ufl_element() == self.space.ufl_element()
-            and out.x.array.shape == self._vector.array.shape
-            and out.x.array.dtype == np.float64
-            and np.array_equal(out.function_space.dofmap.list, self.space.dofmap.list)
-        ):
-            raise ValueError(f"{name} must be a real Function in field.space.")
-
-    def wrap(self, values: Array, out: Any = None) -> dolfinx.fem.Function:
-        if out is None:
-            # A copy shares its communicators; MPI has too few for thousands of new vectors.
-            original = self._vector._cpp_object
-            out = dolfinx.fem.Function(self.space, dolfinx.la.Vector(type(original)(original)))
-        out.x.array[: len(values)] = values
-        out.x.scatter_forward()
-        return out
+        return matrix, inside
 
     def nearest(self, point: Array) -> int | None:
-        offsets = self.points[: self.size_local] - point
-        offsets -= 1e-7 * self.domain.diameter * TIE_BREAK_DIRECTION[: self.dimension]
-        number = global_top(
-            self.comm, -np.linalg.norm(offsets, axis=1), self.global_indices[: self.size_local]
-        )[0]
-        index = int(number) - self.space.dofmap.index_map.local_range[0]
+        """Return the local index of the dof nearest a point; None on other ranks. Collective."""
+        offsets = self.owned_points - point
+        offsets -= self._tie_break(NEAREST_TIE_BREAK)
+        distances = np.linalg.norm(offsets, axis=1)
+        global_index = global_top(self.comm, -distances, self.global_indices[: self.size_local])[0]
+        index = int(global_index) - self._first_owned_index
         return index if 0 <= index < self.size_local else None
 
+    def _tie_break(self, fraction_of_diameter: float) -> Array:
+        return fraction_of_diameter * self.domain.diameter * TIE_BREAK_DIRECTION[: self.dimension]
+
+    @property
+    def _first_owned_index(self) -> int:
+        return self.space.dofmap.index_map.local_range[0]
+
     def on_facets(self, facets: Array) -> Array:
-        """Which owned dofs lie on these facets, or on those that other ranks name."""
-        dimension = self.domain.dimension
-        self.space.mesh.topology.create_connectivity(dimension - 1, dimension)
+        """Mark the owned dofs of a scalar space that lie on any rank's `facets`. Collective."""
+        tdim = self.domain.dimension
+        self.space.mesh.topology.create_connectivity(tdim - 1, tdim)
+        dofs = dolfinx.fem.locate_dofs_topological(self.space, tdim - 1, facets, remote=False)
         marks = np.zeros(len(self.global_indices))
-        marks[dolfinx.fem.locate_dofs_topological(self.space, dimension - 1, facets, False)] = 1
+        marks[dofs] = 1
         return self.to_owners(marks) > 0
 
+    def scatter_add(self, dof_indices: Array, values: Array) -> Array:
+        """Add `values[i]` to each dof in `dof_indices[i]`, for a scalar space. Collective.
+
+        Args:
+            dof_indices: Local dofs of some cells or facets, shape (n, dofs of each).
+            values: One value for each of them, shape (n,).
+
+        Returns:
+            The sums over all ranks at the owned dofs, shape (size_local,).
+        """
+        repeated = np.repeat(values, dof_indices.shape[1])
+        sums = np.bincount(dof_indices.ravel(), repeated, minlength=len(self.global_indices))
+        return self.to_owners(sums)
+
     def to_owners(self, values: Array) -> Array:
-        """Add the ghosts' values to their owners', and return the owned ones."""
-        self._vector.array[:] = values
-        self._vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return self._vector.array[: self.size_local].copy()
+        """Add a scalar space's ghost values to their owners', and return the owned. Collective."""
+        self._work_vector.array[:] = values
+        self._work_vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return self._work_vector.array[: self.size_local].copy()

@@ -1,7 +1,13 @@
-"""The shape of a mesh's domain: its extent, its plane, its boundary, and whether it is a box."""
+"""The shape of a mesh's domain: its extent, its plane, its boundary, and whether it is a box.
+
+As in DOLFINx, tdim is the dimension of the cells and gdim the number of coordinates of a point.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -11,126 +17,210 @@ from dnaspde.core.dofs import TIE_BREAK_DIRECTION
 from dnaspde.core.parallel.collectives import global_max, global_min, global_top
 from dnaspde.fenics.topology import exterior_facets, owned_cell_count
 
+# Empirical tolerances, which allow for coordinates that a mesh file has rounded.
+FLATNESS_TOLERANCE = 1e-5  # of the diameter: how far a node may lie off a plane or a box's face
+THIN_SIDE_TOLERANCE = 1e-2  # of a box's side: caps that distance, to keep a thin box's faces apart
+ORTHOGONALITY_TOLERANCE = 1e-3  # the spread of the singular values of a box's unit normals
+
+PARALLEL_COSINE = 0.7  # about cos 45°, halfway between parallel and perpendicular normals
+# A coordinate axis whose projection is shorter than this gives a plane no axis. It is below 1/√3,
+# so enough of them pass, and it is a length that no ordinary plane gives, so there are no ties.
+MIN_PROJECTED_LENGTH = 1 / np.e
+
 
 @dataclass(frozen=True)
 class Box:
-    """The points x with low ≤ axes @ x ≤ high."""
+    """A box in any orientation: the points x with low ≤ axes @ x ≤ high.
 
-    axes: Array  # (dimension, coordinates), orthonormal rows
+    Attributes:
+        axes: The directions of its edges as orthonormal rows, shape (dimension, gdim).
+        low: The position of the lower face along each axis, shape (dimension,).
+        high: That of the upper face.
+    """
+
+    axes: Array
     low: Array
     high: Array
 
     @property
     def sides(self) -> Array:
+        """The box's length along each axis."""
         return self.high - self.low
 
     def local(self, points: Array) -> Array:
-        """Distances from the lower faces."""
+        """Return the distances of points from the lower faces: (..., gdim) → (..., dimension)."""
         return points @ self.axes.T - self.low
 
 
+class BoxFaces(NamedTuple):
+    """A domain that is a box, and for each of its axes the owned facets of the two faces."""
+
+    box: Box
+    facets: list[Array]
+
+
 class Domain:
-    """Every property is collective, and has the same value on any partition."""
+    """The region that a mesh covers.
+
+    Creating one is collective, and so is the first use of each property. What describes the whole
+    domain (`bounds`, `diameter`, `plane` and the box of `box_faces`) is the same on any partition.
+
+    Attributes:
+        mesh: The DOLFINx mesh.
+        comm: Its communicator.
+        dimension: Its topological dimension, tdim.
+        points: The coordinates of this rank's geometry nodes, shape (owned and ghost nodes, gdim).
+        cell_count: How many cells this rank owns.
+        cells: The rows of `points` that make each owned cell, shape (cell_count, nodes of a cell).
+        bounds: The bounding box along the coordinate axes.
+        diameter: The length of that box's diagonal.
+    """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        self.mesh, self.comm = mesh, mesh.comm
+        self.mesh = mesh
+        self.comm: MPI.Intracomm = mesh.comm
         self.dimension = mesh.topology.dim
         self.points = mesh.geometry.x[:, : mesh.geometry.dim]
         self.cell_count = owned_cell_count(mesh)
-        self.cells = mesh.geometry.dofmaps[0][: self.cell_count]  # (owned cells, nodes)
+        self.cells = mesh.geometry.dofmaps[0][: self.cell_count]
         self.bounds = self.box_along(np.eye(mesh.geometry.dim))
         self.diameter = float(np.linalg.norm(self.bounds.sides))
 
     def box_along(self, axes: Array) -> Box:
-        """The smallest box with these axes that holds the mesh."""
-        along = self.points @ axes.T
-        return Box(axes, global_min(self.comm, along), global_max(self.comm, along))
+        """Return the smallest box with these axes that holds the mesh's nodes. Collective."""
+        projected = self.points @ axes.T
+        return Box(axes, global_min(self.comm, projected), global_max(self.comm, projected))
 
     def cell_extents(self, axes: Array) -> Array:
-        """(owned cells, axes): how far each cell reaches along each."""
-        along = self.points @ axes.T
-        low = along[self.cells[:, 0]]
+        """Return the length of each owned cell along each axis.
+
+        Args:
+            axes: Directions as rows, shape (k, gdim). A row's length scales the result.
+
+        Returns:
+            An array of shape (cell_count, k).
+        """
+        projected = self.points @ axes.T
+        low = projected[self.cells[:, 0]]
         high = low.copy()
-        for corner in self.cells.T[1:]:
-            np.minimum(low, at := along[corner], out=low)
-            np.maximum(high, at, out=high)
+        for nodes in self.cells.T[1:]:  # one node of each cell at a time, to save memory
+            positions = projected[nodes]
+            np.minimum(low, positions, out=low)
+            np.maximum(high, positions, out=high)
         return high - low
 
     def cell_sizes(self, axes: Array) -> Array:
-        """Each owned cell's greatest extent."""
+        """Return the greatest of each owned cell's `cell_extents`, shape (cell_count,)."""
         return self.cell_extents(axes).max(axis=1)
 
     @cached_property
     def plane(self) -> Array | None:
-        """Orthonormal axes of the line, plane or space that holds the mesh; None if it curves."""
+        """Orthonormal axes of the line, plane or space that holds the mesh, shape (tdim, gdim).
+
+        It is None if the mesh is a curved line or surface.
+        """
         if self.dimension == self.points.shape[1]:
             return self.bounds.axes
+        normals = self._least_squares_normals()
+        thickness = self.box_along(normals).sides.max()
+        if thickness > FLATNESS_TOLERANCE * self.diameter:
+            return None
+        return _orthogonal_complement(normals)
+
+    def _least_squares_normals(self) -> Array:
+        """Find the gdim - tdim directions, as rows, in which the nodes spread least."""
         owned = self.points[: self.mesh.geometry.index_map().size_local]
         centre = self.comm.allreduce(owned.sum(axis=0)) / self.comm.allreduce(len(owned))
-        _, vectors = np.linalg.eigh(self.comm.allreduce((owned - centre).T @ (owned - centre)))
-        normals = vectors[:, : -self.dimension].T
-        if self.box_along(normals).sides.max() > 1e-5 * self.diameter:
-            return None
-        # Within the plane the eigenvectors may be arbitrary, so project x, y and z onto it.
-        axes: list[Array] = []
-        for axis in self.bounds.axes:
-            taken = np.vstack([normals, *axes])
-            axis = axis - taken.T @ (taken @ axis)
-            if np.linalg.norm(axis) > TIE_BREAK_DIRECTION[2]:
-                axes.append(axis / np.linalg.norm(axis))
-        return np.array(axes)
+        scatter_matrix = self.comm.allreduce((owned - centre).T @ (owned - centre))
+        _, eigenvectors = np.linalg.eigh(scatter_matrix)  # by ascending eigenvalue
+        return eigenvectors[:, : -self.dimension].T
 
     @cached_property
     def boundary(self) -> Array:
-        """The owned facets that have one cell."""
+        """The local indices of the owned facets on the boundary."""
         return exterior_facets(self.mesh)
+
+    def has_boundary(self) -> bool:
+        """Return whether any rank has a boundary facet; a closed surface has none. Collective."""
+        return self.comm.allreduce(len(self.boundary)) > 0
 
     @cached_property
     def boundary_points(self) -> Array:
-        """(boundary facets, nodes, coordinates), with each facet's corners first."""
-        return self.points[
-            dolfinx.mesh.entities_to_geometry(self.mesh, self.dimension - 1, self.boundary)
-        ]
+        """The nodes of each facet in `boundary`, vertices first, shape (facets, nodes, gdim)."""
+        nodes = dolfinx.mesh.entities_to_geometry(self.mesh, self.dimension - 1, self.boundary)
+        return self.points[nodes]
 
     @cached_property
-    def box_faces(self) -> tuple[Box, list[Array]] | None:
-        """If the domain is a box: that, and for each axis the facets of its two faces."""
-        if self.plane is None or not self.comm.allreduce(len(self.boundary)):
+    def box_faces(self) -> BoxFaces | None:
+        """The box that the domain fills, in any orientation, and its faces; or else None."""
+        if self.plane is None or not self.has_boundary():
             return None
-        axes = self._face_normals(self.plane)
+        axes = self._candidate_box_axes(self.plane)
         if axes is None:
             return None
         box = self.box_along(axes)
-        local = box.local(self.boundary_points)
-        slack = np.minimum(1e-5 * self.diameter, 1e-2 * box.sides)
-        on_face = (local <= slack).all(axis=1) | (local >= box.sides - slack).all(axis=1)
-        if self.comm.allreduce(int((~on_face.any(axis=1)).sum())):
+        positions = box.local(self.boundary_points)
+        tolerance = np.minimum(FLATNESS_TOLERANCE * self.diameter, THIN_SIDE_TOLERANCE * box.sides)
+        on_lower_face = (positions <= tolerance).all(axis=1)  # (facets, axes)
+        on_upper_face = (positions >= box.sides - tolerance).all(axis=1)
+        on_face = on_lower_face | on_upper_face
+        on_no_face = ~on_face.any(axis=1)
+        if self.comm.allreduce(int(on_no_face.sum())):
             return None
-        return box, [self.boundary[column] for column in on_face.T]
+        return BoxFaces(box, [self.boundary[mask] for mask in on_face.T])
 
-    def _face_normals(self, plane: Array) -> Array | None:
-        """The axes that the domain has if it is a box, in an order that they alone decide."""
+    def _candidate_box_axes(self, plane: Array) -> Array | None:
+        """Find the axes that the domain has if it is a box; None if its normals rule that out.
+
+        Their signs and their order depend on their directions alone, and so not on the partition.
+        """
         if self.dimension == 1:
             return plane
-        edges = (self.boundary_points[:, 1:] - self.boundary_points[:, :1]) @ plane.T
-        if self.dimension == 2:
-            normals = edges[:, 0, ::-1] * [1, -1]
-        else:
-            normals = np.cross(edges[:, 0], edges[:, 1])
+        tie_break = TIE_BREAK_DIRECTION[: self.dimension]
+        normals = self._facet_normals(plane)
         axes = []
         for _ in range(self.dimension):
             if not self.comm.allreduce(len(normals)):
                 return None
-            areas = np.linalg.norm(normals, axis=1)
-            guess = global_top(self.comm, areas, normals)[0]
-            along = normals @ guess / np.linalg.norm(guess)
-            parallel = np.abs(along) > 0.7 * areas
-            # The sum over whole faces is accurate even where a file has rounded the coordinates.
-            axis = self.comm.allreduce(np.sign(along[parallel]) @ normals[parallel])
-            axes.append(
-                axis / np.linalg.norm(axis) * np.sign(axis @ TIE_BREAK_DIRECTION[: len(axis)])
-            )
-            normals = normals[~parallel]
-        axes.sort(key=lambda axis: -axis @ TIE_BREAK_DIRECTION[: len(axis)])
-        left, stretch, right = np.linalg.svd(axes)
-        return left @ right @ plane if np.ptp(stretch) < 1e-3 else None
+            direction, is_parallel = self._dominant_direction(normals)
+            axes.append(direction / np.linalg.norm(direction) * np.sign(direction @ tie_break))
+            normals = normals[~is_parallel]
+        axes.sort(key=lambda axis: -axis @ tie_break)
+
+        # U Vᵀ is the orthogonal matrix nearest to U Σ Vᵀ.
+        u, singular_values, vt = np.linalg.svd(axes)
+        if np.ptp(singular_values) < ORTHOGONALITY_TOLERANCE:
+            return u @ vt @ plane
+        return None
+
+    def _facet_normals(self, plane: Array) -> Array:
+        """Compute boundary normals in the plane's axes, of either sign and scaled by facet size."""
+        edges = (self.boundary_points[:, 1:] - self.boundary_points[:, :1]) @ plane.T
+        if self.dimension == 2:
+            return edges[:, 0, ::-1] * [1, -1]  # (x, y) → (y, -x)
+        return np.cross(edges[:, 0], edges[:, 1])
+
+    def _dominant_direction(self, normals: Array) -> tuple[Array, Array]:
+        """Sum the normals that are about parallel to the longest on any rank, and mark them."""
+        lengths = np.linalg.norm(normals, axis=1)
+        longest = global_top(self.comm, lengths, normals)[0]
+        components = normals @ longest / np.linalg.norm(longest)
+        is_parallel = np.abs(components) > PARALLEL_COSINE * lengths
+        # The sum over whole faces is accurate even where a file has rounded the coordinates.
+        direction = self.comm.allreduce(np.sign(components[is_parallel]) @ normals[is_parallel])
+        return direction, is_parallel
+
+
+def _orthogonal_complement(normals: Array) -> Array:
+    """Find orthonormal rows that are perpendicular to the orthonormal rows of `normals`.
+
+    Eigenvectors within a plane may be arbitrary. Gram-Schmidt on the x, y and z axes is not.
+    """
+    axes: list[Array] = []
+    for coordinate_axis in np.eye(normals.shape[1]):
+        spanned = np.vstack([normals, *axes])
+        projection = coordinate_axis - spanned.T @ (spanned @ coordinate_axis)
+        length = np.linalg.norm(projection)
+        if length > MIN_PROJECTED_LENGTH:
+            axes.append(projection / length)
+    return np.array(axes)

@@ -1,89 +1,203 @@
-"""The cells that points lie in, on whichever rank, and the basis functions' values there."""
+"""Finding the cells that points lie in, on whichever rank, and the basis functions' values there.
+
+Distances from a cell are relative to its size, and are 0 or less for a point inside it.
+"""
+
+from typing import NamedTuple, cast
 
 import basix
 import dolfinx
 import numpy as np
+import ufl
 
 from dnaspde.core.arguments import Array
 from dnaspde.fem.mesh.geometry import Domain
 
-SLACK = 1e-6  # of a cell's size: how far outside a point may lie
+# Empirical tolerances, as fractions of a cell's size.
+INSIDE_TOLERANCE = 1e-6  # how far outside a cell a point may lie and still count as inside
+SURFACE_TOLERANCE = 0.2  # how far off a surface's flat cells a point of the true surface may lie
+SEARCH_MARGIN = 0.25  # added to bounding boxes, since curved cells bulge beyond their nodes
+
+POINTS_PER_QUERY = 2**14  # bounds the memory that the pairs of points and candidate cells take
+
+AFFINE_NEWTON_STEPS = 2  # the first is exact, and the second measures the residual
+CURVED_NEWTON_STEPS = 10  # an empirical choice
+REFERENCE_BOUNDS = (-0.5, 1.5)  # keep the iterates of far points near the reference cell
+REGULARISATION = 1e-30  # added to JᵀJ, so that a Jacobian of zero raises no error
+
+
+class PointLocations(NamedTuple):
+    """How to evaluate a function u at n points: at point i it is `weights[i] @ u[dofs[i]]`.
+
+    Attributes:
+        dofs: The global dofs of the cell that holds each point, shape (n, dofs of a cell).
+        weights: The values of their basis functions at the point; 0 if no cell holds it.
+        inside: Whether a cell holds the point, shape (n,).
+    """
+
+    dofs: Array
+    weights: Array
+    inside: Array
+
+
+class _Reply(NamedTuple):
+    """What a rank answers about those of another rank's points that lie in its cells."""
+
+    found: Array  # their positions among the points that were sent
+    distances: Array
+    dofs: Array
+    weights: Array
+
+
+class _BestCells(NamedTuple):
+    """For each point, the owned cell that it lies deepest in, or least far outside."""
+
+    distances: Array  # infinite where no cell is near
+    cells: Array
+    reference_points: Array
 
 
 def locate(
-    domain: Domain, element: basix.finite_element.FiniteElement, numbers: Array, points: Array
-) -> tuple[Array, Array, Array]:
-    """For this rank's points: a cell's row of `numbers`, the basis there, and if there is a cell.
+    domain: Domain, element: basix.finite_element.FiniteElement, cell_dofs: Array, points: Array
+) -> PointLocations:
+    """Locate this rank's points in the whole mesh. Collective.
 
-    Collective. `numbers` has a row of global dofs for each owned cell.
+    A point is sent to each rank whose cells' bounding box holds it, and the best reply is kept.
+
+    Args:
+        domain: The mesh.
+        element: The scalar element whose basis functions are evaluated.
+        cell_dofs: The global dofs of each owned cell, shape (owned cells, element.dim).
+        points: This rank's points, shape (n, gdim). There may be none.
     """
-    comm, used = domain.comm, domain.points[domain.cells.ravel()]
-    low, high = used.min(axis=0, initial=np.inf), used.max(axis=0, initial=-np.inf)
-    margin = 0.25 * domain.cell_sizes(domain.bounds.axes).max(
-        initial=0
-    )  # curved cells bulge beyond their nodes
-    sent = [
-        np.flatnonzero(((points >= first) & (points <= last)).all(axis=1))
-        for first, last in comm.allgather((low - margin, high + margin))
+    comm = domain.comm
+    margin = SEARCH_MARGIN * domain.cell_sizes(domain.bounds.axes).max(initial=0)
+    indices_by_rank = _points_near_each_rank(domain, points, margin)
+    requests = comm.alltoall([points[indices] for indices in indices_by_rank])
+    replies = comm.alltoall(
+        [_answer(domain, element, cell_dofs, request, margin) for request in requests]
+    )
+
+    distances = np.full(len(points), np.inf)
+    dofs = np.zeros((len(points), element.dim), np.int64)
+    weights = np.zeros((len(points), element.dim))
+    for indices, reply in zip(indices_by_rank, replies):
+        found = indices[reply.found]
+        is_better = reply.distances < distances[found]
+        improved = found[is_better]
+        distances[improved] = reply.distances[is_better]
+        dofs[improved] = reply.dofs[is_better]
+        weights[improved] = reply.weights[is_better]
+    return PointLocations(dofs, weights, inside=distances <= INSIDE_TOLERANCE)
+
+
+def _points_near_each_rank(domain: Domain, points: Array, margin: float) -> list[Array]:
+    """List, for each rank, the indices of the points in the padded bounding box of its cells."""
+    nodes = domain.points[domain.cells.ravel()]
+    own_low = nodes.min(axis=0, initial=np.inf) - margin
+    own_high = nodes.max(axis=0, initial=-np.inf) + margin
+    return [
+        np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
+        for low, high in domain.comm.allgather((own_low, own_high))
     ]
-    replies = []
-    for theirs in comm.alltoall([points[part] for part in sent]):
-        outside, cells, reference = _nearest_cells(domain, theirs, margin)
-        hit = np.flatnonzero(outside <= SLACK)
-        basis = element.tabulate(0, reference[hit])[0, :, :, 0] if len(hit) else numbers[:0] * 0.0
-        replies.append((hit, outside[hit], numbers[cells[hit]], basis))
-    dofs, weights = np.zeros((2, len(points), element.dim))
-    dofs, least = dofs.astype(np.int64), np.full(len(points), np.inf)
-    for part, (hit, outside, their_dofs, basis) in zip(sent, comm.alltoall(replies)):
-        better = outside < least[part[hit]]
-        at = part[hit][better]
-        least[at], dofs[at], weights[at] = outside[better], their_dofs[better], basis[better]
-    return dofs, weights, least <= SLACK
 
 
-def _nearest_cells(domain: Domain, points: Array, margin: float) -> tuple[Array, Array, Array]:
-    """How far each point lies outside its best owned cell; that cell; the reference point."""
-    outside, cells = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
-    reference = np.zeros((len(points), domain.dimension))
-    owned = np.arange(domain.cell_count, dtype=np.int32)
-    for padding in (SLACK * margin, margin):  # the wide search is slow, so it gets what is left
-        left = np.flatnonzero(outside > SLACK)
-        if not len(left) or not len(owned):
+def _answer(
+    domain: Domain,
+    element: basix.finite_element.FiniteElement,
+    cell_dofs: Array,
+    points: Array,
+    margin: float,
+) -> _Reply:
+    best = _best_owned_cells(domain, points, margin)
+    found = np.flatnonzero(best.distances <= INSIDE_TOLERANCE)
+    if len(found):
+        weights = _tabulate(element, 0, best.reference_points[found])[0]
+    else:
+        weights = np.empty((0, element.dim))
+    return _Reply(found, best.distances[found], cell_dofs[best.cells[found]], weights)
+
+
+def _best_owned_cells(domain: Domain, points: Array, margin: float) -> _BestCells:
+    best = _BestCells(
+        distances=np.full(len(points), np.inf),
+        cells=np.zeros(len(points), np.int64),
+        reference_points=np.zeros((len(points), domain.dimension)),
+    )
+    owned_cells = np.arange(domain.cell_count, dtype=np.int32)
+    # The search with wide boxes is slow, so it gets only the points that the tight one misses.
+    for padding in (INSIDE_TOLERANCE * margin, margin):
+        missing = np.flatnonzero(best.distances > INSIDE_TOLERANCE)
+        if not len(missing) or not len(owned_cells):
             break
         tree = dolfinx.geometry.bb_tree(
-            domain.mesh, domain.dimension, padding=padding, entities=owned
+            domain.mesh, domain.dimension, padding=padding, entities=owned_cells
         )
-        for part in np.array_split(left, 1 + len(left) // 2**14):
-            padded = np.pad(points[part], ((0, 0), (0, 3 - points.shape[1])))
-            near = dolfinx.geometry.compute_collisions_points(tree, padded)
-            if not len(near.array):
-                continue
-            point = np.repeat(part, np.diff(near.offsets))
-            distance, place = _pull_back(domain, points[point], near.array)
-            order = np.lexsort((distance, point))
-            best = order[np.unique(point[order], return_index=True)[1]]
-            at = point[best]
-            outside[at], cells[at], reference[at] = distance[best], near.array[best], place[best]
-    return outside, cells, reference
+        for indices in np.array_split(missing, 1 + len(missing) // POINTS_PER_QUERY):
+            _search_tree(domain, tree, points, indices, best)
+    return best
+
+
+def _search_tree(
+    domain: Domain,
+    tree: dolfinx.geometry.BoundingBoxTree,
+    points: Array,
+    indices: Array,
+    best: _BestCells,
+) -> None:
+    """For each of `points[indices]`, write to `best` the best of the cells whose boxes hold it."""
+    points_3d = np.pad(points[indices], ((0, 0), (0, 3 - points.shape[1])))
+    collisions = dolfinx.geometry.compute_collisions_points(tree, points_3d)
+    pair_cells = collisions.array
+    if not len(pair_cells):
+        return
+    pair_points = np.repeat(indices, np.diff(collisions.offsets))
+    distances, reference_points = _pull_back(domain, points[pair_points], pair_cells)
+
+    order = np.lexsort((distances, pair_points))  # by point, then by distance
+    matched, first_positions = np.unique(pair_points[order], return_index=True)
+    best_pairs = order[first_positions]
+    best.distances[matched] = distances[best_pairs]
+    best.cells[matched] = pair_cells[best_pairs]
+    best.reference_points[matched] = reference_points[best_pairs]
 
 
 def _pull_back(domain: Domain, points: Array, cells: Array) -> tuple[Array, Array]:
-    """Newton's method for all pairs at once. DOLFINx's takes one cell, and raises if it fails."""
+    """Return the distance of each `points[i]` from `cells[i]`, and its reference coordinates.
+
+    This is the Gauss-Newton method for all pairs at once. DOLFINx's own pull-back takes one cell
+    at a time, and raises an error if it does not converge.
+    """
     mesh = domain.mesh
-    shape = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    coordinate_element = cast(ufl.Mesh, mesh.ufl_domain()).ufl_coordinate_element().basix_element
+
+    # Move each point to the origin and scale its cell to size 1. Shape (pairs, nodes, gdim).
     nodes = domain.points[domain.cells[cells]] - points[:, np.newaxis]
-    size = np.abs(nodes - nodes[:, :1]).max(axis=(1, 2))
-    nodes /= size[:, np.newaxis, np.newaxis]
-    place = np.tile(shape.points.mean(axis=0), (len(cells), 1))
-    affine = shape.dim == domain.dimension + 1
-    for _ in range(2 if affine else 10):
-        tables = np.einsum("kpn,pnx->pkx", shape.tabulate(1, place)[..., 0], nodes)
-        miss, slopes = tables[:, 0], tables[:, 1:]
-        gram = slopes @ slopes.transpose(0, 2, 1) + 1e-30 * np.eye(domain.dimension)
-        place = np.clip(place - np.linalg.solve(gram, slopes @ miss[..., None])[..., 0], -0.5, 1.5)
-    beyond = place.sum(axis=1) if mesh.ufl_cell().is_simplex else place.max(axis=1)
-    # On a surface of flat cells, a point of the true surface lies a little above them.
-    height = np.linalg.norm(miss, axis=1)
+    cell_sizes = np.abs(nodes - nodes[:, :1]).max(axis=(1, 2))
+    nodes /= cell_sizes[:, np.newaxis, np.newaxis]
+
+    midpoint = coordinate_element.points.mean(axis=0)
+    reference = np.tile(midpoint, (len(cells), 1))
+    is_affine = coordinate_element.dim == domain.dimension + 1
+    for _ in range(AFFINE_NEWTON_STEPS if is_affine else CURVED_NEWTON_STEPS):
+        # The cell's map and its first derivatives, shape (pairs, 1 + tdim, gdim).
+        mapped = np.einsum("kpn,pnx->pkx", _tabulate(coordinate_element, 1, reference), nodes)
+        residual = mapped[:, 0]
+        tangents = mapped[:, 1:]  # Jᵀ
+        gram = tangents @ tangents.transpose(0, 2, 1) + REGULARISATION * np.eye(domain.dimension)
+        step = np.linalg.solve(gram, tangents @ residual[..., np.newaxis])[..., 0]
+        reference = np.clip(reference - step, *REFERENCE_BOUNDS)
+
+    # A reference cell is X ≥ 0 with sum(X) ≤ 1 for a simplex, and with max(X) ≤ 1 otherwise.
+    below = -reference.min(axis=1)
+    above = (reference.sum(axis=1) if mesh.ufl_cell().is_simplex else reference.max(axis=1)) - 1
+    residual_norm = np.linalg.norm(residual, axis=1)
     if domain.dimension < points.shape[1]:
-        height *= SLACK / 0.2
-    return np.max([-place.min(axis=1), beyond - 1, height], axis=0), place
+        # Here the residual is the height above the surface, which has a tolerance of its own.
+        residual_norm *= INSIDE_TOLERANCE / SURFACE_TOLERANCE
+    return np.max([below, above, residual_norm], axis=0), reference
+
+
+def _tabulate(element: basix.finite_element.FiniteElement, order: int, points: Array) -> Array:
+    """Evaluate a scalar basis and its derivatives up to `order`: (derivatives, points, dofs)."""
+    return cast(Array, element.tabulate(order, points))[..., 0]

@@ -1,5 +1,7 @@
 """Recognising dofs that are the points of a regular grid."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dnaspde.core.arguments import Array
@@ -7,34 +9,64 @@ from dnaspde.core.parallel.collectives import global_max, global_min
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.grid.grid import Grid
 
+# Empirical tolerances, which allow for coordinates that a mesh file has rounded.
+SAME_LAYER_TOLERANCE = 1e-6  # of a side: dofs that are closer along an axis share a grid plane
+ON_GRID_TOLERANCE = 1e-3  # of a step: how far a dof or a face may lie from a whole number of steps
 
-def uniform_grid(dofs: MeshDofs) -> tuple[Array, Grid] | None:
-    """Axes, and a grid along them that has every node as a point and is not mostly empty."""
-    domain, comm = dofs.domain, dofs.comm
+MAX_POINTS_PER_DOF = 8  # a grid with more points is mostly empty; an empirical limit
+
+
+class OrientedGrid(NamedTuple):
+    """A grid in rotated coordinates: the point x has the coordinates `axes @ x` on it."""
+
+    axes: Array  # orthonormal rows, shape (tdim, gdim)
+    grid: Grid
+
+
+def uniform_grid(dofs: MeshDofs) -> OrientedGrid | None:
+    """Find a regular grid that has every dof as a point and is not mostly empty. Collective.
+
+    The axes of the mesh's plane are tried, and then those of the domain if it is a box. The result
+    is None if neither has such a grid.
+    """
+    domain = dofs.domain
     if domain.plane is None:
         return None
     found = _grid_along(dofs, domain.plane)
-    if found is None and comm.allreduce(len(domain.boundary)) and domain.box_faces:
-        found = _grid_along(dofs, domain.box_faces[0].axes)
+    if found is None and domain.has_boundary() and domain.box_faces:
+        found = _grid_along(dofs, domain.box_faces.box.axes)
     return found
 
 
-def _grid_along(dofs: MeshDofs, axes: Array) -> tuple[Array, Grid] | None:
-    comm, along = dofs.comm, dofs.owned_points @ axes.T
-    low = global_min(comm, along)
-    along -= low
-    sides = global_max(comm, along)
-    thickness = dofs.domain.box_along(axes).sides
-    sides = np.where(sides > 1e-6 * thickness, sides, thickness)  # one layer of cell centres
-    steps = np.minimum(global_min(comm, np.where(along > 1e-6 * sides, along, np.inf)), sides)
+def _grid_along(dofs: MeshDofs, axes: Array) -> OrientedGrid | None:
+    comm = dofs.comm
+    positions = dofs.owned_points @ axes.T
+    origin = global_min(comm, positions)
+    positions -= origin
+    sides = global_max(comm, positions)
+    domain_sides = dofs.domain.box_along(axes).sides
+
+    # A single layer of cell centres has no extent of its own.
+    has_several_layers = sides > SAME_LAYER_TOLERANCE * domain_sides
+    sides = np.where(has_several_layers, sides, domain_sides)
+
+    # The step is the distance from the first layer of dofs to the next.
+    beyond_first_layer = positions > SAME_LAYER_TOLERANCE * sides
+    steps = global_min(comm, np.where(beyond_first_layer, positions, np.inf))
+    steps = np.minimum(steps, sides)
+
     # Cell centres get the domain's sides too, so that all refinements have one period.
-    sides = np.where(
-        np.abs(thickness / steps - np.rint(thickness / steps)) < 1e-3, thickness, sides
-    )
-    cells = np.rint(sides / steps)
-    if np.prod(cells + 1) > 8 * dofs.size_global:
+    steps_divide_domain = _distance_to_integer(domain_sides / steps) < ON_GRID_TOLERANCE
+    sides = np.where(steps_divide_domain, domain_sides, sides)
+
+    cell_counts = np.rint(sides / steps)
+    if np.prod(cell_counts + 1) > MAX_POINTS_PER_DOF * dofs.size_global:
         return None
-    places = along / sides * cells
-    if global_max(comm, np.abs(places - np.rint(places))).max() > 1e-3:
+    indices = positions / sides * cell_counts
+    if global_max(comm, _distance_to_integer(indices)).max() > ON_GRID_TOLERANCE:
         return None
-    return axes, Grid(cells.astype(int) + 1, sides, low)
+    return OrientedGrid(axes, Grid(cell_counts.astype(int) + 1, sides, origin))
+
+
+def _distance_to_integer(values: Array) -> Array:
+    return np.abs(values - np.rint(values))

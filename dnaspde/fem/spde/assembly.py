@@ -15,104 +15,165 @@ from dnaspde.fem.jit import compile_cached
 from dnaspde.fem.linalg.matrix import PetscMatrix, petsc_comm, petsc_indices
 from dnaspde.fem.mesh.dofs import MeshDofs
 
-ROBIN = 1.42  # ∂u/∂n + (κ/1.42) u = 0, as in hIPPYlib
+ROBIN_DIVISOR = 1.42  # ∂u/∂n + (κ/1.42) u = 0, as in hIPPYlib
+CELLS_PER_CHUNK = 2**16  # bounds the memory that the cells' edge vectors take
 
 
 class SpdeMatrices:
-    """M = κ^d ∫ uv and A = M + κ^(d-2) ∫ ∇u·∇v, with the Robin term in A if asked for.
+    """The matrices M = κ^d ∫ uv and A = M + κ^(d-2) ∫ ∇u·∇v of the Matérn SPDE.
 
-    Lengths are measured in 1/κ, so that the matrices do not depend on the mesh's unit and the
-    eigenvalues of M⁻¹A start at 1. `scaling` takes an offset to that measure; with a length for
-    each axis, the integrals are those in its coordinates. `lengths` divides it, cell by cell.
+    Distances are measured in 1/κ, so that the matrices do not depend on the mesh's unit and the
+    eigenvalues of M⁻¹A start at 1. With a length for each axis, the integrals are those in the
+    coordinates in which the model is isotropic. Whatever assembles a form is collective.
+
+    Args:
+        dofs: The dofs of a continuous scalar space.
+        scaling: The matrix that takes an offset on the mesh to one in units of 1/κ.
+        cell_lengths: A varying length as a ("DG", 0) Function, which divides `scaling` cell by
+            cell; or None.
+        robin: Whether A includes the Robin term on the boundary.
     """
 
     def __init__(
-        self, dofs: MeshDofs, scaling: Array, lengths: dolfinx.fem.Function | None, robin: bool
+        self,
+        dofs: MeshDofs,
+        scaling: Array,
+        cell_lengths: dolfinx.fem.Function | None,
+        robin: bool,
     ) -> None:
-        self.dofs, self._scaling, self._lengths, self._robin = dofs, scaling, lengths, robin
+        self.dofs = dofs
+        self._scaling = scaling
+        self._cell_lengths = cell_lengths
+        self._robin = robin
 
     @cached_property
     def mass(self) -> PetscMatrix:
-        return self._assemble(derivatives=False)
+        """The assembled matrix M."""
+        return self._assemble(stiffness=False)
 
     @cached_property
     def shifted_stiffness(self) -> PetscMatrix:
-        """A."""
-        return self._assemble(derivatives=True)
+        """The assembled matrix A, before any Dirichlet condition."""
+        return self._assemble(stiffness=True)
 
-    def cell_matrices(self, derivatives: bool) -> Array:
-        """Each owned cell's part of A, or without derivatives of M: (cells, dofs, dofs)."""
-        space, count = self.dofs.space, self.dofs.domain.cell_count
-        element = space.element.basix_element
-        broken = basix.ufl.element(
+    def cell_matrices(self, stiffness: bool) -> Array:
+        """Compute each owned cell's part of A if `stiffness` is set, and else of M.
+
+        Returns:
+            An array of shape (owned cells, dofs of a cell, dofs of a cell).
+        """
+        # In the discontinuous space of the same element, the matrix has a block for each cell.
+        element = self.dofs.space.element.basix_element
+        broken_element = basix.ufl.element(
             "P", element.cell_type, element.degree, element.lagrange_variant, discontinuous=True
         )
-        broken_space = dolfinx.fem.functionspace(space.mesh, broken)
-        matrix = dolfinx.fem.assemble_matrix(self._form(broken_space, derivatives))
-        # A row of this block-diagonal matrix holds its cell's columns, in ascending order.
-        dof_indices = broken_space.dofmap.list[:count]
-        columns = np.argsort(np.argsort(dof_indices, axis=1), axis=1)
-        return matrix.data[matrix.indptr[dof_indices][:, :, np.newaxis] + columns[:, np.newaxis, :]]
+        broken_space = dolfinx.fem.functionspace(self.dofs.space.mesh, broken_element)
+        matrix = dolfinx.fem.assemble_matrix(self._form(broken_space, stiffness))
+
+        # A row holds its cell's columns in ascending order, so a dof's place there is its rank.
+        cell_dofs = broken_space.dofmap.list[: self.dofs.domain.cell_count]
+        places_in_row = np.argsort(np.argsort(cell_dofs, axis=1), axis=1)
+        row_starts = matrix.indptr[cell_dofs]
+        return matrix.data[row_starts[:, :, np.newaxis] + places_in_row[:, np.newaxis, :]]
 
     def cell_volumes(self) -> Array:
-        """Of the owned cells, if they are straight simplices. Far cheaper than their matrices."""
+        """Compute the owned cells' volumes in units of κ^-d, if they are straight simplices.
+
+        This is far cheaper than their mass matrices.
+        """
         domain = self.dofs.domain
-        points, volumes = domain.points @ self._scaling.T, []
-        for cells in np.array_split(domain.cells, 1 + domain.cell_count // 2**16):
-            edges = points[cells[:, 1:]] - points[cells[:, :1]]
-            if edges.shape[1] < edges.shape[2]:
-                edges = np.linalg.qr(edges.transpose(0, 2, 1), mode="r")
-            volumes.append(np.abs(np.linalg.det(edges)) / math.factorial(domain.dimension))
-        lengths = 1 if self._lengths is None else self._lengths.x.array[: domain.cell_count]
-        return np.concatenate(volumes) / lengths**domain.dimension
+        points = domain.points @ self._scaling.T
+        chunk_count = 1 + domain.cell_count // CELLS_PER_CHUNK
+        chunks = np.array_split(domain.cells, chunk_count)
+        volumes = np.concatenate([_simplex_volumes(points, cells) for cells in chunks])
+        if self._cell_lengths is None:
+            return volumes
+        return volumes / self._cell_lengths.x.array[: domain.cell_count] ** domain.dimension
 
-    def largest_eigenvalue(self) -> float:
-        """A bound on the eigenvalues of M⁻¹A: the largest that any one cell has."""
-        inverse = np.linalg.inv(np.linalg.cholesky(self.cell_matrices(derivatives=False)))
-        pencil = inverse @ self.cell_matrices(derivatives=True) @ inverse.transpose(0, 2, 1)
-        return float(global_max(self.dofs.comm, np.linalg.eigvalsh(pencil)[:, -1]))
+    def eigenvalue_bound(self) -> float:
+        """Bound the eigenvalues of M⁻¹A from above, by the largest that any one cell has."""
+        # With M = L Lᵀ on a cell, the symmetric L⁻¹ A L⁻ᵀ has the eigenvalues of M⁻¹A.
+        inverse = np.linalg.inv(np.linalg.cholesky(self.cell_matrices(stiffness=False)))
+        symmetric = inverse @ self.cell_matrices(stiffness=True) @ inverse.transpose(0, 2, 1)
+        largest_by_cell = np.linalg.eigvalsh(symmetric)[:, -1]
+        return float(global_max(self.dofs.comm, largest_by_cell))
 
-    def _form(self, space: dolfinx.fem.FunctionSpace, derivatives: bool) -> dolfinx.fem.Form:
+    def _form(self, space: dolfinx.fem.FunctionSpace, stiffness: bool) -> dolfinx.fem.Form:
+        """The compiled bilinear form of A if `stiffness` is set, and else of M."""
         mesh = space.mesh
-        dimension, order = mesh.topology.dim, mesh.geometry.cmaps[0].degree
-        # Exact for the mass. UFL's own estimate is far higher on cells that are not affine.
-        jacobian = dimension * (order - 1) if mesh.ufl_cell().is_simplex else dimension * order - 1
-        rule = {"quadrature_degree": 2 * space.ufl_element().degree + jacobian}
+        tdim = mesh.topology.dim
+        volume_factor, metric = self._coefficients(mesh, stiffness)
+        quadrature = {"quadrature_degree": _quadrature_degree(space)}
 
-        # Constants, so that one compiled form serves every model and both matrices.
-        density = np.prod(np.linalg.svd(self._scaling, compute_uv=False)[:dimension])
-        inverse = np.linalg.pinv(self._scaling)
-        volume = dolfinx.fem.Constant(mesh, float(density))
-        metric = dolfinx.fem.Constant(mesh, derivatives * inverse @ inverse.T)
-        if self._lengths is not None:
-            volume, metric = volume / self._lengths**dimension, metric * self._lengths**2
-
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        u = ufl.TrialFunction(space)
+        v = ufl.TestFunction(space)
         gradients = ufl.inner(metric * ufl.grad(u), ufl.grad(v))
-        form = volume * (u * v + gradients) * ufl.dx(metadata=rule)
-        if self._robin and derivatives:
+        form = volume_factor * (u * v + gradients) * ufl.dx(metadata=quadrature)
+        if self._robin and stiffness:
             normal = ufl.FacetNormal(mesh)
-            area = volume * ufl.sqrt(ufl.inner(metric * normal, normal))
+            area_factor = volume_factor * ufl.sqrt(ufl.inner(metric * normal, normal))
             facets = self.dofs.domain.boundary
-            tags = dolfinx.mesh.meshtags(mesh, dimension - 1, facets, np.ones_like(facets))
-            form += area / ROBIN * u * v * ufl.ds(1, subdomain_data=tags, metadata=rule)
+            tags = dolfinx.mesh.meshtags(mesh, tdim - 1, facets, np.ones_like(facets))
+            ds = ufl.ds(1, subdomain_data=tags, metadata=quadrature)
+            form += area_factor / ROBIN_DIVISOR * u * v * ds
         return compile_cached(
             mesh.comm, lambda options: dolfinx.fem.form(form, jit_options=options)
         )
 
-    def _assemble(self, derivatives: bool) -> PetscMatrix:
-        local = dolfinx.fem.assemble_matrix(self._form(self.dofs.space, derivatives))
+    def _coefficients(
+        self, mesh: dolfinx.mesh.Mesh, stiffness: bool
+    ) -> tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]:
+        """What the change to units of 1/κ makes of dx, and the matrix between the gradients.
+
+        They enter as Constants, and the matrix is zero for M, so that one compiled form serves
+        every model and both matrices.
+        """
+        tdim = mesh.topology.dim
+        determinant = np.prod(np.linalg.svd(self._scaling, compute_uv=False)[:tdim])
+        inverse = np.linalg.pinv(self._scaling)
+        gradient_weight = 1.0 if stiffness else 0.0
+        volume_factor = dolfinx.fem.Constant(mesh, float(determinant))
+        metric = dolfinx.fem.Constant(mesh, gradient_weight * inverse @ inverse.T)
+        if self._cell_lengths is None:
+            return volume_factor, metric
+        return volume_factor / self._cell_lengths**tdim, metric * self._cell_lengths**2
+
+    def _assemble(self, stiffness: bool) -> PetscMatrix:
+        """Assemble in DOLFINx's own CSR format, and copy the owned rows to PETSc."""
+        local = dolfinx.fem.assemble_matrix(self._form(self.dofs.space, stiffness))
         local.scatter_reverse()
-        size, columns = self.dofs.size_local, local.index_map(1)
-        numbers = np.concatenate([np.arange(*columns.local_range), columns.ghosts])
-        starts = local.indptr[: size + 1]
-        matrix = PETSc.Mat().createAIJ(
-            ((size, columns.size_global),) * 2,
-            csr=(
-                petsc_indices(starts, int(global_max(self.dofs.comm, starts))),
-                petsc_indices(numbers[local.indices[: starts[-1]]], columns.size_global),
-                local.data[: starts[-1]],
-            ),
-            comm=petsc_comm(self.dofs.comm),
+        column_map = local.index_map(1)
+        global_columns = np.concatenate([np.arange(*column_map.local_range), column_map.ghosts])
+        row_starts = local.indptr[: self.dofs.size_local + 1]
+        entry_count = row_starts[-1]
+        # Over all ranks, so that all of them refuse a matrix that PETSc's indices cannot hold.
+        max_entry_count = int(global_max(self.dofs.comm, row_starts))
+        csr = (
+            petsc_indices(row_starts, max_entry_count),
+            petsc_indices(global_columns[local.indices[:entry_count]], column_map.size_global),
+            local.data[:entry_count],
         )
+        sizes = (self.dofs.size_local, column_map.size_global)
+        comm = petsc_comm(self.dofs.domain.comm)
+        # petsc4py takes NumPy arrays and mpi4py's communicators, though its stubs do not say so.
+        matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm)  # type: ignore[arg-type]
         return PetscMatrix(matrix)
+
+
+def _simplex_volumes(points: Array, cells: Array) -> Array:
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    _, tdim, gdim = edges.shape
+    if tdim < gdim:  # take the edges to coordinates within each cell's own plane
+        edges = np.linalg.qr(edges.transpose(0, 2, 1), mode="r")
+    return np.abs(np.linalg.det(edges)) / math.factorial(tdim)
+
+
+def _quadrature_degree(space: dolfinx.fem.FunctionSpace) -> int:
+    """The degree that is exact for the mass. UFL's is far higher on cells that are not affine."""
+    tdim = space.mesh.topology.dim
+    geometry_degree = space.mesh.geometry.cmaps[0].degree
+    if space.mesh.ufl_cell().is_simplex:
+        jacobian_degree = tdim * (geometry_degree - 1)
+    else:
+        jacobian_degree = tdim * geometry_degree - 1
+    return 2 * space.ufl_element().degree + jacobian_degree

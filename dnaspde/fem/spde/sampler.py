@@ -1,10 +1,15 @@
-"""The Matérn SPDE (κ² - Δ)^β u = g W by finite elements, averaged over boundary conditions."""
+"""The Matérn SPDE (κ² - Δ)^β u = g W by finite elements, averaged over boundary conditions.
+
+With α = 2β = ν + d/2, and M and A as in `SpdeMatrices`, one solution has the covariance
+g² (A⁻¹M)^α M⁻¹. docs/method.md has the derivation. The SPDE approach is that of Lindgren, Rue and
+Lindström (2011), and the averaging that of Kutri and Scheichl, "Dirichlet-Neumann Averaging".
+"""
 
 import copy
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import scipy
@@ -13,82 +18,151 @@ from petsc4py import PETSc
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import IndependentSum, LinearOperator, batch_size, sum_in_place
 from dnaspde.core.parallel.collectives import collective_errors
-from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.linalg.matrix import PetscMatrix
+from dnaspde.fem.config import BoundaryGroups, FieldConfig, PetscOptions
 from dnaspde.fem.linalg.solvers import Solver, choose_solver
 from dnaspde.fem.mesh.boundary_groups import boundary_groups
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.spde.assembly import SpdeMatrices
-from dnaspde.fem.spde.rational import rational_approximation
-from dnaspde.fem.spde.white_noise import white_noise_factor
+from dnaspde.fem.spde.rational import ShiftedInverse, rational_approximation
+from dnaspde.fem.spde.white_noise import WhiteNoiseFactor, white_noise_factor
 
-METHODS = ("dna", "neumann", "dirichlet", "robin")
-MAX_NU = 100
-SOLVE_COST = (60.0, 150.0, 400.0)  # nanoseconds an unknown, by dimension
+MAX_NU = 100  # each solution takes about ν/2 solves, so a smoother field is better embedded
 
-Stage = Sequence[tuple[float, float]]  # Σ weight (A + shift·M)⁻¹
+# Empirical figures. They decide what "auto" takes, so they must not follow the machine.
+SOLVE_COST = (60.0, 150.0, 400.0)  # nanoseconds for an unknown of one solve, in 1D, 2D and 3D
+EXTRA_FRACTIONAL_SOLVES = 4  # about what a rational approximation adds to each solution
+
+WORK_VECTORS = 6  # an allowance for the vectors that one sample holds during its solves
+INTEGER_TOLERANCE = 1e-9  # an α this close to a whole number is one but for rounding
+MAX_FITTED_POWER = 1.5  # whole powers are split off until the rest is at most this; empirical
+BOUND_OFFSET = 0.01  # keeps a bound that is exactly on a rounding step, such as 1, off its edge
+
+Stage = Sequence[ShiftedInverse]  # the matrix Σ weight · (A + shift·M)⁻¹
+
+
+class SolveSchedule(NamedTuple):
+    """The solves that raise A⁻¹M to the power that the field's smoothness asks for.
+
+    Attributes:
+        stages: The matrices S₁, S₂, … of u = Sₙ M … S₂ M S₁ b.
+        stiffness_noise: Whether the load b must have the covariance A, and not M.
+    """
+
+    stages: Sequence[Stage]
+    stiffness_noise: bool
+
+    @property
+    def shifts(self) -> list[float]:
+        """The distinct shifts, in the order of their first use. Each needs a solver."""
+        return list(dict.fromkeys(term.shift for stage in self.stages for term in stage))
+
+    @property
+    def solve_count(self) -> int:
+        """The number of linear solves for one solution."""
+        return sum(len(stage) for stage in self.stages)
 
 
 class SpdeSolve(LinearOperator):
-    """u = Sₙ M … S₂ M S₁ F z under one boundary condition, where each S is a stage of solves."""
+    """The solution u = Sₙ M … S₂ M S₁ F z of the SPDE under one boundary condition.
+
+    Args:
+        noise_factor: F, which makes the load from the normals z.
+        matrices: M and A.
+        schedule: The stages S.
+        dirichlet_dofs: The owned dofs that are held at zero.
+        solver: "direct" or "iterative".
+        petsc_options: Options for each linear solver.
+
+    Attributes:
+        solvers: For each shift, the solver of A + shift·M.
+    """
 
     def __init__(
         self,
-        load: tuple[PetscMatrix, range],
-        operators: SpdeMatrices,
-        stages: Sequence[Stage],
+        noise_factor: WhiteNoiseFactor,
+        matrices: SpdeMatrices,
+        schedule: SolveSchedule,
         dirichlet_dofs: Array,
         solver: str,
-        options: Mapping[str, Any],
+        petsc_options: PetscOptions,
     ) -> None:
-        dofs = operators.dofs
-        self._load, self.streams = load[0], (load[1],)
-        self._mass = operators.mass if len(stages) > 1 else None
-        self._stages, self._fixed = stages, dirichlet_dofs
+        dofs = matrices.dofs
+        dimension = dofs.domain.dimension
+        self._noise_factor = noise_factor.matrix
+        self._stages = schedule.stages
+        self._dirichlet_dofs = dirichlet_dofs
+        # M is assembled only if it is needed.
+        self._mass = matrices.mass if len(schedule.stages) > 1 else None
+
         self.size = dofs.size_local
-        self.batch = batch_size(6 * dofs.size_global / dofs.comm.size)
-        self.cost = sum(map(len, stages)) * dofs.size_global * SOLVE_COST[dofs.domain.dimension - 1]
-        self.solvers = {}
-        for shift in dict.fromkeys(shift for stage in stages for _, shift in stage):
-            matrix = operators.shifted_stiffness.matrix.copy()
-            if shift:
-                matrix.axpy(shift, operators.mass.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            rows = dofs.global_indices[dirichlet_dofs].astype(PETSc.IntType)
-            matrix.zeroRowsColumns(rows, diag=matrix.norm(PETSc.NormType.INFINITY) / 2)
-            self.solvers[shift] = Solver(matrix, dofs.domain.dimension, solver, options)
+        self.streams = (noise_factor.owned_columns,)
+        self.batch = batch_size(WORK_VECTORS * dofs.size_global / dofs.comm.size)
+        self.cost = schedule.solve_count * dofs.size_global * SOLVE_COST[dimension - 1]
+        self.solvers: dict[float, Solver] = {}
+        for shift in schedule.shifts:
+            matrix = _constrained_matrix(matrices, shift, dirichlet_dofs)
+            self.solvers[shift] = Solver(matrix, dimension, solver, petsc_options)
 
     def forward(self, noise: Array) -> Array:
-        return self._respond(self._load.apply(noise))
+        return self._apply_stages(self._noise_factor.apply(noise))
 
     def transpose(self, rows: Array) -> Array:
         # The stages are functions of one pencil (A, M), so their product is symmetric.
-        return self._load.transpose(self._respond(np.array(rows, float, order="C")))
+        # They overwrite their argument, so they get a copy.
+        return self._noise_factor.transpose(self._apply_stages(np.array(rows, float, order="C")))
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
-        return self._respond(self._load.apply(self.noise(seed, indices, stream), len(indices)))
+        noise = self.noise(seed, indices, stream)
+        return self._apply_stages(self._noise_factor.apply(noise, len(indices)))
 
-    def _respond(self, rows: Array) -> Array:
+    def with_noise_factor(self, noise_factor: WhiteNoiseFactor) -> Self:
+        """Return a copy that shares the solvers, and makes its loads with another factor."""
+        other = copy.copy(self)
+        other._noise_factor = noise_factor.matrix
+        other.streams = (noise_factor.owned_columns,)
+        return other
+
+    def _apply_stages(self, rows: Array) -> Array:
+        """Sₙ M … S₂ M S₁ b for each row b, whose Dirichlet entries are overwritten."""
         for number, stage in enumerate(self._stages):
-            loads = self._mass.apply(rows) if number and self._mass else rows
-            loads[:, self._fixed] = 0.0
-            rows = sum_in_place(self._solve(loads, *term) for term in stage)
+            if number == 0:
+                loads = rows
+            else:
+                assert self._mass is not None
+                loads = self._mass.apply(rows)
+            loads[:, self._dirichlet_dofs] = 0.0
+            rows = sum_in_place(self._solve(loads, term) for term in stage)
         return rows
 
-    def _solve(self, loads: Array, weight: float, shift: float) -> Array:
-        solutions = self.solvers[shift].solve(loads)
-        if weight != 1:
-            solutions *= weight
+    def _solve(self, loads: Array, term: ShiftedInverse) -> Array:
+        solutions = self.solvers[term.shift].solve(loads)
+        if term.weight != 1:
+            solutions *= term.weight
         return solutions
 
 
 class SpdeSampler(IndependentSum):
-    """The sum of independent solutions, one for each boundary condition of the method.
+    """The sum of n independent solutions of the SPDE over √n, one for each boundary condition.
 
-    One solution has the covariance g² (A⁻¹M)^α M⁻¹, with α = 2β = ν + d/2.
+    Setting it up is collective.
+
+    Args:
+        dofs: The dofs to solve for: `config.solve_space`, or those of a box around the mesh.
+        config: The model, the boundary groups and the solver's options.
+        method: "dna" for every combination of Dirichlet and Neumann conditions on the boundary
+            groups, or "neumann", "dirichlet" or "robin" for that one condition.
+        anisotropy_transform: The matrix that takes an offset between `dofs` to one in correlation
+            lengths.
 
     Attributes:
+        parts: The solution under each boundary condition.
+        noise_factor: The factor that makes each solution's load from normals of its own.
         solver: "direct" or "iterative".
-        solves: linear solves for one sample.
+        solves: The number of linear solves for one sample.
+        description: A line for the user with these counts.
+
+    Raises:
+        ValueError: The model is no Matern, or its ν is above `MAX_NU`.
     """
 
     parts: Sequence[SpdeSolve]
@@ -96,89 +170,122 @@ class SpdeSampler(IndependentSum):
     def __init__(
         self, dofs: MeshDofs, config: FieldConfig, method: str, anisotropy_transform: Array
     ) -> None:
-        """`nodes` are the setting's own, or those of a box in the coordinates of `whitening`."""
-        model, solver, options = config.matern, config.solver, config.petsc_options
+        model = config.matern
         if model.nu > MAX_NU:
             raise ValueError(
                 f"nu={model.nu:g} is above {MAX_NU}: each solution would take nu/2 solves. "
                 'Use method="embed".'
             )
-        self.dofs, self.anisotropy_transform, dimension = (
-            dofs,
-            anisotropy_transform,
-            dofs.domain.dimension,
-        )
+        self.dofs = dofs
+        self.anisotropy_transform = anisotropy_transform
+        dimension = dofs.domain.dimension
+        options = config.petsc_options
+
         conditions = _dirichlet_dofs(dofs, method, config.groups)
-        scaling = math.sqrt(2 * model.nu) * anisotropy_transform
-        operators = SpdeMatrices(dofs, scaling, config.cell_lengths, robin=method == "robin")
-        stages, odd = _stages(operators, model.nu)
-        matrices = len(conditions) * len({shift for stage in stages for _, shift in stage})
+        scaling = math.sqrt(2 * model.nu) * anisotropy_transform  # κ = √(2ν)/ℓ
+        matrices = SpdeMatrices(dofs, scaling, config.cell_lengths, robin=method == "robin")
+        schedule = _schedule_solves(matrices, model.nu)
+
+        matrix_count = len(conditions) * len(schedule.shifts)
         self.solver = choose_solver(
-            dofs.comm, solver, options, dofs.size_global, dimension, matrices
+            dofs.comm, config.solver, options, dofs.size_global, dimension, matrix_count
         )
-        self.solves = len(conditions) * sum(map(len, stages))
+        self.solves = len(conditions) * schedule.solve_count
         self.description = (
-            f"{len(conditions)} boundary condition{'s' * (len(conditions) > 1)}, "
-            f"{self.solves} {self.solver} solve{'s' * (self.solves > 1)} a sample"
-        )
-        # g²/σ², with lengths in 1/κ.
-        strength = (4 * math.pi) ** (dimension / 2) * scipy.special.poch(model.nu, dimension / 2)
-        load = white_noise_factor(
-            operators, odd, math.sqrt(model.variance * strength / len(conditions))
-        )
-        self.load = load[0]
-        super().__init__(
-            [
-                SpdeSolve(load, operators, stages, dof_indices, self.solver, options)
-                for dof_indices in conditions
-            ]
+            f"{_counted(len(conditions), 'boundary condition')}, "
+            f"{_counted(self.solves, f'{self.solver} solve')} a sample"
         )
 
-    def with_load(self, load: PetscMatrix, stream: range) -> Self:
-        """The same solves, for another factor of the same load covariance."""
-        other, parts = copy.copy(self), [copy.copy(part) for part in self.parts]
-        for part in parts:
-            part._load, part.streams = load, (stream,)
-        other.load = load
+        g_squared = model.variance * _unit_noise_variance(model.nu, dimension)
+        noise_scale = math.sqrt(g_squared / len(conditions))
+        self.noise_factor = white_noise_factor(matrices, schedule.stiffness_noise, noise_scale)
+        parts = [
+            SpdeSolve(self.noise_factor, matrices, schedule, dirichlet_dofs, self.solver, options)
+            for dirichlet_dofs in conditions
+        ]
+        super().__init__(parts)
+
+    def with_noise_factor(self, noise_factor: WhiteNoiseFactor) -> Self:
+        """Return a copy that shares the solvers, for another factor of the loads' covariance."""
+        other = copy.copy(self)
+        other.noise_factor = noise_factor
+        parts = [part.with_noise_factor(noise_factor) for part in self.parts]
         IndependentSum.__init__(other, parts)
         return other
 
 
-def rough_cost(config: FieldConfig) -> float:
-    """About the cost of "dna" on the mesh, before it is set up."""
+def estimate_dna_cost(config: FieldConfig) -> float:
+    """Estimate the nanoseconds that a sample of "dna" on the mesh takes, without setting it up."""
     dimension = config.domain.dimension
     alpha = config.matern.nu + dimension / 2
-    solves = math.ceil(alpha / 2) + (4 if alpha % 1 else 0)
+    solves = math.ceil(alpha / 2)
+    if alpha % 1 != 0:
+        solves += EXTRA_FRACTIONAL_SOLVES
     conditions = 2**dimension if config.domain.box_faces else 2
     return conditions * solves * config.solve_space.size_global * SOLVE_COST[dimension - 1]
 
 
-def _dirichlet_dofs(dofs: MeshDofs, method: str, groups: Any) -> list[Array]:
-    """For each solution, the owned dofs that are held at zero."""
+def _unit_noise_variance(nu: float, dimension: int) -> float:
+    """g² = (4π)^(d/2) Γ(ν + d/2)/Γ(ν), for σ = 1 and κ = 1."""
+    return (4 * math.pi) ** (dimension / 2) * scipy.special.poch(nu, dimension / 2)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
+
+
+def _dirichlet_dofs(dofs: MeshDofs, method: str, groups: BoundaryGroups | None) -> list[Array]:
+    """For each of the method's boundary conditions, the owned dofs that are held at zero."""
     if method == "dirichlet":
         return [np.flatnonzero(dofs.on_facets(dofs.domain.boundary))]
-    facets = boundary_groups(dofs.domain, groups) if method == "dna" else []
-    marks = np.array([dofs.on_facets(part) for part in facets]).reshape(
-        len(facets), dofs.size_local
-    )
+    if method != "dna":
+        return [np.empty(0, np.intp)]
+    group_facets = boundary_groups(dofs.domain, groups)
+    in_group = np.zeros((len(group_facets), dofs.size_local), bool)
+    for number, facets in enumerate(group_facets):
+        in_group[number] = dofs.on_facets(facets)
+    # A closed surface has no groups, and so gets one combination, which holds no dof.
+    combinations = itertools.product((False, True), repeat=len(group_facets))
     return [
-        np.flatnonzero(np.array(dirichlet) @ marks)
-        for dirichlet in itertools.product((0, 1), repeat=len(facets))
+        np.flatnonzero(in_group[np.array(is_dirichlet, bool)].any(axis=0))
+        for is_dirichlet in combinations
     ]
 
 
-def _stages(operators: SpdeMatrices, nu: float) -> tuple[list[Stage], bool]:
-    """The stages that give the power α, and whether the load must have covariance A, not M."""
-    comm = operators.dofs.comm
-    alpha = nu + operators.dofs.domain.dimension / 2
-    plain: list[Stage] = [[(1.0, 0.0)]]
-    if abs(alpha - round(alpha)) < 1e-9:
-        return plain * ((round(alpha) + 1) // 2), round(alpha) % 2 == 1
-    # Rounded up to a step that no regular mesh hits, so that every partition gets the same fit.
-    largest = math.exp(math.ceil(2 * math.log(operators.largest_eigenvalue()) + 0.01) / 2)
-    whole = max(0, math.ceil(alpha / 2 - 1.5))
+def _constrained_matrix(matrices: SpdeMatrices, shift: float, dirichlet_dofs: Array) -> PETSc.Mat:
+    """A + shift·M, with the Dirichlet dofs' rows and columns zero but for their diagonal."""
+    # petsc4py's stubs refuse its own constants, and NumPy arrays of indices.
+    matrix = matrices.shifted_stiffness.matrix.copy()
+    if shift:
+        same_pattern = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        matrix.axpy(shift, matrices.mass.matrix, same_pattern)  # type: ignore[arg-type]
+    rows = matrices.dofs.global_indices[dirichlet_dofs].astype(PETSc.IntType)
+    norm = cast(float, matrix.norm(PETSc.NormType.INFINITY))  # type: ignore[arg-type]
+    # A diagonal entry of the others' size does not spoil the condition number.
+    matrix.zeroRowsColumns(rows, diag=norm / 2)  # type: ignore[arg-type]
+    return matrix
+
+
+def _schedule_solves(matrices: SpdeMatrices, nu: float) -> SolveSchedule:
+    """The stages that give a solution the covariance (A⁻¹M)^α M⁻¹, for α = ν + d/2."""
+    comm = matrices.dofs.comm
+    alpha = nu + matrices.dofs.domain.dimension / 2
+    plain_solve = [ShiftedInverse(weight=1.0, shift=0.0)]
+
+    whole_alpha = round(alpha)
+    if abs(alpha - whole_alpha) < INTEGER_TOLERANCE:
+        # A⁻¹b has α = 2 for a load b with the covariance M, and α = 1 for one with the covariance
+        # A. Each further A⁻¹M adds 2.
+        stage_count = (whole_alpha + 1) // 2
+        return SolveSchedule([plain_solve] * stage_count, stiffness_noise=whole_alpha % 2 == 1)
+
+    # Rounded up to a power of √e, so that every partition of the mesh gets the same fit.
+    half_steps = math.ceil(2 * math.log(matrices.eigenvalue_bound()) + BOUND_OFFSET)
+    largest_eigenvalue = math.exp(half_steps / 2)
+    plain_count = max(0, math.ceil(alpha / 2 - MAX_FITTED_POWER))
+    fitted: Stage = []
     with collective_errors(comm):
-        fraction = (
-            rational_approximation(alpha / 2 - whole, largest, nu) if comm.rank == 0 else None
-        )
-    return [comm.bcast(fraction), *plain * whole], False
+        if comm.rank == 0:
+            fitted = rational_approximation(alpha / 2 - plain_count, largest_eigenvalue, nu)
+    stages = [comm.bcast(fitted)] + [plain_solve] * plain_count
+    return SolveSchedule(stages, stiffness_noise=False)

@@ -1,8 +1,10 @@
 """Random load vectors b = F z whose covariance F Fᵀ is exactly a finite-element matrix.
 
-F is put together from a factor of each cell's matrix. Its columns are numbered along a curve
-through space, so that a seed gives the same load on any partition.
+F is put together from a factor of each cell's matrix. Its columns are numbered along a Morton
+curve through the mesh, so that a seed gives the same load on any partition.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,80 +12,144 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import block_range, collective_errors
 from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.morton import morton_keys, sorted_positions
 from dnaspde.fem.spde.assembly import SpdeMatrices
 
-Entries = tuple[Array, Array, Array, int]  # local dofs, global columns, values; columns in all
+
+class WhiteNoiseFactor(NamedTuple):
+    """A matrix F from independent normals to loads, and which of the normals this rank draws."""
+
+    matrix: PetscMatrix
+    owned_columns: range
 
 
-def white_noise_factor(
-    operators: SpdeMatrices, derivatives: bool, scale: float
-) -> tuple[PetscMatrix, range]:
-    """scale·F with F Fᵀ = A, or = M without derivatives; and the columns that this rank owns."""
-    dofs, mesh = operators.dofs, operators.dofs.space.mesh
-    linear = dofs.cells.shape[1] == dofs.domain.cells.shape[1] == mesh.topology.dim + 1
-    if linear and not derivatives:
-        dof_indices, columns, values, width = _simplex_entries(dofs, operators.cell_volumes())
+class _Entries(NamedTuple):
+    """This rank's entries of F, as three arrays of one shape."""
+
+    local_rows: Array  # owned and ghost dofs
+    global_columns: Array
+    values: Array
+    column_count: int  # on all ranks
+
+
+class _SortKeys(NamedTuple):
+    """What orders vertices or cells alike on any partition."""
+
+    morton: Array
+    tie_breakers: Array
+
+
+def white_noise_factor(matrices: SpdeMatrices, stiffness: bool, scale: float) -> WhiteNoiseFactor:
+    """Build a sparse factor of M or A, which need not be square. Collective.
+
+    Args:
+        matrices: M and A, of which only the cells' parts are computed.
+        stiffness: Whether to factor A, and not M.
+        scale: A number that multiplies the factor.
+
+    Returns:
+        F with F Fᵀ = scale² M, or scale² A.
+
+    Raises:
+        ValueError: A cell's matrix is singular.
+    """
+    dofs = matrices.dofs
+    if _has_linear_simplices(dofs) and not stiffness:
+        entries = _simplex_entries(dofs, matrices.cell_volumes())
     else:
-        dof_indices, columns, values, width = _cholesky_entries(
-            dofs, operators.cell_matrices(derivatives)
-        )
-    owned = block_range(width, dofs.comm.rank, dofs.comm.size)
-    shape = (dofs.size_local, len(owned))
-    return PetscMatrix.from_entries(
-        dofs.comm, shape, dofs.global_indices[dof_indices], columns, scale * values
-    ), owned
+        entries = _cholesky_entries(dofs, matrices.cell_matrices(stiffness))
+    owned_columns = block_range(entries.column_count, dofs.comm.rank, dofs.comm.size)
+    matrix = PetscMatrix.from_entries(
+        dofs.domain.comm,
+        (dofs.size_local, len(owned_columns)),
+        dofs.global_indices[entries.local_rows],
+        entries.global_columns,
+        scale * entries.values,
+    )
+    return WhiteNoiseFactor(matrix, owned_columns)
 
 
-def _cell_keys(dofs: MeshDofs) -> tuple[Array, Array]:
-    domain = dofs.domain
-    centres = sum(domain.points[corner] for corner in domain.cells.T) / domain.cells.shape[1]
-    ties = domain.mesh.topology.original_cell_index[: domain.cell_count]
-    return morton_keys(np.asarray(centres), domain.bounds), ties
+def _has_linear_simplices(dofs: MeshDofs) -> bool:
+    """Whether the cells are straight simplices, with elements of degree 1."""
+    simplex_vertices = dofs.domain.dimension + 1
+    return dofs.cells.shape[1] == dofs.domain.cells.shape[1] == simplex_vertices
 
 
-def _cholesky_entries(dofs: MeshDofs, matrices: Array) -> Entries:
-    """One normal for each dof of each cell."""
-    count, width = dofs.cells.shape
+def _cholesky_entries(dofs: MeshDofs, cell_matrices: Array) -> _Entries:
+    """F from each cell's Cholesky factor, with one normal for each dof of each cell."""
+    cell_count, dofs_per_cell = dofs.cells.shape
+    # A Cholesky factor depends on the order of a cell's dofs, so their positions must decide it.
     keys = morton_keys(dofs.points, dofs.domain.bounds)
     order = np.argsort(keys[dofs.cells], axis=1, kind="stable")
-    cells = np.arange(count)[:, np.newaxis, np.newaxis]
     with collective_errors(dofs.comm):
-        try:
-            factors = np.linalg.cholesky(matrices[cells, order[:, :, None], order[:, None, :]])
-        except np.linalg.LinAlgError:
-            raise ValueError(
-                "A cell's matrix is singular: the cell has no volume, or is some 1e8 times "
-                "smaller than the length. Is the length in the mesh's unit?"
-            ) from None
-    rows, columns = np.tril_indices(width)
-    positions = sorted_positions(dofs.comm, *_cell_keys(dofs))
-    return (
-        np.take_along_axis(dofs.cells, order, axis=1)[:, rows],
-        width * positions[:, np.newaxis] + columns,
-        factors[:, rows, columns],
-        width * dofs.comm.allreduce(count),
+        factors = _reordered_cholesky(cell_matrices, order)
+
+    rows, columns = np.tril_indices(dofs_per_cell)
+    cell_keys = _cell_keys(dofs.domain)
+    cell_positions = sorted_positions(dofs.comm, cell_keys.morton, cell_keys.tie_breakers)
+    return _Entries(
+        local_rows=np.take_along_axis(dofs.cells, order, axis=1)[:, rows],
+        global_columns=dofs_per_cell * cell_positions[:, np.newaxis] + columns,
+        values=factors[:, rows, columns],
+        column_count=dofs_per_cell * dofs.comm.allreduce(cell_count),
     )
 
 
-def _simplex_entries(dofs: MeshDofs, volumes: Array) -> Entries:
-    """A linear simplex has the mass matrix m (I + 11ᵀ): one normal a vertex and one a cell."""
-    size, (count, corners) = dofs.size_local, dofs.cells.shape
-    masses = volumes / (corners * (corners + 1))
+def _reordered_cholesky(cell_matrices: Array, order: Array) -> Array:
+    """The Cholesky factor of each cell's matrix, with its rows and columns in the cell's order."""
+    cells = np.arange(len(order))[:, np.newaxis, np.newaxis]
+    reordered = cell_matrices[cells, order[:, :, np.newaxis], order[:, np.newaxis, :]]
+    try:
+        return np.linalg.cholesky(reordered)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "A cell's matrix is singular: the cell has no volume, or is some 1e8 times "
+            "smaller than the length. Is the length in the mesh's unit?"
+        ) from None
+
+
+def _simplex_entries(dofs: MeshDofs, volumes: Array) -> _Entries:
+    """F for linear simplices, with one normal for each vertex and one for each cell.
+
+    A cell's mass matrix is m (I + 11ᵀ). The terms m I of all cells add up to a diagonal matrix,
+    which takes the vertices' normals, and each term m 11ᵀ takes its cell's.
+    """
+    vertex_count = dofs.size_local
+    cell_count, vertices_per_cell = dofs.cells.shape
+    masses = volumes / (vertices_per_cell * (vertices_per_cell + 1))
     diagonal = dofs.scatter_add(dofs.cells, masses)
-    geometry = dofs.space.mesh.geometry
-    vertices = np.empty(len(dofs.global_indices), np.int64)
-    vertices[dofs.space.dofmap.list] = geometry.dofmaps[0]
-    vertices = vertices[:size]
-    cell_keys, cell_ties = _cell_keys(dofs)
+
+    vertex_keys = _vertex_keys(dofs)
+    cell_keys = _cell_keys(dofs.domain)
     positions = sorted_positions(
         dofs.comm,
-        np.concatenate([morton_keys(dofs.domain.points[vertices], dofs.domain.bounds), cell_keys]),
-        np.concatenate([-1 - geometry.input_global_indices[vertices], cell_ties]),
+        np.concatenate([vertex_keys.morton, cell_keys.morton]),
+        np.concatenate([vertex_keys.tie_breakers, cell_keys.tie_breakers]),
     )
-    return (
-        np.concatenate([np.arange(size), dofs.cells.ravel()]),
-        np.concatenate([positions[:size], np.repeat(positions[size:], corners)]),
-        np.sqrt(np.concatenate([diagonal, np.repeat(masses, corners)])),
-        dofs.comm.allreduce(size + count),
+    vertex_columns, cell_columns = np.split(positions, [vertex_count])
+    return _Entries(
+        local_rows=np.concatenate([np.arange(vertex_count), dofs.cells.ravel()]),
+        global_columns=np.concatenate([vertex_columns, np.repeat(cell_columns, vertices_per_cell)]),
+        values=np.sqrt(np.concatenate([diagonal, np.repeat(masses, vertices_per_cell)])),
+        column_count=dofs.comm.allreduce(vertex_count + cell_count),
     )
+
+
+def _vertex_keys(dofs: MeshDofs) -> _SortKeys:
+    """The keys of the owned dofs of a linear space, which lie on the geometry's nodes."""
+    geometry = dofs.space.mesh.geometry
+    node_of_dof = np.empty(len(dofs.global_indices), np.int64)
+    node_of_dof[dofs.space.dofmap.list] = geometry.dofmaps[0]
+    nodes = node_of_dof[: dofs.size_local]
+    morton = morton_keys(dofs.domain.points[nodes], dofs.domain.bounds)
+    # Negative, so that a vertex never ties with a cell.
+    return _SortKeys(morton, -1 - geometry.input_global_indices[nodes])
+
+
+def _cell_keys(domain: Domain) -> _SortKeys:
+    """The keys of the owned cells, by their centres."""
+    nodes_per_cell = domain.cells.shape[1]
+    centres = sum(domain.points[nodes] for nodes in domain.cells.T) / nodes_per_cell
+    morton = morton_keys(np.asarray(centres), domain.bounds)
+    return _SortKeys(morton, domain.mesh.topology.original_cell_index[: domain.cell_count])
