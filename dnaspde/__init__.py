@@ -1,13 +1,22 @@
-"""Matérn Gaussian random fields on meshes and grids, right up to the boundary."""
+"""Matérn Gaussian random fields on meshes and grids, right up to the boundary.
+
+Choose a covariance model, build a `MeshField` or a `GridField` with it, and draw samples:
+
+    field = GridField(Grid((129, 129)), Matern(nu=1.5, length=0.1))
+    u = field.sample(seed=7)
+
+Bad values raise `ValueError`, a failed solve raises `RuntimeError`, and a result that misses its
+tolerance warns with `AccuracyWarning`. The models and the grids need only NumPy and SciPy.
+"""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dnaspde.core.machine import limit_threads
 
 __version__ = "0.1.0"
 
-limit_threads()
+limit_threads()  # before anything loads NumPy, whose BLAS reads the limit as it loads
 
 if TYPE_CHECKING:
     from dnaspde.core.arguments import AccuracyWarning as AccuracyWarning
@@ -27,7 +36,7 @@ if TYPE_CHECKING:
     from dnaspde.studies.compare import compare as compare
 
 # Names load on first use, so that importing the package neither needs DOLFINx nor starts MPI.
-_HOMES = {
+_MODULE_OF = {
     "AccuracyWarning": "core.arguments",
     "Cauchy": "models.smooth",
     "CovarianceFunction": "models.custom",
@@ -44,15 +53,19 @@ _HOMES = {
     "transform": "core.pointwise",
     "read_mesh": "files.meshes",
 }
-__all__ = list(_HOMES)
+__all__ = list(_MODULE_OF)
+
+# These need DOLFINx, and lie outside `fem/`, which checks for it when it is imported.
+_NEED_DOLFINX = ("compare", "read_mesh")
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+def __getattr__(name: str) -> object:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'dnaspde' has no attribute {name!r}")
-    if name in ("compare", "read_mesh"):
+    if name in _NEED_DOLFINX:
         import_module("dnaspde.fenics")  # says how to get DOLFINx if it is missing
-    return getattr(import_module(f"dnaspde.{_HOMES[name]}"), name)
+    module = import_module(f"dnaspde.{_MODULE_OF[name]}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -1,3 +1,5 @@
+"""Runs the command line as `python -m dnaspde`."""
+
 from dnaspde.cli import main
 
 main()

@@ -1,15 +1,25 @@
-"""dnaspde check."""
+"""The command `dnaspde check`."""
+
+from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
+import numpy as np
 
-from dnaspde.cli.job import whole_job
-from dnaspde.cli.options import Problem, layout_of, print_summary, problem_options
-from dnaspde.core.parallel.collectives import collective_errors
+import dnaspde
+from dnaspde.cli.job import checked_world_comm
+from dnaspde.cli.options import ProblemFlags, problem_options
+from dnaspde.cli.problem import Problem, output_layout, print_summary
+from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
+
+if TYPE_CHECKING:
+    from dnaspde.core.accuracy import Check
+    from dnaspde.fem.field import MeshField
+    from dnaspde.grid.field import GridField
 
 
 @click.command()
@@ -19,7 +29,11 @@ from dnaspde.core.parallel.ensembles import Ensembles
 @click.option("--overwrite", is_flag=True, help="Replace a picture that exists.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 def check(
-    probes: int | None, plot: Path | None, overwrite: bool, as_json: bool, **flags: Any
+    problem_flags: ProblemFlags,
+    probes: int | None,
+    plot: Path | None,
+    overwrite: bool,
+    as_json: bool,
 ) -> None:
     """Compare the sampler's exact covariance on DOMAIN with the model's.
 
@@ -29,26 +43,34 @@ def check(
     Example:
       dnaspde check meshes/ship.geo --nu 1 --length 0.2 --method neumann --plot check.png
     """
-    problem = Problem(**flags)
-    on_grid = problem.place.kind == "grid"
-    job = Ensembles(whole_job(), 1, alone=on_grid)
+    problem = Problem(problem_flags)
+    job = Ensembles(checked_world_comm(), 1, alone=problem.on_grid)
     with collective_errors(job.world):
         if plot and job.world.rank == 0:
-            from dnaspde.plots import fields as pictures  # Matplotlib is slow to load
+            from dnaspde.plots.fields import check_picture  # Matplotlib is slow to load
 
-            pictures.check_picture(plot, overwrite)
-    field = problem.field(job.comm)
-    found = field.check() if on_grid else field.check(probes)
+            check_picture(plot, overwrite)
+
+    field = problem.build_field(job.comm)
+    result = field.check() if isinstance(field, dnaspde.GridField) else field.check(probes)
     if as_json:
-        click.echo(json.dumps({**problem.record(field), **found.record()}, indent=1))
+        click.echo(json.dumps(problem.record(field) | result.record(), indent=1))
     else:
-        print_summary({**problem.summary(field), **found.lines()})
-    if not plot:
-        return
-    layout = layout_of(field)
-    variance = field.comm.gather(field.dofs.unwrap("variance", field.variance())[None])
-    with collective_errors(job.world):
-        if layout and job.world.rank == 0:
-            relative = layout.arrange(variance)[0] / problem.model.variance
-            title = f"{problem.model}, {field.method}: error {found.max_error:.2g}"
-            pictures.plot_check(plot, layout, relative, found, problem.model, title)
+        print_summary(problem.summary(field) | result.lines())
+    if plot:
+        _plot(plot, field, result, job.world)
+
+
+def _plot(path: Path, field: GridField | MeshField, result: Check, world: Comm) -> None:
+    """Gather the variance on rank 0, and plot it there beside the probed covariances."""
+    layout = output_layout(field)
+    owned_variance = field.dofs.unwrap("variance", field.variance())
+    variance_by_rank = field.comm.gather(owned_variance[np.newaxis])
+    with collective_errors(world):
+        if world.rank == 0:
+            from dnaspde.plots.fields import plot_check
+
+            assert layout is not None and variance_by_rank is not None
+            relative_variance = layout.arrange(variance_by_rank)[0] / field.model.variance
+            title = f"{field.model}, {field.method}: error {result.max_error:.2g}"
+            plot_check(path, layout, relative_variance, result, field.model, title)

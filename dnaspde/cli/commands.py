@@ -1,4 +1,4 @@
-"""The subcommands, under one name."""
+"""The `dnaspde` group of subcommands. The docstring of a command is its --help text."""
 
 import click
 

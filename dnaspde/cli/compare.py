@@ -1,15 +1,17 @@
-"""dnaspde compare."""
+"""The command `dnaspde compare`."""
 
 import json
-from typing import Any
+from collections.abc import Sequence
 
 import click
 
 import dnaspde
-from dnaspde.cli.job import whole_job
-from dnaspde.cli.options import DomainArgument, numbers
+from dnaspde.cli.job import as_mpi, checked_world_comm
+from dnaspde.cli.parsing import DomainArgument, parse_numbers
 
+# The default of `dnaspde.compare`, repeated here since importing that needs DOLFINx.
 METHODS = "dna,neumann,robin,neumann-graded,embed"
+UNIT_SQUARE = "box:1x1"  # stands in for a missing DOMAIN; its counts are not used
 
 
 @click.command()
@@ -38,8 +40,14 @@ def compare(
     cell_size: str | None,
     extensions: str | None,
     methods: str,
+    tol: float,
+    samples: int,
+    batches: int,
+    seed: int,
+    ensembles: int,
+    output: str,
+    overwrite: bool,
     as_json: bool,
-    **options: Any,
 ) -> None:
     """Measure the error and cost of DNA, of oversampling and of their rivals on DOMAIN.
 
@@ -50,21 +58,38 @@ def compare(
     Example:
       dnaspde compare meshes/ship.geo --length 0.2 --cell-size 0.05,0.025 -o ship
     """
-    comm, place = whole_job(), DomainArgument.read(domain or "box:1x1", extent)
-    if place.kind == "grid" or (extent and place.kind != "box"):
+    comm = checked_world_comm()
+    parsed = DomainArgument.parse(domain or UNIT_SQUARE, extent)
+    if parsed.kind == "grid" or (extent and parsed.kind != "box"):
         raise ValueError("compare takes a mesh file, or box:… with its --extent.")
-    own_cells = [place.counts] if domain and place.kind == "box" else None
     study = dnaspde.compare(
-        place.sides or place.text,
-        dnaspde.Matern(nu=nu, length=numbers("--length", length)),
-        cells=own_cells if cells is None else numbers("--cells", cells, int),
-        cell_sizes=None if cell_size is None else numbers("--cell-size", cell_size),
-        extensions=None if extensions is None else numbers("--extensions", extensions),
+        parsed.sides if parsed.kind == "box" else parsed.text,
+        dnaspde.Matern(nu=nu, length=parse_numbers("--length", length, float)),
+        cells=_box_cells(cells, parsed if domain else None),
+        cell_sizes=None if cell_size is None else parse_numbers("--cell-size", cell_size, float),
+        extensions=None if extensions is None else parse_numbers("--extensions", extensions, float),
         methods=[name.strip() for name in methods.split(",")],
-        comm=comm,
+        tol=tol,
+        samples=samples,
+        batches=batches,
+        seed=seed,
+        output=output,
+        overwrite=overwrite,
+        ensembles=ensembles,
+        comm=as_mpi(comm),
         progress=True,
-        **options,
     )
     click.echo(json.dumps(study.record(), indent=1) if as_json else study)
     if comm.rank == 0:
         click.echo(f"wrote the tables and plots to {study.folder}", err=True)
+
+
+def _box_cells(
+    cells: str | None, domain: DomainArgument | None
+) -> Sequence[int | tuple[int, ...]] | None:
+    """The meshes of a box: those of --cells, or else the one that DOMAIN names, if it does."""
+    if cells is not None:
+        return parse_numbers("--cells", cells, int)
+    if domain is not None and domain.kind == "box":
+        return [domain.counts]
+    return None

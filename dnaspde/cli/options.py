@@ -1,34 +1,34 @@
-"""The domain, model and method that the flags describe."""
+"""The flags that `sample` and `check` share, which describe a domain, a model and a method."""
 
-import re
+import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 import click
 
-import dnaspde
-from dnaspde.core.arguments import check_positive
-from dnaspde.core.parallel.collectives import Comm
-from dnaspde.files.writers.layout import Layout, grid_layout
-from dnaspde.models.model import Model
+Callback = Callable[..., None]  # the function behind a click command
 
-MODELS = {"matern": "Matern", "gaussian": "Gaussian", "cauchy": "Cauchy"}
-SPACES = {"P1": ("Lagrange", 1), "P2": ("Lagrange", 2), "DG0": ("DG", 0)}
-SPACE = "Lagrange degree 1 or 2, or one value a cell.  [default: P1]"
-METHODS = (
+MODELS = {"matern": "Matern", "gaussian": "Gaussian", "cauchy": "Cauchy"}  # classes, by --model
+ELEMENTS = {"P1": ("Lagrange", 1), "P2": ("Lagrange", 2), "DG0": ("DG", 0)}  # by --space
+DEFAULT_SPACE = "P1"
+
+SPACE_HELP = f"Lagrange degree 1 or 2, or one value a cell.  [default: {DEFAULT_SPACE}]"
+METHOD_HELP = (
     "auto, dna, neumann, dirichlet, robin, embed or embed-fe; "
     "on grid:… auto, dna, periodic or circulant."
 )
-OPTIONS = [
+PROBLEM_OPTIONS = [
     click.argument("domain"),
-    click.option("--model", type=click.Choice([*MODELS], case_sensitive=False), default="matern"),
+    click.option(
+        "--model", type=click.Choice(list(MODELS), case_sensitive=False), default="matern"
+    ),
     click.option("--nu", type=float, help="Smoothness ν of the Matérn model."),
     click.option("--length", required=True, help="Length ℓ in the mesh's unit, or 0.3,0.1."),
     click.option("--angle-degrees", metavar="30", help="Turn of the first length's axis from x."),
     click.option("--sigma", default=1.0, show_default=True, help="Standard deviation σ."),
-    click.option("--method", default="auto", help=METHODS),
+    click.option("--method", default="auto", help=METHOD_HELP),
     click.option("--tol", type=float, help="Error over σ².  [default: 0.02; grid:… 0.001]"),
     click.option("--extension", type=float, help="A distance that is added on every side."),
     click.option("--extent", metavar="2x1", help="Sides of box:… or grid:…  [default: 1 each]"),
@@ -36,162 +36,76 @@ OPTIONS = [
     click.option("--truncate", is_flag=True, help="On grid:…, cut the spectrum off."),
     click.option("--cell-size", type=float, help="Largest cell size for a .geo file."),
     click.option("--groups", metavar="A,B+C", help="The file's boundary groups; + joins some."),
-    click.option("--space", type=click.Choice([*SPACES], case_sensitive=False), help=SPACE),
+    click.option(
+        "--space", type=click.Choice(list(ELEMENTS), case_sensitive=False), help=SPACE_HELP
+    ),
     click.option("--normalise", is_flag=True, help="Scale each value to the model's variance."),
     click.option("--solver", help="auto, direct or iterative."),
     click.option("--petsc-options", metavar="'-KEY VALUE …'", help="Options for each solver."),
 ]
-FIELD_OPTIONS = ("tol", "extension", "truncate", "normalise")
-# The flags that only some kinds of domain take.
-KINDS = {
-    "extent": ("box", "grid"),
-    "origin": ("grid",),
-    "truncate": ("grid",),
-    "cell_size": ("file",),
-    "groups": ("file",),
-    "space": ("box", "file"),
-    "normalise": ("box", "file"),
-    "solver": ("box", "file"),
-    "petsc_options": ("box", "file"),
-}
 
 
-def problem_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    for option in reversed(OPTIONS):
+@dataclass(frozen=True, kw_only=True)
+class ProblemFlags:
+    """The values of `PROBLEM_OPTIONS`, as click reads them.
+
+    A flag that was left out and has no default is None, or False if it is a switch.
+    """
+
+    domain: str
+    model: str
+    nu: float | None
+    length: str
+    angle_degrees: str | None
+    sigma: float
+    method: str
+    tol: float | None
+    extension: float | None
+    extent: str | None
+    origin: str | None
+    truncate: bool
+    cell_size: float | None
+    groups: str | None
+    space: str | None
+    normalise: bool
+    solver: str | None
+    petsc_options: str | None
+    mean: float | None = None  # only `sample` has this flag
+
+    def is_given(self, name: str) -> bool:
+        """Whether the flag has a value, which may be 0, or the switch is on."""
+        value = getattr(self, name)
+        return value is not None and value is not False
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """Return those of the named flags that are given, in that order, as keyword arguments."""
+        return {name: getattr(self, name) for name in names if self.is_given(name)}
+
+
+def bundle_flags(argument: str, flags_class: type[Any]) -> Callable[[Callback], Callback]:
+    """Make a decorator that hands a command several of its flags as one dataclass.
+
+    Args:
+        argument: The name of the command's parameter that gets the dataclass.
+        flags_class: The dataclass. It takes the flags that are named like its fields.
+    """
+    names = [field.name for field in dataclasses.fields(flags_class)]
+
+    def decorator(command: Callback) -> Callback:
+        @functools.wraps(command)
+        def with_bundle(**values: object) -> None:
+            bundled = {name: values.pop(name) for name in names if name in values}
+            values[argument] = flags_class(**bundled)
+            command(**values)
+
+        return with_bundle
+
+    return decorator
+
+
+def problem_options(command: Callback) -> Callback:
+    """Add `PROBLEM_OPTIONS` to a command, which gets them as `problem_flags: ProblemFlags`."""
+    command = bundle_flags("problem_flags", ProblemFlags)(command)
+    for option in reversed(PROBLEM_OPTIONS):  # decorators apply from the last to the first
         command = option(command)
     return command
-
-
-def numbers(name: str, text: str, kind: type = float) -> tuple[Any, ...]:
-    """Read 2x1 or 2,1."""
-    try:
-        return tuple(map(kind, re.split(r"[x,×]", text.lower())))
-    except ValueError:
-        what = "whole numbers" if kind is int else "numbers"
-        raise ValueError(f"{name} takes {what} joined by x or commas, not {text!r}.") from None
-
-
-@dataclass(frozen=True)
-class DomainArgument:
-    """What DOMAIN names: a "file", or a "box" or "grid" with its counts and sides."""
-
-    text: str
-    kind: str
-    counts: tuple[int, ...] = ()
-    sides: tuple[float, ...] = ()
-
-    @classmethod
-    def read(cls, text: str, extent: str | None) -> "DomainArgument":
-        kind, colon, rest = text.partition(":")
-        if kind not in ("box", "grid") or not colon:
-            return cls(text, "file")
-        counts, least = numbers(f"{kind}:", rest, int), 1 + (kind == "grid")
-        if len(counts) > 3 or min(counts) < least:
-            raise ValueError(f"{text} must have 1 to 3 counts, each {least} or more.")
-        sides = tuple(check_positive("extent", side) for side in numbers("--extent", extent or "1"))
-        if len(sides) not in (1, len(counts)):
-            raise ValueError(f"--extent {extent} must have one side for each axis.")
-        return cls(text, kind, counts, sides * (len(counts) // len(sides)))
-
-    def mesh(self, comm: Comm, cell_size: float | None) -> Any:
-        from dnaspde.fem.mesh.structured import box_mesh
-
-        if self.kind == "box":
-            return box_mesh(comm, self.counts, self.sides)
-        return dnaspde.read_mesh(self.text, comm, cell_size=cell_size)
-
-
-class Problem:
-    def __init__(self, domain: str, **flags: Any) -> None:
-        self.flags = {k: v for k, v in flags.items() if v is not None and v is not False}
-        self.place = DomainArgument.read(domain, flags["extent"])
-        for name, kinds in KINDS.items():
-            if name in self.flags and self.place.kind not in kinds:
-                takers = " and ".join("files" if kind == "file" else f"{kind}:…" for kind in kinds)
-                raise ValueError(f"--{name.replace('_', '-')} is for {takers}, not for {domain}.")
-        self.model = self._model()
-
-    def _given(self, *names: str) -> dict[str, Any]:
-        return {name: self.flags[name] for name in names if name in self.flags}
-
-    def _model(self) -> Model:
-        if ("nu" in self.flags) != (self.flags["model"] == "matern"):
-            if "nu" in self.flags:
-                raise ValueError(f"--nu is for the Matérn model, not for {self.flags['model']}.")
-            raise ValueError("--nu is needed for the Matérn model: its smoothness, such as 1.")
-        lists = self._given("length", "angle_degrees")
-        lists = {name: numbers(f"--{name.replace('_', '-')}", lists[name]) for name in lists}
-        return getattr(dnaspde, MODELS[self.flags["model"]])(**self._given("nu", "sigma"), **lists)
-
-    def field(self, comm: Comm) -> Any:
-        """Build the field on these ranks."""
-        place = self.place
-        options = self._given("method", "mean", "solver", *FIELD_OPTIONS)
-        if place.kind == "grid":
-            origin = numbers("--origin", self.flags.get("origin", "0"))
-            grid = dnaspde.Grid(place.counts, place.sides, origin)
-            return dnaspde.GridField(grid, self.model, **options)
-        mesh = place.mesh(comm, self.flags.get("cell_size"))
-        return dnaspde.MeshField(
-            import_module("dolfinx").fem.functionspace(mesh, SPACES[self.flags.get("space", "P1")]),
-            self.model,
-            groups=_groups(self.flags.get("groups"), getattr(mesh, "boundary_groups", {})),
-            petsc_options=_petsc_options(self.flags.get("petsc_options")),
-            **options,
-        )
-
-    def record(self, field: Any) -> dict[str, Any]:
-        """What an output file says of the problem."""
-        # Without those that were given their default, so that both ways record the same.
-        options = self._given("mean", "groups", "space", *FIELD_OPTIONS) | {"tol": field.tol}
-        return {
-            "domain": self.place.text,
-            "model": self.model.record(),
-            "method": field.method,
-            "options": {name: value for name, value in options.items() if value not in (0, "P1")},
-        }
-
-    def summary(self, field: Any) -> dict[str, str]:
-        chosen = self.flags["method"] == "auto"
-        return {
-            "domain": f"{self.place.text}: {field.dofs}",
-            "model": str(self.model),
-            "method": f"{field.method}: {field.description}",
-            **({"why": field.reason} if chosen else {}),
-        }
-
-
-def print_summary(lines: dict[str, str]) -> None:
-    for name, text in lines.items():
-        click.echo(f"{name:<9}{text}")
-
-
-def layout_of(field: Any) -> Layout | None:
-    """Collective; only the field's first rank gets it."""
-    if grid := getattr(field.dofs, "grid", None):
-        return grid_layout(grid)
-    from dnaspde.files.writers.mesh_layout import mesh_layout
-
-    return mesh_layout(field.space)
-
-
-def _groups(text: str | None, known: dict[Any, Any]) -> list[list[Any]] | None:
-    if text is None:
-        return None
-    names = {str(name): name for name in known}
-    groups = [[part] if part in names else part.split("+") for part in text.split(",")]
-    return [[names.get(name.strip(), name.strip()) for name in group] for group in groups]
-
-
-def _petsc_options(text: str | None) -> dict[str, str | None]:
-    """Read PETSc's own `-key value -flag`, or `key=value,key=value`."""
-    options: dict[str, str | None] = {}
-    key = None
-    for word in re.sub(r"(?:^|[\s,]+)-?([A-Za-z]\w*)=", r" -\1 ", text or "").split():
-        if re.match(r"-[A-Za-z]", word):
-            options[key := word[1:]] = None
-        elif key is None:
-            raise ValueError(f"--petsc-options takes '-key value …', not {text!r}.")
-        else:
-            options[key], key = word, None
-    return options

@@ -1,9 +1,11 @@
 """Drawing a run's samples on all ensembles, and storing them from one rank."""
 
+import math
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -16,78 +18,138 @@ from dnaspde.core.sampler import Sampler
 from dnaspde.files.writers.layout import Layout
 from dnaspde.files.writers.output import Output
 
-MESSAGE = 2**20  # values that the writing rank takes from an ensemble at once, or one sample's
-SIGNALS = (signal.SIGTERM, signal.SIGINT)
+# An ensemble sends the writing rank this many values at once (8 MiB), or one sample if that is
+# larger. It bounds that rank's memory, which receives from all ensembles together.
+MAX_CHUNK_VALUES = 2**20
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)  # a scheduler's time limit, and Ctrl-C
+
+
+class Chunk(NamedTuple):
+    """The samples that an ensemble sends to the writing rank at once."""
+
+    indices: range
+    rows: Array | None  # (samples, stored values); None if there are no samples
 
 
 class SamplingLoop:
-    """An ensemble's first rank has the layout, and the job's first rank has the writer."""
+    """Draws samples in rounds, a batch on each ensemble, and writes them from rank 0.
 
-    def __init__(self, field: Sampler, layout: Layout | None, job: Ensembles, seed: int) -> None:
-        self._field, self._layout, self._job, self._seed = field, layout, job, seed
-        self._stopping = False
+    All methods are collective.
 
-    def one(self, index: int) -> Array | None:
-        arranged = self._arranged(self._field.draw(self._seed, range(index, index + 1)))
-        return None if arranged is None else arranged[0]
+    Args:
+        sampler: The field, on the ranks of this rank's ensemble.
+        layout: The order of the stored values, on an ensemble's first rank. None on the others.
+        job: The division of the ranks into ensembles.
+        seed: The same on all ranks.
+    """
 
-    def run(self, writer: Output | None, left: range) -> int:
-        """In each round every ensemble draws a batch. A signal ends the run after its round.
+    def __init__(
+        self, sampler: Sampler[Any], layout: Layout | None, job: Ensembles, seed: int
+    ) -> None:
+        self._sampler = sampler
+        self._layout = layout
+        self._job = job
+        self._seed = seed
+        self._stop_requested = False
 
-        Returns how many samples are finished.
+    def draw_one(self, index: int) -> Array | None:
+        """Return one sample's stored values on each ensemble's first rank, and None elsewhere."""
+        rows = self._gather_in_ensemble(self._sampler.draw(self._seed, range(index, index + 1)))
+        return None if rows is None else rows[0]
+
+    def run(self, writer: Output | None, indices: range) -> int:
+        """Draw and store samples. SIGTERM or SIGINT on any rank ends the run after its round.
+
+        Args:
+            writer: The started output on rank 0, and None on the other ranks.
+            indices: The samples to draw. The output has those before them already.
+
+        Returns:
+            How many samples the output has, which is `indices.stop` unless a signal came.
         """
-        job, field = self._job, self._field
-        chunk = max(1, MESSAGE // field.dofs.size_global)
-        bar = tqdm(total=left.stop, initial=left.start, unit="sample", disable=writer is None)
-        with bar, self._noting_signals():
-            for indices in in_batches(left, job.count * job.world.bcast(field.batch)):
-                with collective_errors(job.world), self.explaining(writer):
-                    if writer:
-                        writer.make_room(indices.stop)
-                part = block_range(len(indices), job.number, job.count)
-                mine = indices[part.start : part.stop]
-                rows = field.draw(self._seed, mine) if mine else np.empty((0, 0))
-                for at in range(0, -(-len(indices) // job.count), chunk):
-                    own = self._arranged(rows[at : at + chunk]) if at < len(mine) else None
-                    found = job.leaders.gather((mine[at : at + chunk], own)) if self._layout else []
-                    with collective_errors(job.world), self.explaining(writer):
-                        for numbers, values in found if writer else ():
-                            for row, index in enumerate(numbers):
-                                writer.store.write(index, values[row])  # type: ignore[union-attr]
-                with collective_errors(job.world), self.explaining(writer):
-                    if writer:
-                        writer.commit(indices.stop)
-                bar.update(len(indices))
-                if job.world.allreduce(self._stopping):
-                    return indices.stop
-        return left.stop
+        job = self._job
+        bar = tqdm(total=indices.stop, initial=indices.start, unit="sample", disable=writer is None)
+        with bar, self._deferring_signals():
+            round_size = job.count * job.world.bcast(self._sampler.batch)
+            for round_indices in in_batches(indices, round_size):
+                self._run_round(writer, round_indices)
+                bar.update(len(round_indices))
+                if job.world.allreduce(self._stop_requested):
+                    return round_indices.stop
+        return indices.stop
 
-    def _arranged(self, rows: Array) -> Array | None:
-        parts = self._job.comm.gather(rows)
-        return None if self._layout is None else self._layout.arrange(parts)
+    def _run_round(self, writer: Output | None, indices: range) -> None:
+        job = self._job
+        with collective_errors(job.world), explain_write_errors(writer):
+            if writer:
+                writer.make_room(indices.stop)
 
-    @staticmethod
-    def advice(path: Path, finished: int) -> str:
-        return f"{finished} samples of {path} are safe. Run the same command with --resume."
+        block = block_range(len(indices), job.number, job.count)
+        own_indices = indices[block.start : block.stop]
+        rows = self._sampler.draw(self._seed, own_indices) if own_indices else np.empty((0, 0))
+
+        # Every ensemble takes part in each gather, also when its own block has run out.
+        largest_block = math.ceil(len(indices) / job.count)
+        chunk_size = max(1, MAX_CHUNK_VALUES // self._sampler.dofs.size_global)
+        for start in range(0, largest_block, chunk_size):
+            part = slice(start, start + chunk_size)
+            self._gather_and_write(writer, own_indices[part], rows[part])
+
+        with collective_errors(job.world), explain_write_errors(writer):
+            if writer:
+                writer.commit(indices.stop)
+
+    def _gather_and_write(self, writer: Output | None, indices: range, owned_rows: Array) -> None:
+        """Pass these samples to the ensemble's first rank, and from there to rank 0's store."""
+        rows = self._gather_in_ensemble(owned_rows) if indices else None
+        is_leader = self._layout is not None
+        chunks = self._job.leaders.gather(Chunk(indices, rows)) if is_leader else None
+        with collective_errors(self._job.world), explain_write_errors(writer):
+            if writer and chunks:
+                for chunk in chunks:
+                    _write_chunk(writer, chunk)
+
+    def _gather_in_ensemble(self, owned_rows: Array) -> Array | None:
+        """Whole samples, in the stored order, on the ensemble's first rank."""
+        rows_by_rank = self._job.comm.gather(owned_rows)
+        if self._layout is None or rows_by_rank is None:
+            return None
+        return self._layout.arrange(rows_by_rank)
 
     @contextmanager
-    def explaining(self, writer: Output | None) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            assert writer
-            cause, advice = error.strerror or error, self.advice(writer.path, writer.store.finished)
-            raise OSError(f"Cannot write {writer.path}: {cause}. {advice}") from error
+    def _deferring_signals(self) -> Iterator[None]:
+        """Within the block a first signal only asks to stop. A second one ends the process."""
 
-    @contextmanager
-    def _noting_signals(self) -> Iterator[None]:
-        def note(number: int, _: object) -> None:
-            self._stopping = True
-            signal.signal(number, signal.SIG_DFL)  # a second one ends the run at once
+        def request_stop(number: int, _frame: object) -> None:
+            self._stop_requested = True
+            signal.signal(number, signal.SIG_DFL)
 
-        before = [signal.signal(number, note) for number in SIGNALS]
+        previous = {number: signal.signal(number, request_stop) for number in STOP_SIGNALS}
         try:
             yield
         finally:
-            for number, handler in zip(SIGNALS, before):
-                signal.signal(number, handler or signal.SIG_DFL)
+            for number, handler in previous.items():
+                signal.signal(number, handler or signal.SIG_DFL)  # None if it was set from C
+
+
+def _write_chunk(writer: Output, chunk: Chunk) -> None:
+    if chunk.rows is not None:
+        for index, values in zip(chunk.indices, chunk.rows):
+            writer.store.write(index, values)
+
+
+def resume_advice(path: Path, finished: int) -> str:
+    """Return the sentences that tell the user how to go on with a run that has stopped."""
+    return f"{finished} samples of {path} are safe. Run the same command with --resume."
+
+
+@contextmanager
+def explain_write_errors(writer: Output | None) -> Iterator[None]:
+    """Add the file's name and `resume_advice` to an OSError, such as that of a full disk."""
+    try:
+        yield
+    except OSError as error:
+        assert writer is not None  # no other rank writes
+        cause = error.strerror or error
+        advice = resume_advice(writer.path, writer.store.finished)
+        raise OSError(f"Cannot write {writer.path}: {cause}. {advice}") from error

@@ -1,1 +1,1 @@
-"""Reading meshes; writing samples and pictures."""
+"""Reading mesh files, writing samples, and loading the samples again."""

@@ -3,6 +3,7 @@
 import itertools
 import os
 from collections import defaultdict
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
@@ -18,28 +19,74 @@ from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fenics.topology import exterior_facets
 from dnaspde.files.readers.cleanup import domain_cells
 from dnaspde.files.readers.geo import read_geo
-from dnaspde.files.readers.raw_mesh import CELLS, RawMesh
+from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellKind, GroupName, RawMesh, corner_keys
 from dnaspde.files.readers.splitting import geometry_degree
 
-Groups = dict[int | str, Array]
-
+# For each file ending, in lower case, the module of dnaspde.files.readers whose
+# `read(path) -> RawMesh` parses it. A new format needs such a module and a line here; that
+# package's docstring says what `read` must do. A module is imported only when a file needs it,
+# since meshio and h5py are slow to load.
 READERS = {
-    ".msh": "msh", ".xdmf": "xdmf", ".xmf": "xdmf", ".vtu": "vtk", ".vtk": "vtk",
-    ".mesh": "medit", ".meshb": "vtk", ".inp": "abaqus", ".stl": "stl",
-}  # fmt: skip
+    ".msh": "msh",
+    ".xdmf": "xdmf",
+    ".xmf": "xdmf",
+    ".vtu": "vtk",
+    ".vtk": "vtk",
+    ".mesh": "medit",
+    ".meshb": "vtk",  # Medit's binary files go through meshio, as VTK's do
+    ".inp": "abaqus",
+    ".stl": "stl",
+}
+# A Gmsh script is not in the table: it is run, not parsed, and it alone takes a cell size.
+SCRIPT_ENDING = ".geo"
+
+Groups = dict[GroupName, Array]
+
+
+@dataclass(frozen=True)
+class _MeshHeader:
+    """What every rank must know of a file that only the first has read."""
+
+    kind: CellKind
+    gdim: int
+    # Indices of the file's nodes: facets' corners, shape (facets, corners), or a flat node set.
+    groups: Groups
+    notices: list[str]
+    nodes_in_file: int
 
 
 def read_mesh(
     path: str | os.PathLike[str], comm: MPI.Comm | None = None, *, cell_size: float | None = None
 ) -> dolfinx.mesh.Mesh:
-    """Read a mesh on the first rank of `comm`, by default MPI.COMM_WORLD, and distribute it.
+    """Read a mesh from a file and distribute it.
 
-    It reads .msh (Gmsh), .xdmf, .vtu and .vtk, .mesh and .meshb (Medit), .inp (Abaqus) and .stl.
-    A .geo file is run as a Gmsh script, which can run any command, and is meshed with cells no
-    larger than `cell_size`.
+    The domain is all cells of the highest dimension in the file. Higher-order cells keep their
+    curved geometry. Trailing coordinates that are zero throughout are dropped, so that triangles
+    in the plane z = 0 give a mesh in two dimensions.
 
-    The mesh's attribute `boundary_groups` maps the numbers and names of the file's groups to this
-    rank's boundary facets. A MeshField takes those numbers and names in `groups`.
+    Collective: the first rank reads the whole file, and an error is raised on every rank.
+
+    Args:
+        path: The file. Its ending, in either case, gives the format: .msh (Gmsh), .xdmf or .xmf,
+            .vtu or .vtk, .mesh or .meshb (Medit), .inp (Abaqus), .stl, or .geo. A .geo file is
+            run as a Gmsh script, which can run any command: open only those that you trust.
+        comm: The ranks that share the mesh, by default `MPI.COMM_WORLD`.
+        cell_size: For a .geo file only, Gmsh's largest cell size, in the unit of the coordinates.
+            By default the script's own sizes hold.
+
+    Returns:
+        The mesh. Its attribute `boundary_groups` maps the numbers and names of the file's groups
+        to the indices of this rank's boundary facets. A `MeshField` takes those numbers and names
+        in `groups`.
+
+    Raises:
+        ValueError: An argument is invalid; the file is missing, cut short or of an unsupported
+            kind; a coordinate is not finite or a cell has no volume; or a .geo file cannot be
+            meshed, also because gmsh is not installed.
+
+    Warns:
+        UserWarning: Mixed cells, prisms, pyramids or collapsed cells were split into simplices,
+            or the file may be cut short or hold only the boundary of its domain.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm):
@@ -50,82 +97,122 @@ def read_mesh(
         path = Path(path)
         if cell_size is not None:
             cell_size = check_positive("cell_size", cell_size)
-            if path.suffix.lower() != ".geo":
+            if path.suffix.lower() != SCRIPT_ENDING:
                 raise ValueError(f"cell_size is for .geo files; {path} is meshed already.")
-        header = None
+        root_header = None
         if comm.rank == 0:
-            try:
-                contents = _read(path, cell_size)
-                points, block = domain_cells(contents)
-            except (ValueError, OSError) as error:
-                cause = getattr(error, "strerror", None) or error
-                raise ValueError(f"Cannot read {path}: {cause}") from error
-            cells, groups = block.nodes, _facet_groups(contents, block.cell)
-            header = *block.kind, points.shape[1], groups, contents.notices, len(contents.points)
-    cell, width, dimension, groups, notices, listed = comm.bcast(header)
-    for notice in notices:
+            points, cells, root_header = _read_domain(path, cell_size)
+
+    header: _MeshHeader = comm.bcast(root_header)
+    for notice in header.notices:
         warn(f"{path}: {notice}", UserWarning)
-    if comm.rank:
-        points, cells = np.empty((0, dimension)), np.empty((0, width), np.int64)
-    # Straight cells get the element of DOLFINx's own meshes, and so share their compiled forms.
-    degree = geometry_degree(cell, width)
-    variant = basix.LagrangeVariant["equispaced" if degree > 1 else "unset"]
-    element = basix.ufl.element("Lagrange", cell, degree, variant, shape=(dimension,))
-    links = 2 if CELLS[cell][0] == dimension else None  # lines and surfaces may branch
-    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, None, links)
-    mesh.nodes_in_file = listed
-    mesh.boundary_groups = _own_facets(mesh, groups)
+    if comm.rank != 0:
+        points = np.empty((0, header.gdim))
+        cells = np.empty((0, header.kind.node_count), np.int64)
+
+    mesh = _create_mesh(comm, points, cells, header)
+    # The writers tell by this count the file's own nodes from those that were added after them.
+    mesh.nodes_in_file = header.nodes_in_file  # type: ignore[attr-defined]
+    mesh.boundary_groups = _owned_facets(mesh, header.groups)  # type: ignore[attr-defined]
     return mesh
 
 
-def _read(path: Path, cell_size: float | None) -> RawMesh:
+def _read_domain(path: Path, cell_size: float | None) -> tuple[Array, Array, _MeshHeader]:
+    """The first rank's part: the domain's points, its cells, and the header for the others."""
+    try:
+        raw = _read_raw_mesh(path, cell_size)
+        points, block = domain_cells(raw)
+    except (ValueError, OSError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise ValueError(f"Cannot read {path}: {cause}") from error
+    header = _MeshHeader(
+        kind=block.kind,
+        gdim=points.shape[1],
+        groups={**raw.node_groups, **_facet_groups(raw, block.cell)},
+        notices=raw.notices,
+        nodes_in_file=len(raw.points),
+    )
+    return points, block.nodes, header
+
+
+def _read_raw_mesh(path: Path, cell_size: float | None) -> RawMesh:
+    """Hand the file to the reader for its ending."""
     ending = path.suffix.lower()
     if not path.is_file():
-        path.stat()
+        path.stat()  # raises the system's own reason, if the path is missing or out of reach
         raise ValueError("it is not a file.")
-    if ending not in (".geo", *READERS):
-        raise ValueError(f"its ending is not one of .geo, {', '.join(READERS)}.")
+    known_endings = (SCRIPT_ENDING, *READERS)
+    if ending not in known_endings:
+        raise ValueError(f"its ending is not one of {', '.join(known_endings)}.")
     if path.stat().st_size == 0:
         raise ValueError("it is empty.")
-    if ending == ".geo":
+    if ending == SCRIPT_ENDING:
         return read_geo(path, cell_size)
-    module = READERS[ending]  # loaded late, since some are slow to load
+    reader = import_module(f"dnaspde.files.readers.{READERS[ending]}")
     try:
-        return import_module(f"dnaspde.files.readers.{module}").read(path)
+        return reader.read(path)
     except (IndexError, KeyError, OverflowError) as error:
         raise ValueError(f"it is cut short, or is no valid {ending} file ({error!r}).") from error
 
 
-def _keys(corners: Array) -> Array:
-    """One comparable value for each facet, whatever the order of its corners."""
-    return np.ascontiguousarray(np.sort(corners), np.int64).view(f"V{8 * corners.shape[1]}")[:, 0]
+def _create_mesh(
+    comm: MPI.Comm, points: Array, cells: Array, header: _MeshHeader
+) -> dolfinx.mesh.Mesh:
+    """Let DOLFINx distribute the first rank's points and cells. Collective."""
+    cell = header.kind.cell
+    degree = geometry_degree(header.kind)
+    # Straight cells get the element of DOLFINx's own meshes, and so share their compiled forms.
+    variant = basix.LagrangeVariant.equispaced if degree > 1 else basix.LagrangeVariant.unset
+    element = basix.ufl.element("Lagrange", cell, degree, variant, shape=(header.gdim,))
+    # Lines and surfaces in a higher dimension may branch, so a facet has any number of cells.
+    may_branch = CELL_SHAPES[cell].dimension != header.gdim
+    max_cells_per_facet = None if may_branch else 2
+    return dolfinx.mesh.create_mesh(
+        comm,
+        cells,
+        ufl.Mesh(element),
+        points,
+        max_facet_to_cell_links=max_cells_per_facet,  # type: ignore[arg-type]
+    )
 
 
-def _facet_groups(contents: RawMesh, cell: str) -> Groups:
-    """The facets' corners. Of a quadrilateral that was split, all triangles that it may give."""
-    dimension, width = CELLS[cell][0] - 1, len(basix.topology(basix.CellType[cell])[-2][0])
-    groups: dict[int | str, list[Array]] = defaultdict(list)
-    for block in contents.blocks:
-        for name in block.groups if block.dimension == dimension else ():
-            choices = itertools.combinations(range(block.corners.shape[1]), width)
-            groups[name] += [block.corners[:, choice] for choice in choices]
-    facets = {name: np.vstack(parts) for name, parts in groups.items() if parts}
-    return {**contents.node_groups, **facets}
+def _corners_per_facet(cell_type: basix.CellType) -> int:
+    facets = basix.topology(cell_type)[-2]
+    return len(facets[0])
 
 
-def _own_facets(mesh: dolfinx.mesh.Mesh, groups: Groups) -> Groups:
-    """A group is a table of facets' corners, or a list of nodes that holds whole facets."""
+def _facet_groups(raw: RawMesh, cell: str) -> Groups:
+    """The corners of each group's facets, for a domain of the given cells.
+
+    Where the domain was split into tetrahedra, a quadrilateral of the file stands for all four
+    triangles on its corners. Only the two that are facets of the mesh will be found.
+    """
+    facet_dimension = CELL_SHAPES[cell].dimension - 1
+    corner_count = _corners_per_facet(basix.CellType[cell])
+    tables: dict[GroupName, list[Array]] = defaultdict(list)
+    for block in raw.blocks:
+        if block.dimension != facet_dimension:
+            continue
+        subsets = list(itertools.combinations(range(block.corners.shape[1]), corner_count))
+        for name in block.groups:
+            tables[name] += [block.corners[:, subset] for subset in subsets]
+    return {name: np.vstack(parts) for name, parts in tables.items() if parts}
+
+
+def _owned_facets(mesh: dolfinx.mesh.Mesh, groups: Groups) -> Groups:
+    """The indices of this rank's boundary facets in each of the header's groups. Collective."""
     if not groups:
         return {}
-    facets, dimension = exterior_facets(mesh), mesh.topology.dim - 1
-    width = len(basix.topology(mesh.basix_cell())[dimension][0])
-    nodes = dolfinx.mesh.entities_to_geometry(mesh, dimension, facets)[:, :width]
-    corners = mesh.geometry.input_global_indices[nodes]
-    return {
-        name: facets[
-            np.isin(corners, members).all(axis=1)
-            if members.ndim == 1
-            else np.isin(_keys(corners), _keys(members))
-        ]
-        for name, members in groups.items()
-    }
+    facets = exterior_facets(mesh)
+    facet_nodes = dolfinx.mesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
+    local_corners = facet_nodes[:, : _corners_per_facet(mesh.basix_cell())]
+    corners = mesh.geometry.input_global_indices[local_corners]  # as the file's nodes
+
+    owned = {}
+    for name, members in groups.items():
+        if members.ndim == 1:  # a node set holds the facets whose corners are all in it
+            in_group = np.isin(corners, members).all(axis=1)
+        else:
+            in_group = np.isin(corner_keys(corners), corner_keys(members))
+        owned[name] = facets[in_group]
+    return owned

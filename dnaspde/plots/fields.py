@@ -1,179 +1,155 @@
-"""Pictures of fields on lines, areas, surfaces and the skin of solids."""
+"""Pictures of samples, and of what `check()` found."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import Array
-from dnaspde.files.grid_cells import grid_cells
-from dnaspde.files.writers.atomic import atomic_write, check_writable
 from dnaspde.files.writers.layout import Layout
 from dnaspde.models.model import Model
+from dnaspde.plots.canvas import Canvas
+from dnaspde.plots.saving import check_picture, save_figure
 
-# The corners of each cell's faces, in VTK's order.
-FACES = {
-    "interval": [[0, 1]],
-    "triangle": [[0, 1, 2]],
-    "quadrilateral": [[0, 1, 2, 3]],
-    "tetrahedron": [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]],
-    "hexahedron": [
-        [0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [3, 2, 6, 7], [0, 3, 7, 4], [1, 2, 6, 5]
-    ],
-}  # fmt: skip
+__all__ = ["check_picture", "plot_check", "plot_fields"]
 
+DIVERGING_COLOURS = "RdBu_r"
+SEQUENTIAL_COLOURS = "viridis"
+MIN_RELATIVE_RANGE = 1e-9  # gives a constant field a colour scale whose ends differ
+MIN_VARIANCE_RANGE = (0.95, 1.05)  # on a narrower scale, rounding would look like an error
+LABEL_DECIMALS = 9  # a coordinate such as 1e-17 is labelled 0
 
-def check_picture(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
-        raise ValueError(f"A picture must end in .png, .pdf, .svg or .jpg, unlike {path}.")
-    check_writable(path, overwrite)
-
-
-def save(figure: Figure, path: Path) -> None:
-    with atomic_write(path) as draft:
-        figure.savefig(draft, dpi=130, bbox_inches="tight")
-
-
-class Canvas:
-    """What can be seen of a layout, ready to be coloured by any field on it."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._shown: Any = slice(None)
-        cells = layout.cells
-        if cells is None or layout.shape:  # no more of a grid than the picture has room for
-            shape = layout.shape or ()
-            most = (4001, 351, 49)[len(shape) - 1]
-            kept = [np.linspace(0, n - 1, min(n, most)).round().astype(int) for n in shape]
-            self._shown = np.ravel_multi_index(np.ix_(*kept), shape).ravel()
-            cells = grid_cells(tuple(map(len, kept)))
-        points = layout.points[self._shown]
-        varying = np.ptp(points, axis=0) > 1e-9 * np.ptp(points, axis=0).max()
-        self.names = np.array(list("xyz"))[: len(varying)][varying]
-        self.points = points[:, varying]
-        faces = cells[:, FACES[layout.cell]]
-        self.faces, seen = faces.reshape(-1, faces.shape[-1]), np.arange(faces[..., 0].size)
-        if faces.shape[1] > 1:
-            keys = np.sort(self.faces, axis=1)
-            order = np.lexsort(keys.T)
-            new = np.r_[True, np.diff(keys[order], axis=0).any(axis=1), True]
-            seen = order[new[:-1] & new[1:]]
-            self.faces = self.faces[seen]
-        self._cell_of_face = seen // faces.shape[1] if layout.on_cells else None
-        if layout.on_cells:
-            self.points = self.points[self.faces.ravel()]
-            self.faces = np.arange(self.faces.size).reshape(self.faces.shape)
-        self.is_line = len(self.names) == 1
-        self.is_flat = len(self.names) == 2 and self.faces.shape[1] > 2
-
-    def axes(self, figure: Figure, *position: Any) -> Any:
-        planar = self.is_line or self.is_flat
-        axes = figure.add_subplot(*position, projection=None if planar else "3d")
-        axes.set(**{f"{axis}label": name for axis, name in zip("xyz", self.names)})
-        axes.locator_params(nbins=4 if planar else 2)
-        return axes
-
-    def draw(self, axes: Any, values: Array, colours: ScalarMappable, label: str = "") -> None:
-        values = values[self._shown]
-        if self._cell_of_face is not None:  # give each face corners of its own
-            values = np.repeat(values[self._cell_of_face], self.faces.shape[1])
-        if self.is_line:
-            # Cell by cell, with gaps between them, so that separate pieces stay apart.
-            gaps = np.full((len(self.faces), 1), np.nan)
-            x, y = (np.hstack([v[self.faces], gaps]).ravel() for v in (self.points[:, 0], values))
-            axes.plot(x, y, linewidth=1, label=label)
-        elif self.is_flat:
-            fan = [self.faces[:, [0, k, k + 1]] for k in range(1, self.faces.shape[1] - 1)]
-            # Interpolating between colours would skip those that lie between them on the scale.
-            levels = colours.norm.inverse(np.linspace(0, 1, 64))
-            axes.tricontourf(
-                *self.points.T,
-                np.concatenate(fan),
-                np.clip(values, *colours.norm.inverse([1e-6, 1 - 1e-6])),
-                levels=levels,
-                cmap=colours.cmap,
-                norm=colours.norm,
-            )
-            axes.set_aspect("equal" if self.aspect > 0.05 else "auto")
-        else:
-            points = np.pad(self.points, ((0, 0), (0, 3 - self.points.shape[1])))
-            shades = colours.to_rgba(values[self.faces].mean(axis=1))
-            axes.add_collection3d(
-                Poly3DCollection(points[self.faces], facecolors=shades, edgecolors=shades)
-            )
-            sides = np.maximum(np.ptp(points, axis=0), np.ptp(points, axis=0).max() / 10)
-            middle = (points.min(axis=0) + points.max(axis=0)) / 2
-            axes.set(**{f"{a}lim": (m - s / 2, m + s / 2) for a, m, s in zip("xyz", middle, sides)})
-            axes.set_box_aspect(sides, zoom=0.8)
-
-    @property
-    def aspect(self) -> float:
-        """Height over width."""
-        return float(np.ptp(self.points[:, 1]) / np.ptp(self.points[:, 0])) if self.is_flat else 1
-
-
-def colour_scale(low: float, high: float, name: str) -> ScalarMappable:
-    return ScalarMappable(Normalize(low, max(high, low + 1e-9 * (abs(low) or 1))), name)
+# These were chosen by eye. Sizes are in inches.
+MAX_COLUMNS = 2
+PANEL_WIDTH = 4.6
+SQUARE_PANEL_HEIGHT = 4.2
+PANEL_ASPECT_RANGE = (0.3, 1.3)
+PANEL_TITLE_HEIGHT = 0.7
+COLOUR_BAR_WIDTH = 1
+COLOUR_BAR_SHRINK = 0.8
+MIN_FIGURE_WIDTH = 7
+VARIANCE_FIGURE_SIZE = (6.5, 4.6)
+CHECK_FIGURE_SIZE = (12, 4.6)
+VARIANCE_AXIS_MARGIN = 0.02  # over σ²
+MODEL_CURVE_POINTS = 400
 
 
 def plot_fields(path: Path, layout: Layout, fields: Mapping[str, Array], title: str) -> None:
-    """A panel for each field, on one colour scale; on a line, one panel for all."""
+    """Save a picture with a panel for each field, on one colour scale. Lines share one panel.
+
+    Args:
+        path: The picture's file.
+        layout: The mesh or grid.
+        fields: Each field's label, and its values in the layout's order, shape (layout.size,).
+        title: The text above all panels.
+    """
     canvas = Canvas(layout)
-    low, high = min(map(np.min, fields.values())), max(map(np.max, fields.values()))
-    peak = max(-low, high)
-    colours = colour_scale(*((-peak, peak, "RdBu_r") if low < 0 else (low, high, "viridis")))
-    count = 1 if canvas.is_line else len(fields)
-    rows, columns = (count + 1) // 2, min(count, 2)
-    height = rows * (4.2 * np.clip(canvas.aspect, 0.3, 1.3) + 0.7)
-    figure = Figure((max(7, 4.6 * columns + 1), height), layout="constrained")
-    figure.suptitle(title, parse_math=False)
-    panels = [canvas.axes(figure, rows, columns, k + 1) for k in range(count)]
-    for number, (label, values) in enumerate(fields.items()):
-        canvas.draw(panels[number % len(panels)], values, colours, label)
+    colours = _field_colours(fields)
+    panel_count = 1 if canvas.is_line else len(fields)
+    rows = math.ceil(panel_count / MAX_COLUMNS)
+    columns = min(panel_count, MAX_COLUMNS)
+    figure = _titled_figure(_figure_size(rows, columns, canvas.aspect), title)
+    panels = [canvas.add_panel(figure, rows, columns, k + 1) for k in range(panel_count)]
+
     if canvas.is_line:
-        panels[0].set_ylabel("value")
-        panels[0].legend()
+        panel = panels[0]
+        for label, values in fields.items():
+            canvas.draw(panel, values, colours, label)
+        panel.set_ylabel("value")
+        panel.legend()
     else:
-        for panel, label in zip(panels, fields):
+        for panel, (label, values) in zip(panels, fields.items()):
+            canvas.draw(panel, values, colours)
             panel.set_title(label, fontsize="medium")
-        figure.colorbar(colours, ax=panels, shrink=0.8, label="value")
-    save(figure, path)
-
-
-def variance_scale(values: Array) -> ScalarMappable:
-    """White at 1. Never so narrow that rounding would look like an error."""
-    low, high = min(values.min(), 0.95), max(values.max(), 1.05)
-    return ScalarMappable(TwoSlopeNorm(1, min(low, max(0, 2 - high)), max(high, 2 - low)), "RdBu_r")
+        figure.colorbar(colours, ax=panels, shrink=COLOUR_BAR_SHRINK, label="value")
+    save_figure(figure, path)
 
 
 def plot_check(
     path: Path, layout: Layout, variance: Array, found: Check, model: Model, title: str
 ) -> None:
-    """The variance over the domain, and the covariance at the worst probes against distance."""
-    canvas, colours = Canvas(layout), variance_scale(variance)
-    figure = Figure((6.5 if found.variance_only else 12, 4.6), layout="constrained")
-    figure.suptitle(title, parse_math=False)
-    left = canvas.axes(figure, 1, 1 if found.variance_only else 2, 1)
-    canvas.draw(left, variance, colours)
-    left.set_title(f"variance / σ²: {variance.min():.3g} to {variance.max():.3g}", size="medium")
-    if canvas.is_line:
-        left.set(ylabel="variance / σ²", ylim=(colours.norm.vmin - 0.02, colours.norm.vmax + 0.02))
+    """Save a picture of the variance, and of the covariance at the worst probes against distance.
+
+    Args:
+        path: The picture's file.
+        layout: The mesh or grid.
+        variance: The field's variance over σ² in the layout's order, shape (layout.size,).
+        found: The result of `check()`. If it is `variance_only`, so is the picture.
+        model: The model whose correlation is drawn for comparison.
+        title: The text above the panels.
+    """
+    canvas = Canvas(layout)
+    if found.variance_only:
+        figure = _titled_figure(VARIANCE_FIGURE_SIZE, title)
+        _draw_variance(figure, canvas.add_panel(figure, 1, 1, 1), canvas, variance)
     else:
-        figure.colorbar(colours, ax=left, shrink=0.8).ax.set_yscale("linear")
-    if not found.variance_only:
-        right = figure.add_subplot(1, 2, 2)
-        for centre, (distances, covariances) in found.curves.items():
-            where = ", ".join(f"{x + 0:.3g}" for x in np.round(centre, 9))
-            right.plot(distances, covariances, ".", markersize=3, label=f"from ({where})")
-        r = np.linspace(0, max(distances.max() for distances, _ in found.curves.values()), 400)
-        right.plot(r, model.correlation(r), "k", linewidth=1.2, label="model")
-        right.set(xlabel="distance / length", ylabel="covariance / σ²")
-        right.set_title("covariance with the worst probes", size="medium")
-        right.legend(fontsize="small", markerscale=2.5)
-    save(figure, path)
+        figure = _titled_figure(CHECK_FIGURE_SIZE, title)
+        _draw_variance(figure, canvas.add_panel(figure, 1, 2, 1), canvas, variance)
+        _draw_covariances(figure.add_subplot(1, 2, 2), found, model)
+    save_figure(figure, path)
+
+
+def _titled_figure(size: tuple[float, float], title: str) -> Figure:
+    figure = Figure(size, layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _figure_size(rows: int, columns: int, aspect: float) -> tuple[float, float]:
+    width = max(MIN_FIGURE_WIDTH, PANEL_WIDTH * columns + COLOUR_BAR_WIDTH)
+    row_height = SQUARE_PANEL_HEIGHT * np.clip(aspect, *PANEL_ASPECT_RANGE) + PANEL_TITLE_HEIGHT
+    return width, rows * row_height
+
+
+def _field_colours(fields: Mapping[str, Array]) -> ScalarMappable:
+    """Return a scale that is symmetric about 0 if any value is negative, and else sequential."""
+    low = min(values.min() for values in fields.values())
+    high = max(values.max() for values in fields.values())
+    colour_map = SEQUENTIAL_COLOURS
+    if low < 0:
+        high = max(-low, high)
+        low = -high
+        colour_map = DIVERGING_COLOURS
+    min_range = MIN_RELATIVE_RANGE * (abs(low) or 1)
+    return ScalarMappable(Normalize(low, max(high, low + min_range)), colour_map)
+
+
+def _variance_limits(variance: Array) -> tuple[float, float]:
+    """Return limits that are symmetric about 1, except that the lower is not widened below 0."""
+    low = min(variance.min(), MIN_VARIANCE_RANGE[0])
+    high = max(variance.max(), MIN_VARIANCE_RANGE[1])
+    mirrored_high = max(0, 2 - high)
+    mirrored_low = 2 - low
+    return min(low, mirrored_high), max(high, mirrored_low)
+
+
+def _draw_variance(figure: Figure, axes: Axes, canvas: Canvas, variance: Array) -> None:
+    low, high = _variance_limits(variance)
+    colours = ScalarMappable(TwoSlopeNorm(vcenter=1, vmin=low, vmax=high), DIVERGING_COLOURS)
+    canvas.draw(axes, variance, colours)
+    axes.set_title(f"variance / σ²: {variance.min():.3g} to {variance.max():.3g}", size="medium")
+    if canvas.is_line:
+        axes.set_ylabel("variance / σ²")
+        axes.set_ylim(low - VARIANCE_AXIS_MARGIN, high + VARIANCE_AXIS_MARGIN)
+    else:
+        colour_bar = figure.colorbar(colours, ax=axes, shrink=COLOUR_BAR_SHRINK)
+        colour_bar.ax.set_yscale("linear")  # or each side of 1 would get half of the bar
+
+
+def _draw_covariances(axes: Axes, check: Check, model: Model) -> None:
+    for probe, (distances, covariances) in check.curves.items():
+        coordinates = np.round(probe, LABEL_DECIMALS) + 0.0  # adding 0 turns -0 into 0
+        where = ", ".join(f"{x:.3g}" for x in coordinates)
+        axes.plot(distances, covariances, ".", markersize=3, label=f"from ({where})")
+    max_distance = max(distances.max() for distances, _ in check.curves.values())
+    distances = np.linspace(0, max_distance, MODEL_CURVE_POINTS)
+    axes.plot(distances, model.correlation(distances), "k", linewidth=1.2, label="model")
+    axes.set(xlabel="distance / length", ylabel="covariance / σ²")
+    axes.set_title("covariance with the worst probes", size="medium")
+    axes.legend(fontsize="small", markerscale=2.5)

@@ -1,6 +1,7 @@
-"""The covariance among the nodes on a domain's diagonal: exact, and by Monte Carlo."""
+"""The covariance error among the dofs on a domain's diagonal: exact, and by Monte Carlo."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,64 +12,102 @@ from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.fem.field import MeshField
 
 
-class Diagonal:
-    """The nodes nearest `count` points across the bounding box. The ensembles share the work."""
+class MonteCarloEstimate(NamedTuple):
+    """An estimate of the covariance error from samples. All three numbers are over σ².
+
+    Attributes:
+        error: The largest difference between the sample covariance and the model's.
+        std: The jackknife standard error of `error`, from leaving out each batch in turn.
+        noise: The standard error of one entry of the sample covariance. `error` is a maximum over
+            many, so it does not fall below about three times this, however good the method is.
+    """
+
+    error: float
+    std: float
+    noise: float
+
+
+class DiagonalCovariance:
+    """Compares a field's covariance with its model's along the diagonal of the bounding box.
+
+    It looks at all pairs of the dofs that are nearest to `count` evenly spaced points there, as the
+    study of Kutri and Scheichl does on the unit square. Making it and calling its methods are
+    collective, and the ensembles share the work.
+    """
 
     def __init__(self, field: MeshField, count: int, job: Ensembles) -> None:
-        self._field, self._job, dofs = field, job, field.dofs
-        box = dofs.domain.bounds
-        found = [dofs.nearest(point) for point in np.linspace(box.low, box.high, count)]
-        self._rows = [row for row, index in enumerate(found) if index is not None]
-        self._dofs, self._count = [index for index in found if index is not None], count
-        points = self._pick(dofs.owned_points.T).T @ field.config.anisotropy_transform.T
-        distances = np.linalg.norm(points[:, np.newaxis] - points, axis=2)
-        self._model = field.model.correlation(distances)
+        self._field = field
+        self._count = count
+        self._job = job
 
-    def _pick(self, rows: Array) -> Array:
-        picked = np.zeros((len(rows), self._count))
-        picked[:, self._rows] = rows[:, self._dofs]
-        return self._field.comm.allreduce(picked)
+        # The points whose nearest dof this rank owns, and the local indices of those dofs.
+        self._owned_positions: list[int] = []
+        self._owned_dofs: list[int] = []
+        box = field.dofs.domain.bounds
+        for position, point in enumerate(np.linspace(box.low, box.high, count)):
+            dof = field.dofs.nearest(point)
+            if dof is not None:
+                self._owned_positions.append(position)
+                self._owned_dofs.append(dof)
 
-    def _merged(self, part: Array) -> Array:
-        """The sum over the ensembles, divided by σ²."""
-        own = part if self._job.comm.rank == 0 else np.zeros_like(part)
-        return self._job.world.allreduce(own) / self._field.model.variance
+        points = self._restrict(field.dofs.owned_points.T).T
+        scaled_points = points @ field.config.anisotropy_transform.T
+        distances = np.linalg.norm(scaled_points[:, np.newaxis] - scaled_points, axis=2)
+        self._model_correlation = field.model.correlation(distances)  # (count, count)
 
     def exact_error(self) -> float:
-        operator, covariance = self._field.operator, np.zeros_like(self._model)
-        mine = block_range(self._count, self._job.number, self._job.count)
-        for part in in_batches(mine, operator.batch):
-            units = np.zeros((len(part), operator.size))
-            for row, node in zip(self._rows, self._dofs):
-                if row in part:
-                    units[row - part.start, node] = 1.0
-            covariance[part] = self._pick(operator.covariance(units))
-        return float(np.abs(self._merged(covariance) - self._model).max())
+        """Return the largest error over σ², from the columns of H Hᵀ at the diagonal's dofs."""
+        operator = self._field.operator
+        covariance = np.zeros_like(self._model_correlation)
+        ensemble_positions = block_range(self._count, self._job.number, self._job.count)
+        for positions in in_batches(ensemble_positions, operator.batch):
+            unit_vectors = np.zeros((len(positions), operator.size))
+            for position, dof in zip(self._owned_positions, self._owned_dofs):
+                if position in positions:
+                    unit_vectors[position - positions.start, dof] = 1.0
+            covariance[positions] = self._restrict(operator.covariance(unit_vectors))
+        return self._max_error(self._sum_over_ensembles(covariance) / self._field.model.variance)
 
-    def monte_carlo(self, samples: int, batches: int, seed: int) -> dict[str, float]:
-        """The paper's estimate of `exact_error`, with the spread from leaving out each batch.
-
-        The noise is the standard error of one entry. The estimate is a maximum over many, so it
-        does not fall below about three times that, however good the method is.
-        """
-        sums = np.zeros((batches, *self._model.shape))
-        mine = block_range(samples, self._job.number, self._job.count)
-        for number, total in enumerate(sums):
-            batch = block_range(samples, number, batches)
-            own = range(max(batch.start, mine.start), min(batch.stop, mine.stop))
-            for rows in map(self._pick, self._field.batches(len(own), seed, own.start)):
-                total += rows.T @ rows
-        sums = self._merged(sums)
-        everything = sums.sum(axis=0)
-        left = [
-            np.abs(
-                (everything - part) / (samples - len(block_range(samples, k, batches)))
-                - self._model
-            ).max()
-            for k, part in enumerate(sums)
+    def monte_carlo_error(self, samples: int, batches: int, seed: int) -> MonteCarloEstimate:
+        """Estimate `exact_error` as the paper does, from `samples` samples in `batches` batches."""
+        batch_indices = [block_range(samples, number, batches) for number in range(batches)]
+        batch_sums = self._outer_product_sums(batch_indices, samples, seed)
+        total = batch_sums.sum(axis=0)
+        errors_without_batch = [
+            self._max_error((total - batch_sum) / (samples - len(indices)))
+            for batch_sum, indices in zip(batch_sums, batch_indices)
         ]
-        return {
-            "monte_carlo_error": float(np.abs(everything / samples - self._model).max()),
-            "monte_carlo_std": math.sqrt(batches - 1) * float(np.std(left)),
-            "monte_carlo_noise": math.sqrt(2 / samples) * float(everything.max() / samples),
-        }
+        largest_variance = float(total.max() / samples)
+        return MonteCarloEstimate(
+            error=self._max_error(total / samples),
+            # The jackknife's variance is (B - 1)/B Σ (e_b - ē)², for B batches.
+            std=math.sqrt(batches - 1) * float(np.std(errors_without_batch)),
+            # The mean of N squares of a normal with variance v has the standard error v √(2/N).
+            noise=math.sqrt(2 / samples) * largest_variance,
+        )
+
+    def _outer_product_sums(self, batch_indices: list[range], samples: int, seed: int) -> Array:
+        """Σ u uᵀ / σ² over each batch's samples, shape (batches, count, count)."""
+        sums = np.zeros((len(batch_indices), self._count, self._count))
+        ensemble_indices = block_range(samples, self._job.number, self._job.count)
+        for batch_sum, indices in zip(sums, batch_indices):
+            start = max(indices.start, ensemble_indices.start)
+            stop = min(indices.stop, ensemble_indices.stop)
+            for owned_rows in self._field.batches(max(stop - start, 0), seed, start):
+                rows = self._restrict(owned_rows)
+                batch_sum += rows.T @ rows
+        return self._sum_over_ensembles(sums) / self._field.model.variance
+
+    def _restrict(self, owned_rows: Array) -> Array:
+        """From (rows, owned dofs) to (rows, count), which all ranks of the ensemble get."""
+        on_diagonal = np.zeros((len(owned_rows), self._count))
+        on_diagonal[:, self._owned_positions] = owned_rows[:, self._owned_dofs]
+        return self._field.comm.allreduce(on_diagonal)
+
+    def _sum_over_ensembles(self, values: Array) -> Array:
+        # All ranks of an ensemble hold the same values, so only the first one adds them.
+        contribution = values if self._job.comm.rank == 0 else np.zeros_like(values)
+        return self._job.world.allreduce(contribution)
+
+    def _max_error(self, correlation: Array) -> float:
+        return float(np.abs(correlation - self._model_correlation).max())

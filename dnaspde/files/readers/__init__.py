@@ -1,1 +1,33 @@
-"""One module for each kind of mesh file. Each gives the Contents of a path."""
+"""The readers of mesh files, one module for each format.
+
+`read_mesh`, in files/meshes.py, picks a reader by the file's ending. The reader turns the file
+into a `RawMesh`, `cleanup` reduces that to one block of valid cells, and DOLFINx distributes it.
+
+To add a format:
+
+1. Write a module here with a function `read(path: Path) -> RawMesh`. stl.py is the shortest
+   example, and medit.py the shortest with boundary groups.
+2. Add its ending and the module's name to `READERS` in files/meshes.py.
+3. List the ending in `read_mesh`'s docstring and in docs/meshes.md, and read such a file in
+   tests/files/test_formats.py.
+
+`read` runs on one rank, and is given a file that exists and is not empty. It must:
+
+- Keep the points in the file's order, which is also the order of the output.
+- Give cells as indices into those points, from 0, with each cell's nodes in Basix's order.
+- Give a boundary group as a `CellBlock` of facets with `groups` set, or in `node_groups`.
+- Raise `ValueError` for a bad file, in words that continue "Cannot read PATH: ", such as "it has
+  no nodes." What deserves only a warning goes into `notices`.
+
+It need not pick out the domain's cells, drop repeated ones, split mixed ones or check their volume.
+
+The formats are `abaqus`, `geo` (with its program `mesher`), `medit`, `msh`, `stl`, `vtk` and
+`xdmf`. The other modules serve them all:
+
+    raw_mesh        `RawMesh` and `CellBlock`, and the joining of a mesh's pieces
+    parsing         text, numbers and node numbers from a file's bytes
+    node_ordering   from VTK's or Gmsh's order of a cell's nodes to Basix's
+    cleanup         from a `RawMesh` to the domain's cells, by way of the next two
+    serendipity     the centre nodes that some quadratic cells lack
+    splitting       mixed cells, prisms and pyramids as simplices
+"""

@@ -6,77 +6,125 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import format_point
-from dnaspde.files.readers.raw_mesh import CellBlock, RawMesh
+from dnaspde.files.readers.raw_mesh import CellBlock, RawMesh, corner_keys
+from dnaspde.files.readers.serendipity import add_centre_nodes
 from dnaspde.files.readers.splitting import (
     SIMPLICES,
-    completed,
     geometry_degree,
     lagrange,
     repeats_a_corner,
-    simplices,
+    split_into_simplices,
 )
 
+# A cell is flat if its volume is at most this fraction of the product of its sides. That is some
+# hundreds of rounding errors, an empirical margin.
+FLAT_CELL_TOLERANCE = 1e-13
 
-def domain_cells(contents: RawMesh) -> tuple[Array, CellBlock]:
-    """The points, without coordinates that are zero throughout, and the cells of top dimension."""
-    dimension = max((block.dimension for block in contents.blocks if len(block.nodes)), default=0)
-    if not dimension:
+# Where kinds alternate cell by cell, working block by block would be slow. Beyond this many blocks,
+# an empirical choice, the cells are sorted by kind and so leave the file's order.
+MAX_BLOCKS = 100
+
+
+def domain_cells(raw: RawMesh) -> tuple[Array, CellBlock]:
+    """Check a file's cells of the highest dimension, and make one block of them for DOLFINx.
+
+    Repeated cells are dropped, and serendipity cells completed. Mixed cells, prisms, pyramids and
+    collapsed cells are split into simplices, which adds a notice to `raw.notices`.
+
+    Returns:
+        The points, shape (nodes, gdim), and the cells. The points are the file's, without trailing
+        coordinates that are zero on all cells, and then any that were added.
+
+    Raises:
+        ValueError: There are no cells, or they mix orders, use a node that is missing or not
+            finite, or have no volume.
+    """
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    dimension = max((block.dimension for block in blocks), default=0)
+    if dimension == 0:
         raise ValueError("it holds no cells.")
-    blocks = _once([b for b in contents.blocks if b.dimension == dimension and len(b.nodes)])
-    used = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
-    for missing in used[(used < 0) | (used >= len(contents.points))]:
-        raise ValueError(f"a cell uses node {missing}, and there are {len(contents.points)}.")
-    used = contents.points[used]
-    for point in used[~np.isfinite(used).all(axis=1)]:
-        raise ValueError(f"a node has a coordinate that is not finite: {tuple(point.tolist())}.")
-    width = max(dimension, np.flatnonzero(used.any(axis=0)).max(initial=0) + 1)
-    points = np.pad(contents.points, ((0, 0), (0, 3)))[:, :width]
-    if len({geometry_degree(*block.kind) for block in blocks}) > 1:
+    blocks = _drop_repeated_cells([block for block in blocks if block.dimension == dimension])
+
+    used_points = _checked_points_of(blocks, raw.points)
+    last_used_axis = np.flatnonzero(used_points.any(axis=0)).max(initial=0)
+    gdim = max(dimension, last_used_axis + 1)
+    # The padding serves a file with fewer coordinates than its cells have dimensions.
+    points = np.pad(raw.points, ((0, 0), (0, 3)))[:, :gdim]
+
+    if len({geometry_degree(block.kind) for block in blocks}) > 1:
         raise ValueError("it mixes cells of different orders. Mesh it with one.")
     for block in blocks:
         _check_volumes(points, block)
-    points, blocks = completed(points, blocks)
+    points, blocks = add_centre_nodes(points, blocks)
 
-    cells = sorted({block.cell for block in blocks})
-    collapsed = any(repeats_a_corner(block.corners).any() for block in blocks)
-    if len(cells) == 1 and cells[0] not in ("prism", "pyramid") and not collapsed:
-        return points, CellBlock(cells[0], np.vstack([block.nodes for block in blocks]))
-    split = CellBlock(SIMPLICES[dimension], np.vstack([simplices(block) for block in blocks]))
-    _check_volumes(points, split)
-    contents.notices.append(
-        f"its {sum(len(block.nodes) for block in blocks)} {' and '.join(cells)} cells were split "
-        f"into {len(split.nodes)} {split.cell} cells on the same nodes."
+    if not _needs_splitting(blocks):
+        return points, CellBlock(blocks[0].cell, np.vstack([block.nodes for block in blocks]))
+    simplex_nodes = np.vstack([split_into_simplices(block) for block in blocks])
+    simplices = CellBlock(SIMPLICES[dimension], simplex_nodes)
+    _check_volumes(points, simplices)
+    cell_count = sum(len(block.nodes) for block in blocks)
+    cell_names = " and ".join(sorted({block.cell for block in blocks}))
+    raw.notices.append(
+        f"its {cell_count} {cell_names} cells were split "
+        f"into {len(simplices.nodes)} {simplices.cell} cells on the same nodes."
     )
-    return points, split
+    return points, simplices
 
 
-def _once(blocks: list[CellBlock]) -> list[CellBlock]:
-    """Without the repeats of a cell that is in several groups, in the file's order."""
+def _needs_splitting(blocks: list[CellBlock]) -> bool:
+    cells = {block.cell for block in blocks}
+    if len(cells) > 1 or cells & {"prism", "pyramid"}:
+        return True
+    return any(repeats_a_corner(block.corners).any() for block in blocks)
+
+
+def _drop_repeated_cells(blocks: list[CellBlock]) -> list[CellBlock]:
+    """Keep the first listing of each cell. A file may list it once for each of its groups."""
     runs = [
-        CellBlock(cell, np.vstack([block.nodes for block in run]))
-        for (cell, _), run in itertools.groupby(blocks, lambda block: block.kind)
+        CellBlock(kind.cell, np.vstack([block.nodes for block in run]))
+        for kind, run in itertools.groupby(blocks, lambda block: block.kind)
     ]
-    width = max(run.corners.shape[1] for run in runs)
-    keys = np.vstack([np.resize(np.sort(run.corners).T, (width, len(run.nodes))).T for run in runs])
-    kept = np.zeros(len(keys), bool)
-    kept[np.unique(np.ascontiguousarray(keys, np.int64).view(f"V{8 * width}"), True)[1]] = True
-    marks = np.split(kept, np.cumsum([len(run.nodes) for run in runs]))
-    runs = [CellBlock(run.cell, run.nodes[mark]) for run, mark in zip(runs, marks) if mark.any()]
-    if len(runs) > 100:  # kinds that alternate cell by cell: working run by run would be slow
-        return _once(sorted(runs, key=lambda block: block.kind))
-    return runs
+    max_corners = max(run.corners.shape[1] for run in runs)
+    keys = np.concatenate([corner_keys(run.corners, max_corners) for run in runs])
+    _, first_listings = np.unique(keys, return_index=True)
+    is_first = np.zeros(len(keys), bool)
+    is_first[first_listings] = True
+
+    run_ends = np.cumsum([len(run.nodes) for run in runs])
+    masks = np.split(is_first, run_ends)
+    kept = [CellBlock(run.cell, run.nodes[mask]) for run, mask in zip(runs, masks) if mask.any()]
+    if len(kept) > MAX_BLOCKS:
+        return _drop_repeated_cells(sorted(kept, key=lambda block: block.kind))
+    return kept
+
+
+def _checked_points_of(blocks: list[CellBlock], points: Array) -> Array:
+    """The points that the cells use, which must exist and be finite. The others do not matter."""
+    nodes = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
+    missing = nodes[(nodes < 0) | (nodes >= len(points))]
+    if len(missing):
+        raise ValueError(f"a cell uses node {missing[0]}, and there are {len(points)}.")
+    used_points = points[nodes]
+    finite = np.isfinite(used_points).all(axis=1)
+    if not finite.all():
+        point = tuple(used_points[np.argmin(finite)].tolist())
+        raise ValueError(f"a node has a coordinate that is not finite: {point}.")
+    return used_points
 
 
 def _check_volumes(points: Array, block: CellBlock) -> None:
+    """Refuse flat cells, by the Jacobian at the centre of the straight cell on their corners."""
     element = lagrange(block.cell, 1)
-    slopes = element.tabulate(1, element.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
+    centre = element.points.mean(axis=0, keepdims=True)
+    gradients = element.tabulate(1, centre)[1:, 0, :, 0]  # (tdim, corners)
     corners = points[block.corners]
-    jacobians = slopes @ (corners - corners[:, :1])  # (cells, dimension, coordinates)
+    jacobians = gradients @ (corners - corners[:, :1])  # (cells, tdim, gdim)
     if jacobians.shape[1] == jacobians.shape[2]:
         volumes = np.abs(np.linalg.det(jacobians))
     else:
         volumes = np.linalg.svd(jacobians, compute_uv=False).prod(axis=1)
-    flat = np.flatnonzero(volumes <= 1e-13 * np.linalg.norm(jacobians, axis=2).prod(axis=1))
+    side_products = np.linalg.norm(jacobians, axis=2).prod(axis=1)
+    flat = np.flatnonzero(volumes <= FLAT_CELL_TOLERANCE * side_products)
     if len(flat):
         where = format_point(corners[flat[0]].mean(axis=0))
         raise ValueError(

@@ -1,29 +1,31 @@
 """Gmsh's .msh files: versions 2.2 and 4.1, as text or binary.
 
 They are parsed here because gmsh's library needs OpenGL and runs what it does not recognise as a
-script, and meshio refuses files in which only some entities belong to a physical group.
+script, and meshio refuses files in which only some entities belong to a physical group. The layout
+and its words (tag, entity, element) are those of "MSH file format" in Gmsh's reference manual.
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.node_ordering import from_gmsh
-from dnaspde.files.readers.raw_mesh import (
-    CELLS,
-    CellBlock,
-    RawMesh,
-    as_text,
-    numbers_in,
-    plain_bytes,
-    positions,
+from dnaspde.files.readers.parsing import (
+    NodeNumbering,
+    decode_text,
+    leading_run,
+    parse_numbers,
+    read_without_bom,
 )
+from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellBlock, CellKind, GroupName, RawMesh
 
-# For each cell, Gmsh's element type and its number of nodes.
-_TYPES = {
+# For each cell, Gmsh's element types and their numbers of nodes.
+NODE_COUNTS = {
     "point": {15: 1},
     "interval": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
     "triangle": {2: 3, 9: 6, 21: 10, 23: 15, 25: 21},
@@ -33,173 +35,292 @@ _TYPES = {
     "prism": {6: 6, 18: 15, 13: 18},
     "hexahedron": {5: 8, 17: 20, 12: 27},
 }
-ELEMENTS = {code: (cell, size) for cell, codes in _TYPES.items() for code, size in codes.items()}
+ELEMENT_TYPES = {
+    element_type: CellKind(cell, node_count)
+    for cell, node_counts in NODE_COUNTS.items()
+    for element_type, node_count in node_counts.items()
+}
 
-Elements = Iterator[tuple[int, Array, list[int]]]  # type, node tags, physical tags
+# The manual's C types, as NumPy names them.
+INT = "i4"
+SIZE_T = "u8"
+DOUBLE = "f8"
+
+V2_HEADER_SIZE = 3  # the integers that begin a record of $Elements in version 2
+SECTION_START = re.compile(rb"\$(\w+)[ \t\r]*\n")
+PHYSICAL_NAME = re.compile(rb'(\d)\s+(-?\d+)\s+"(.*)"')  # dimension, tag, name
 
 
-class Numbers:
-    """The numbers of one section, read in order."""
+class Nodes(NamedTuple):
+    """The nodes' tags, shape (nodes,), and their coordinates, shape (nodes, 3)."""
 
-    def __init__(self, name: str, data: bytes, order: str | None) -> None:
-        self._name, self._data, self._order, self._at = name, data, order, 0
-        if order is None:
-            self._text = numbers_in(data, f"${name}")
+    tags: Array
+    points: Array
 
-    def take(self, kind: str, count: int) -> Array:
-        """`kind` is the numbers' NumPy type in a binary file."""
-        if self._order is None:
-            values, step = self._text[self._at : self._at + count], 1
+
+class Elements(NamedTuple):
+    """Elements of one type that are in the same physical groups."""
+
+    element_type: int
+    node_tags: Array  # (elements, nodes per element), in Gmsh's order
+    physical_tags: list[int]
+
+
+class NumberStream:
+    """The numbers of one section, text or binary, read in order."""
+
+    def __init__(self, name: str, data: bytes, byte_order: str | None) -> None:
+        self._name = name
+        self._data = data
+        self._byte_order = byte_order
+        self._position = 0  # in numbers for text, and in bytes for binary
+        if byte_order is None:
+            self._parsed_text = parse_numbers(data, f"${name}")
+
+    def take(self, dtype: str, count: int) -> Array:
+        """Read the next `count` numbers, which a binary file stores as `dtype`."""
+        if self._byte_order is None:
+            step = 1
+            values = self._parsed_text[self._position : self._position + count]
         else:
-            step = np.dtype(kind).itemsize
-            there = max(0, min(count, (len(self._data) - self._at) // step))
-            values = np.frombuffer(self._data, self._order + kind, there, self._at)
+            step = np.dtype(dtype).itemsize
+            remaining = (len(self._data) - self._position) // step
+            available = max(0, min(count, remaining))
+            values = np.frombuffer(self._data, self._byte_order + dtype, available, self._position)
         if len(values) != count:
             raise ValueError(f"${self._name} ends before all that it announces.")
-        self._at += count * step
-        return values.astype(float if kind == "f8" else np.int64)
+        self._position += count * step
+        return values.astype(float if dtype == DOUBLE else np.int64)
 
-    def ints(self, kind: str, count: int = 1) -> list[int]:
-        return self.take(kind, count).tolist()
+    def ints(self, dtype: str, count: int) -> list[int]:
+        """Read the next `count` numbers as Python's integers."""
+        return self.take(dtype, count).tolist()
 
-    def rest(self) -> Array:
-        size = len(self._text) - self._at if self._order is None else len(self._data) // 4
-        return self.take("i4", size)
+    def count(self) -> int:
+        """Read the next number, which is a count."""
+        return self.ints(SIZE_T, 1)[0]
+
+    def all_ints(self) -> Array:
+        """Read a whole section that holds nothing but ints."""
+        if self._byte_order is None:
+            return self.take(INT, len(self._parsed_text))
+        return self.take(INT, len(self._data) // np.dtype(INT).itemsize)
+
+
+@dataclass(frozen=True)
+class MshFile:
+    """A file cut into its sections."""
+
+    sections: dict[str, bytes]  # what stands between $Name and $EndName
+    is_version_4: bool
+    byte_order: str | None  # "<" or ">"; None for text
+
+    def numbers(self, section: str) -> NumberStream:
+        """Start to read a section from its beginning."""
+        return NumberStream(section, self.sections[section], self.byte_order)
 
 
 def read(path: Path) -> RawMesh:
-    sections = dict(_sections(plain_bytes(path)))
+    """Read a .msh file. Its physical groups become groups, both by number and by name."""
+    file = _open(path)
+    if file.is_version_4:
+        physical_tags = _physical_tags_v4(file)
+        nodes = _nodes_v4(file)
+        element_runs = _elements_v4(file, physical_tags)
+    else:
+        nodes = _nodes_v2(file)
+        element_runs = _elements_v2(file)
+
+    names = _physical_names(file)
+    numbering = NodeNumbering(nodes.tags)
+    blocks = []
+    for elements in element_runs:
+        cell = ELEMENT_TYPES[elements.element_type].cell
+        if cell == "point":
+            continue
+        keys = [(CELL_SHAPES[cell].dimension, tag) for tag in elements.physical_tags]
+        group_names = [names[key] for key in keys if key in names]
+        groups: tuple[GroupName, ...] = (*elements.physical_tags, *group_names)
+        blocks.append(from_gmsh(cell, numbering.indices(elements.node_tags), groups))
+    return RawMesh(nodes.points, blocks, _check_interior(file, blocks, nodes.points))
+
+
+def _open(path: Path) -> MshFile:
+    sections = _split_sections(read_without_bom(path))
     if "MeshFormat" not in sections:
         raise ValueError("it is not a Gmsh mesh: it has no $MeshFormat section.")
-    line, _, marker = sections["MeshFormat"].partition(b"\n")
-    version, binary, _ = line.split()
-    order = None if binary == b"0" else "<" if marker[:1] == b"\1" else ">"
+    first_line, _, binary_one = sections["MeshFormat"].partition(b"\n")
+    version, file_type, _ = first_line.split()
     if version != b"4.1" and not version.startswith(b"2"):
-        raise ValueError(f"it has format {as_text(version)}. Save it from Gmsh as 4.1 or 2.2.")
+        raise ValueError(f"it has format {decode_text(version)}. Save it from Gmsh as 4.1 or 2.2.")
     for name in ("Nodes", "Elements"):
         if name not in sections:
             raise ValueError(f"it has no ${name} section: it is cut short, or was never meshed.")
-    tags, points, elements = (_version_4 if version == b"4.1" else _version_2)(sections, order)
-
-    pattern = rb'(\d)\s+(-?\d+)\s+"(.*)"'
-    names = {
-        (int(dimension), int(tag)): as_text(name)
-        for dimension, tag, name in re.findall(pattern, sections.get("PhysicalNames", b""))
-    }
-    find, blocks = positions(tags), []
-    for code, nodes, physical in elements:
-        cell = ELEMENTS[code][0]
-        keys = [(CELLS[cell][0], tag) for tag in physical]
-        groups: tuple[int | str, ...]
-        groups = (*physical, *(names[key] for key in keys if key in names))
-        if cell != "point":
-            blocks.append(from_gmsh(cell, find(nodes), groups))
-    return RawMesh(points, blocks, _missing_interior(sections, order, blocks, points))
+    byte_order = None
+    if file_type != b"0":  # a binary file shows its byte order by the integer 1
+        byte_order = "<" if binary_one.startswith(b"\1") else ">"
+    return MshFile(sections, is_version_4=version == b"4.1", byte_order=byte_order)
 
 
-def _missing_interior(
-    sections: dict[str, bytes], order: str | None, blocks: list[CellBlock], points: Array
-) -> list[str]:
-    """Gmsh saves only what is in a physical group, which may be the boundary alone."""
-    dimension = max((block.dimension for block in blocks), default=0)
-    remedy = "Add a physical group for the interior, or save it with Mesh.SaveAll = 1."
-    if "Entities" in sections:
-        counts = Numbers("Entities", sections["Entities"], order).ints("u8", 4)
-        if dimension == 1 and any(counts[2:]):
-            raise ValueError(f"it holds the edges of a surface, but not the surface. {remedy}")
-        suspect = dimension == 2 and counts[3] > 0
-    else:
-        suspect = dimension == 1 and int(np.count_nonzero(np.ptp(points, axis=0))) > 1
-    return [f"it holds only a boundary, so the field lives on that. If not meant: {remedy}"] * bool(
-        suspect
-    )
-
-
-def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
-    at = 0
-    while opening := re.compile(rb"\$(\w+)[ \t\r]*\n").search(data, at):
-        name, end = opening[1].decode(), data.find(b"$End" + opening[1], opening.end())
+def _split_sections(data: bytes) -> dict[str, bytes]:
+    sections = {}
+    start = SECTION_START.search(data)
+    while start:
+        name = start[1].decode()
+        end = data.find(b"$End" + start[1], start.end())
         if end < 0:
             raise ValueError(f"it is cut short: ${name} has no end.")
-        yield name, data[opening.end() : end]
-        at = end + 4
+        sections[name] = data[start.end() : end]
+        start = SECTION_START.search(data, end + len(b"$End"))
+    return sections
 
 
-def _node_count(code: int) -> int:
-    if code not in ELEMENTS:
-        raise ValueError(f"Gmsh's element type {code} is not supported. Mesh with order 1 or 2.")
-    return ELEMENTS[code][1]
+def _physical_names(file: MshFile) -> dict[tuple[int, int], str]:
+    """The name of each physical group that has one, by its dimension and tag."""
+    entries = PHYSICAL_NAME.findall(file.sections.get("PhysicalNames", b""))
+    return {(int(dimension), int(tag)): decode_text(name) for dimension, tag, name in entries}
 
 
-def _version_4(sections: dict[str, bytes], order: str | None) -> tuple[Array, Array, Elements]:
-    physical = {}
-    if "Entities" in sections and "PartitionedEntities" not in sections:
-        entities = Numbers("Entities", sections["Entities"], order)
-        for dimension, count in enumerate(entities.ints("u8", 4)):
-            for _ in range(count):
-                (tag,) = entities.ints("i4")
-                entities.take("f8", 6 if dimension else 3)
-                physical[dimension, tag] = [*map(abs, entities.ints("i4", *entities.ints("u8")))]
-                if dimension:
-                    entities.take("i4", *entities.ints("u8"))
+def _check_interior(file: MshFile, blocks: list[CellBlock], points: Array) -> list[str]:
+    """Gmsh saves only what is in a physical group, which may be the boundary alone.
 
-    nodes = Numbers("Nodes", sections["Nodes"], order)
-    tags, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
-    for _ in range(nodes.ints("u8", 4)[0]):
-        dimension, _, parametric, count = *nodes.ints("i4", 3), *nodes.ints("u8")
-        width = 3 + dimension * parametric
-        tags.append(nodes.take("u8", count))
-        points.append(nodes.take("f8", count * width).reshape(count, width)[:, :3])
-
-    def elements() -> Elements:
-        numbers = Numbers("Elements", sections["Elements"], order)
-        for _ in range(numbers.ints("u8", 4)[0]):
-            dimension, tag, code, count = *numbers.ints("i4", 3), *numbers.ints("u8")
-            width = 1 + _node_count(code)
-            rows = numbers.take("u8", count * width).reshape(count, width)
-            yield code, rows[:, 1:], physical.get((dimension, tag), [])
-
-    return np.concatenate(tags), np.concatenate(points), elements()
+    The edges of a surface are refused. What may well be meant, such as a shell, gets a notice.
+    """
+    dimension = max((block.dimension for block in blocks), default=0)
+    remedy = "Add a physical group for the interior, or save it with Mesh.SaveAll = 1."
+    if "Entities" in file.sections:
+        _, _, surface_count, volume_count = file.numbers("Entities").ints(SIZE_T, 4)
+        if dimension == 1 and (surface_count or volume_count):
+            raise ValueError(f"it holds the edges of a surface, but not the surface. {remedy}")
+        only_boundary = dimension == 2 and volume_count > 0
+    else:  # without the geometry, suspect lines that do not lie along one axis
+        only_boundary = dimension == 1 and int(np.count_nonzero(np.ptp(points, axis=0))) > 1
+    if only_boundary:
+        return [f"it holds only a boundary, so the field lives on that. If not meant: {remedy}"]
+    return []
 
 
-def _version_2(sections: dict[str, bytes], order: str | None) -> tuple[Array, Array, Elements]:
-    line, _, data = sections["Nodes"].lstrip().partition(b"\n")
-    if order is None:
-        table = Numbers("Nodes", data, order).take("f8", 4 * int(line)).reshape(-1, 4)
-        tags, points = table[:, 0].astype(np.int64), table[:, 1:]
+def _node_count(element_type: int) -> int:
+    if element_type not in ELEMENT_TYPES:
+        raise ValueError(
+            f"Gmsh's element type {element_type} is not supported. Mesh with order 1 or 2."
+        )
+    return ELEMENT_TYPES[element_type].node_count
+
+
+def _physical_tags_v4(file: MshFile) -> dict[tuple[int, int], list[int]]:
+    """The physical groups of each entity, by its dimension and tag."""
+    # A partitioned mesh's elements belong to other entities than those of $Entities.
+    if "Entities" not in file.sections or "PartitionedEntities" in file.sections:
+        return {}
+    numbers = file.numbers("Entities")
+    physical_tags = {}
+    for dimension, entity_count in enumerate(numbers.ints(SIZE_T, 4)):
+        for _ in range(entity_count):
+            (entity_tag,) = numbers.ints(INT, 1)
+            numbers.take(DOUBLE, 3 if dimension == 0 else 6)  # skip a point or a bounding box
+            signed_tags = numbers.ints(INT, numbers.count())  # the sign gives an orientation
+            physical_tags[dimension, entity_tag] = [abs(tag) for tag in signed_tags]
+            if dimension > 0:
+                numbers.take(INT, numbers.count())  # skip the entities that bound it
+    return physical_tags
+
+
+def _nodes_v4(file: MshFile) -> Nodes:
+    numbers = file.numbers("Nodes")
+    tags = [np.empty(0, np.int64)]
+    points = [np.empty((0, 3))]
+    block_count, _node_total, _min_tag, _max_tag = numbers.ints(SIZE_T, 4)
+    for _ in range(block_count):
+        dimension, _entity_tag, parametric = numbers.ints(INT, 3)
+        count = numbers.count()
+        width = 3 + dimension * parametric  # x, y, z, and perhaps u, v, w on the entity
+        tags.append(numbers.take(SIZE_T, count))
+        points.append(numbers.take(DOUBLE, count * width).reshape(count, width)[:, :3])
+    return Nodes(np.concatenate(tags), np.concatenate(points))
+
+
+def _elements_v4(
+    file: MshFile, physical_tags: dict[tuple[int, int], list[int]]
+) -> Iterator[Elements]:
+    numbers = file.numbers("Elements")
+    block_count, _element_total, _min_tag, _max_tag = numbers.ints(SIZE_T, 4)
+    for _ in range(block_count):
+        dimension, entity_tag, element_type = numbers.ints(INT, 3)
+        count = numbers.count()
+        width = 1 + _node_count(element_type)  # the element's own tag comes first
+        rows = numbers.take(SIZE_T, count * width).reshape(count, width)
+        yield Elements(element_type, rows[:, 1:], physical_tags.get((dimension, entity_tag), []))
+
+
+def _nodes_v2(file: MshFile) -> Nodes:
+    """After a line with their count, each node is a tag, x, y and z."""
+    count_line, _, data = file.sections["Nodes"].lstrip().partition(b"\n")
+    if file.byte_order is None:
+        table = NumberStream("Nodes", data, None).take(DOUBLE, 4 * int(count_line)).reshape(-1, 4)
+        return Nodes(table[:, 0].astype(np.int64), table[:, 1:])
+    record = np.dtype([("tag", file.byte_order + INT), ("point", file.byte_order + DOUBLE, 3)])
+    records = np.frombuffer(data, record, int(count_line))
+    return Nodes(records["tag"].astype(np.int64), records["point"].astype(float))
+
+
+def _elements_v2(file: MshFile) -> Iterator[Elements]:
+    """After a line with their count, the elements. The first of each one's tags is its group."""
+    count_line, _, data = file.sections["Elements"].lstrip().partition(b"\n")
+    values = NumberStream("Elements", data, file.byte_order).all_ints()
+    runs = _text_runs_v2(values) if file.byte_order is None else _binary_runs_v2(values)
+    found = 0
+    for element_type, tag_count, rows in runs:
+        found += len(rows)
+        if tag_count == 0:
+            yield Elements(element_type, rows, [])
+            continue
+        group_starts = np.flatnonzero(np.diff(rows[:, 0])) + 1
+        for group in np.split(rows, group_starts):
+            yield Elements(element_type, group[:, tag_count:], [int(group[0, 0])])
+    if found != int(count_line):
+        raise ValueError(f"$Elements announces {int(count_line)} elements and holds {found}.")
+
+
+class _RunV2(NamedTuple):
+    """Consecutive elements of one type and with equally many tags."""
+
+    element_type: int
+    tag_count: int
+    rows: Array  # for each element its tags, and then its nodes
+
+
+def _text_runs_v2(values: Array) -> Iterator[_RunV2]:
+    """A record is one element: its number, type and tag count, and then its tags and nodes."""
+    while len(values):
+        _check_record_v2(values)
+        _, element_type, tag_count = values[:V2_HEADER_SIZE].tolist()
+        width = V2_HEADER_SIZE + tag_count + _node_count(element_type)
+        _check_record_v2(values, width)
+        run = leading_run(values, width, header=slice(1, V2_HEADER_SIZE))
+        yield _RunV2(element_type, tag_count, run[:, V2_HEADER_SIZE:])
+        values = values[run.size :]
+
+
+def _binary_runs_v2(values: Array) -> Iterator[_RunV2]:
+    """A record is a type, an element count and a tag count; then each one's number, tags, nodes."""
+    while len(values):
+        _check_record_v2(values)
+        element_type, element_count, tag_count = values[:V2_HEADER_SIZE].tolist()
+        element_width = 1 + tag_count + _node_count(element_type)
+        width = V2_HEADER_SIZE + element_count * element_width
+        _check_record_v2(values, width)
+        run = leading_run(values, width, header=slice(V2_HEADER_SIZE))
+        elements = run[:, V2_HEADER_SIZE:].reshape(-1, element_width)
+        yield _RunV2(element_type, tag_count, elements[:, 1:])
+        values = values[run.size :]
+
+
+def _check_record_v2(values: Array, width: int | None = None) -> None:
+    """Require a whole record of this width; or, while that is unknown, a whole header."""
+    if width is None:
+        complete = len(values) >= V2_HEADER_SIZE
     else:
-        records = np.frombuffer(data, f"{order}i4, (3,){order}f8", int(line))
-        tags, points = records["f0"].astype(np.int64), records["f1"].astype(float)
-
-    def width(head: Array) -> int:
-        if order is None:  # number, type, tag count; then the tags and nodes
-            return 3 + head[2] + _node_count(head[1])
-        return 3 + head[1] * (1 + head[2] + _node_count(head[0]))  # type, count, tag count
-
-    def elements() -> Elements:
-        line, _, data = sections["Elements"].lstrip().partition(b"\n")
-        seen = 0
-        for run in _runs(Numbers("Elements", data, order).rest(), width, int(order is None)):
-            code, tag_count = int(run[0, int(order is None)]), int(run[0, 2])
-            size = tag_count + _node_count(code)
-            rows = run[:, 3:] if order is None else run[:, 3:].reshape(-1, 1 + size)[:, 1:]
-            seen += len(rows)
-            changes = np.flatnonzero(np.diff(rows[:, 0]) * tag_count) + 1
-            for part in np.split(rows, changes):
-                yield code, part[:, tag_count:], [int(part[0, 0])] if tag_count else []
-        if seen != int(line):
-            raise ValueError(f"$Elements announces {int(line)} elements and holds {seen}.")
-
-    return tags, points, elements()
-
-
-def _runs(numbers: Array, width: Callable[[Array], int], first: int) -> Iterator[Array]:
-    """Cut records of varying width into tables whose rows agree in the columns first…2."""
-    while len(numbers):
-        if len(numbers) < 3 or not 3 < (size := width(numbers[:3])) <= len(numbers):
-            raise ValueError("$Elements ends in the middle of an element.")
-        table = numbers[: min(len(numbers) // size, 4096) * size].reshape(-1, size)
-        alike = (table[:, first:3] == table[0, first:3]).all(axis=1)
-        run = table[: np.append(alike, False).argmin()]
-        yield run
-        numbers = numbers[run.size :]
+        complete = V2_HEADER_SIZE < width <= len(values)
+    if not complete:
+        raise ValueError("$Elements ends in the middle of an element.")

@@ -1,113 +1,129 @@
-"""What a mesh file holds, whatever its format, and how its bytes are first read."""
+"""What a mesh file holds, whatever its format."""
 
-import codecs
-import unicodedata
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
 
-# cell: (dimension, corners)
-CELLS = {
-    "point": (0, 1),
-    "interval": (1, 2),
-    "triangle": (2, 3),
-    "quadrilateral": (2, 4),
-    "tetrahedron": (3, 4),
-    "pyramid": (3, 5),
-    "prism": (3, 6),
-    "hexahedron": (3, 8),
+GroupName = int | str  # a file knows a group by a number or by a name
+
+
+class CellShape(NamedTuple):
+    """The topological dimension of a cell, and how many corners it has."""
+
+    dimension: int
+    corner_count: int
+
+
+# The keys are Basix's names, which stand for cells throughout the readers.
+CELL_SHAPES = {
+    "point": CellShape(0, 1),
+    "interval": CellShape(1, 2),
+    "triangle": CellShape(2, 3),
+    "quadrilateral": CellShape(2, 4),
+    "tetrahedron": CellShape(3, 4),
+    "pyramid": CellShape(3, 5),
+    "prism": CellShape(3, 6),
+    "hexahedron": CellShape(3, 8),
 }
+
+
+class CellKind(NamedTuple):
+    """A cell's name and its number of nodes, which together give the order of its geometry."""
+
+    cell: str
+    node_count: int
 
 
 @dataclass(frozen=True)
 class CellBlock:
-    """Cells of one kind, and the numbers and names of the groups that all of them are in."""
+    """Cells of one kind.
+
+    Attributes:
+        cell: A key of `CELL_SHAPES`.
+        nodes: Indices into the mesh's points, shape (cells, nodes per cell). Each row is in
+            Basix's order, which begins with the corners.
+        groups: The numbers and names of the groups that all of these cells are in.
+    """
 
     cell: str
-    nodes: Array  # (cells, nodes): positions in the file's points, in Basix's order
-    groups: tuple[int | str, ...] = ()
+    nodes: Array
+    groups: tuple[GroupName, ...] = ()
 
     @property
     def dimension(self) -> int:
-        return CELLS[self.cell][0]
+        return CELL_SHAPES[self.cell].dimension
 
     @property
-    def kind(self) -> tuple[str, int]:
-        return self.cell, self.nodes.shape[1]
+    def kind(self) -> CellKind:
+        return CellKind(self.cell, self.nodes.shape[1])
 
     @property
     def corners(self) -> Array:
-        return self.nodes[:, : CELLS[self.cell][1]]
+        return self.nodes[:, : CELL_SHAPES[self.cell].corner_count]
 
 
 @dataclass
 class RawMesh:
-    points: Array  # (nodes, coordinates), in the file's order
+    """A mesh as its file lists it, not yet checked.
+
+    Attributes:
+        points: Coordinates in the file's order, shape (nodes, 1 to 3).
+        blocks: Cells of any kind and dimension. A cell may be in several blocks.
+        notices: Warnings for the user, each in words that continue "PATH: ".
+        node_groups: Groups that the file gives as sets of nodes, as indices into `points`.
+    """
+
+    points: Array
     blocks: list[CellBlock]
     notices: list[str] = field(default_factory=list)
-    node_groups: dict[int | str, Array] = field(default_factory=dict)
-
-    @classmethod
-    def joined(cls, pieces: list["RawMesh"]) -> "RawMesh":
-        whole = cls(np.vstack([piece.points for piece in pieces]), [])
-        for piece, first in zip(pieces, np.cumsum([0, *(len(each.points) for each in pieces)])):
-            whole.blocks += [CellBlock(b.cell, first + b.nodes, b.groups) for b in piece.blocks]
-            for name, nodes in piece.node_groups.items():
-                whole.node_groups[name] = np.r_[
-                    whole.node_groups.get(name, nodes[:0]), first + nodes
-                ]
-        return whole
+    node_groups: dict[GroupName, Array] = field(default_factory=dict)
 
 
-def merged(pieces: list[RawMesh]) -> RawMesh:
-    """One mesh in which equal points are one node, in the order of their first appearance."""
-    whole = RawMesh.joined(pieces)
-    _, first, numbers = np.unique(whole.points + 0, axis=0, return_index=True, return_inverse=True)
-    numbers = np.argsort(np.argsort(first))[numbers.ravel()]
-    blocks = [CellBlock(block.cell, numbers[block.nodes], block.groups) for block in whole.blocks]
-    return RawMesh(whole.points[np.sort(first)], blocks)
+def concatenate_pieces(pieces: list[RawMesh]) -> RawMesh:
+    """Make one mesh of pieces that share no nodes. Their groups are kept, their notices not."""
+    whole = RawMesh(np.vstack([piece.points for piece in pieces]), [])
+    offsets = np.cumsum([0, *(len(piece.points) for piece in pieces)])
+    for piece, offset in zip(pieces, offsets):
+        for block in piece.blocks:
+            whole.blocks.append(CellBlock(block.cell, offset + block.nodes, block.groups))
+        for name, nodes in piece.node_groups.items():
+            earlier = whole.node_groups.get(name, np.empty(0, nodes.dtype))
+            whole.node_groups[name] = np.concatenate([earlier, offset + nodes])
+    return whole
 
 
-def positions(numbers: Array) -> Callable[[Array], Array]:
-    """From the file's own node numbers, which may have gaps, to the nodes' positions in it."""
-    order = np.argsort(numbers, kind="stable")
-    known = np.append(numbers[order], np.iinfo(np.int64).max)
-    for twice in known[1:][np.diff(known) == 0]:
-        raise ValueError(f"two nodes have the number {twice}.")
+def merge_pieces(pieces: list[RawMesh]) -> RawMesh:
+    """Make one mesh of pieces, in which points with exactly equal coordinates are one node.
 
-    def find(wanted: Array) -> Array:
-        found = np.searchsorted(known, wanted)
-        for missing in wanted[known[found] != wanted]:
-            raise ValueError(f"an element uses node {missing}, which the file does not list.")
-        return order[found]
-
-    return find
+    The nodes are in the order of their first appearance. Notices and node groups are not kept.
+    """
+    whole = concatenate_pieces(pieces)
+    points = whole.points + 0  # turns -0.0 into 0.0
+    _, first_seen, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    order_of_appearance = np.argsort(np.argsort(first_seen))
+    new_index = order_of_appearance[inverse.ravel()]
+    blocks = [CellBlock(block.cell, new_index[block.nodes], block.groups) for block in whole.blocks]
+    return RawMesh(whole.points[np.sort(first_seen)], blocks)
 
 
-def numbers_in(text: bytes, where: str) -> Array:
-    try:
-        with warnings.catch_warnings(action="error"):  # an older NumPy only warns
-            return np.fromstring(text, sep=" ") if text.strip() else np.empty(0)
-    except (ValueError, DeprecationWarning):
-        raise ValueError(f"{where} holds something that is not a number.") from None
+def sorted_corners(corners: Array, width: int) -> Array:
+    """Sort each row of corners, and repeat it up to `width`, so that unlike cells can be stacked."""
+    return np.resize(np.sort(corners).T, (width, len(corners))).T
 
 
-def plain_bytes(path: Path) -> bytes:
-    """The file's bytes; text that carries a byte-order mark comes back as plain UTF-8."""
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
+def corner_keys(corners: Array, width: int | None = None) -> Array:
+    """Make one value of each row of corners, the same in whatever order the row lists them.
 
+    Args:
+        corners: Node indices, shape (cells, corners per cell).
+        width: To compare cells of several shapes, the most corners that any of them has.
 
-def as_text(data: bytes) -> str:
-    """A name from a file that does not declare its encoding."""
-    try:
-        return unicodedata.normalize("NFC", data.decode())
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+    Returns:
+        The sorted rows as raw bytes, shape (cells,), which `np.unique` and `np.isin` can compare.
+    """
+    rows = np.sort(corners) if width is None else sorted_corners(corners, width)
+    rows = np.ascontiguousarray(rows, np.int64)
+    return rows.view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]

@@ -1,4 +1,4 @@
-"""Cells that DOLFINx cannot take as they are: mixed kinds, and quadratic ones without centres."""
+"""The Lagrange elements of cells' geometry, and the splitting of cells into simplices."""
 
 from functools import cache
 
@@ -6,86 +6,97 @@ import basix
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.raw_mesh import CELLS, CellBlock
+from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellBlock, CellKind
 
-SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
+SIMPLICES = ("point", "interval", "triangle", "tetrahedron")  # by dimension
+MAX_GEOMETRY_DEGREE = 6  # where the search for a cell's degree gives up; no limit of Basix's
 
 
 @cache
 def lagrange(cell: str, degree: int) -> basix.finite_element.FiniteElement:
+    """Create the Lagrange element with equally spaced nodes, as the cells of mesh files have."""
     return basix.create_element(
         basix.ElementFamily.P, basix.CellType[cell], degree, basix.LagrangeVariant.equispaced
     )
 
 
-def geometry_degree(cell: str, nodes: int) -> int:
-    without_centres = CELLS[cell][1] + len(basix.topology(basix.CellType[cell])[1])
-    for degree in range(1, 7):
-        if nodes == lagrange(cell, degree).dim or (degree, nodes) == (2, without_centres):
+def geometry_degree(kind: CellKind) -> int:
+    """Find the degree of a cell's geometry from its number of nodes. A serendipity cell has 2."""
+    cell, node_count = kind
+    edges = basix.topology(basix.CellType[cell])[1]
+    if node_count == CELL_SHAPES[cell].corner_count + len(edges):
+        return 2
+    for degree in range(1, MAX_GEOMETRY_DEGREE + 1):
+        if node_count == lagrange(cell, degree).dim:
             return degree
-    raise ValueError(f"a {cell} with {nodes} nodes is not supported.")
-
-
-def completed(points: Array, blocks: list[CellBlock]) -> tuple[Array, list[CellBlock]]:
-    """With nodes added in the centres, where the edges' curves put them. They come last."""
-    keys, places, counts = [], [], []
-    for block in blocks:
-        topology, (_, corners) = basix.topology(basix.CellType[block.cell]), CELLS[block.cell]
-        lacks = block.nodes.shape[1] < lagrange(block.cell, geometry_degree(*block.kind)).dim
-        centres = [face for face in topology[2] if len(face) == 4] if lacks else []
-        centres += topology[3] if lacks and block.cell == "hexahedron" else []
-        for centre in centres:
-            edges = [corners + k for k, edge in enumerate(topology[1]) if {*edge} <= {*centre}]
-            share = 2 / len(centre)
-            middles, ends = (points[block.nodes[:, part]].sum(axis=1) for part in (edges, centre))
-            places.append(share * middles - ends / 4)
-            keys.append(np.resize(np.sort(block.nodes[:, centre]).T, (8, len(middles))).T)
-        counts.append(len(centres))
-    if not keys:
-        return points, blocks
-    _, first, numbers = np.unique(np.vstack(keys), axis=0, return_index=True, return_inverse=True)
-    parts = np.split(
-        len(points) + numbers.ravel(), np.cumsum([n * len(b.nodes) for n, b in zip(counts, blocks)])
-    )
-    return np.vstack([points, np.vstack(places)[first]]), [
-        CellBlock(block.cell, np.hstack([block.nodes, part.reshape(count, len(block.nodes)).T]))
-        for block, part, count in zip(blocks, parts, counts)
-    ]
-
-
-def simplices(block: CellBlock) -> Array:
-    """The nodes of the simplices that fill each cell, cell after cell.
-
-    Each face is cut from its lowest-numbered corner, and each cell from its own to the faces that
-    do not hold that. Neighbours therefore cut the face between them alike.
-    """
-    topology, degree = basix.topology(basix.CellType[block.cell]), geometry_degree(*block.kind)
-    if block.cell in SIMPLICES:
-        return block.nodes
-    faces = topology[block.dimension - 1]
-    corners = block.corners
-    global_min = np.transpose([corners[:, part].argmin(axis=1) for part in (*topology[-1], *faces)])
-    patterns, pattern_of = np.unique(global_min, axis=0, return_inverse=True)
-    whole, piece = lagrange(block.cell, degree).points, lagrange(SIMPLICES[block.dimension], degree)
-    shares = np.c_[1 - piece.points.sum(axis=1), piece.points]
-    parents, pieces = [], []
-    for number, (apex, *starts) in enumerate(patterns):
-        members = np.flatnonzero(pattern_of.ravel() == number)
-        for face, start in zip(faces, starts):
-            # A quadrilateral's corners k and 3 - k are opposite.
-            sides = (
-                [[face[start], face[3 - start], face[start ^ k]] for k in (1, 2)]
-                if len(face) == 4
-                else [face]
-            )
-            for side in sides if apex not in face else ():
-                wanted = shares @ whole[[apex, *side]]
-                local = np.linalg.norm(wanted[:, np.newaxis] - whole, axis=2).argmin(axis=1)
-                parents.append(members)
-                pieces.append(block.nodes[members][:, local])
-    nodes = np.vstack(pieces)[np.argsort(np.concatenate(parents), kind="stable")]
-    return nodes[~repeats_a_corner(nodes[:, : block.dimension + 1])]
+    raise ValueError(f"a {cell} with {node_count} nodes is not supported.")
 
 
 def repeats_a_corner(corners: Array) -> Array:
+    """Tell for each row of corners whether it has a node twice, as a collapsed cell does."""
     return (np.diff(np.sort(corners, axis=1), axis=1) == 0).any(axis=1)
+
+
+def split_into_simplices(block: CellBlock) -> Array:
+    """Split cells into simplices of the same degree, without adding nodes.
+
+    Each quadrilateral face is cut along the diagonal from its lowest-numbered corner, so that
+    neighbours cut the face between them alike. The cell's own lowest-numbered corner, the apex, is
+    then joined to the faces that do not hold it. Compare Dompierre, Labbé, Vallet and Camarero
+    (1999), "How to subdivide pyramids, prisms and hexahedra into tetrahedra".
+
+    Args:
+        block: Cells that have all the nodes of their Lagrange element.
+
+    Returns:
+        The simplices' nodes, cell after cell, shape (simplices, nodes per simplex). A collapsed
+        cell's simplices that repeat a corner are left out.
+    """
+    if block.cell in SIMPLICES:
+        return block.nodes
+    degree = geometry_degree(block.kind)
+    facets = basix.topology(basix.CellType[block.cell])[block.dimension - 1]
+
+    # Cells whose lowest corners, overall and in each facet, are in the same places split alike.
+    apexes = block.corners.argmin(axis=1)
+    facet_starts = [block.corners[:, facet].argmin(axis=1) for facet in facets]
+    lowest_corners = np.column_stack([apexes, *facet_starts])
+    patterns, pattern_of_cell = np.unique(lowest_corners, axis=0, return_inverse=True)
+
+    parent_cells = []
+    simplices = []
+    for number, (apex, *starts) in enumerate(patterns):
+        cells = np.flatnonzero(pattern_of_cell.ravel() == number)
+        for simplex_corners in _simplex_corners(facets, apex, starts):
+            local_nodes = _simplex_nodes(block.cell, degree, simplex_corners)
+            parent_cells.append(cells)
+            simplices.append(block.nodes[cells][:, local_nodes])
+    by_parent = np.argsort(np.concatenate(parent_cells), kind="stable")
+    nodes = np.vstack(simplices)[by_parent]
+    return nodes[~repeats_a_corner(nodes[:, : block.dimension + 1])]
+
+
+def _simplex_corners(facets: list[list[int]], apex: int, starts: list[int]) -> list[list[int]]:
+    """The corners of each simplex in the reference cell. Facet k is cut from `starts[k]`."""
+    simplices = []
+    for facet, start in zip(facets, starts):
+        if apex in facet:
+            continue
+        if len(facet) == 4:
+            # In Basix's quadrilateral, corner k lies opposite 3 - k, and beside k ^ 1 and k ^ 2.
+            diagonal = [facet[start], facet[3 - start]]
+            simplices.append([apex, *diagonal, facet[start ^ 1]])
+            simplices.append([apex, *diagonal, facet[start ^ 2]])
+        else:
+            simplices.append([apex, *facet])
+    return simplices
+
+
+def _simplex_nodes(cell: str, degree: int, corners: list[int]) -> Array:
+    """Which of the reference cell's nodes are those of the simplex on these of its corners."""
+    cell_points = lagrange(cell, degree).points
+    simplex_points = lagrange(SIMPLICES[len(corners) - 1], degree).points
+    barycentric = np.column_stack([1 - simplex_points.sum(axis=1), simplex_points])
+    points_in_cell = barycentric @ cell_points[corners]
+    distances = np.linalg.norm(points_in_cell[:, np.newaxis] - cell_points, axis=2)
+    return distances.argmin(axis=1)

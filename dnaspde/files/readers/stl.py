@@ -5,24 +5,45 @@ from pathlib import Path
 
 import numpy as np
 
-from dnaspde.files.readers.raw_mesh import CellBlock, RawMesh, merged, numbers_in, plain_bytes
+from dnaspde.core.arguments import Array
+from dnaspde.files.readers.parsing import parse_numbers, read_without_bom
+from dnaspde.files.readers.raw_mesh import CellBlock, RawMesh, merge_pieces
 
-TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", 9), ("attribute", "<u2")])
+COORDINATES_PER_TRIANGLE = 9
+
+# A binary file holds a title of 80 bytes, the number of triangles in 4, and then the triangles.
+COUNT_OFFSET = 80
+TRIANGLES_OFFSET = 84
+BINARY_TRIANGLE = np.dtype(
+    [("normal", "<f4", 3), ("corners", "<f4", COORDINATES_PER_TRIANGLE), ("attribute", "<u2")]
+)
+
+# How far from the end of a text file "endsolid" may stand: ample for the name that follows it.
+TAIL_BYTES = 1000
 
 
 def read(path: Path) -> RawMesh:
-    data = plain_bytes(path)
-    if data.lstrip()[:5].lower() == b"solid" and b"\0" not in data:
-        if b"endsolid" not in data[-1000:].lower():
-            raise ValueError("it is cut short: its solid has no end.")
-        lines = re.findall(rb"(?i)\svertex((?:\s+\S+){3})", data)
-        corners = numbers_in(b"".join(lines), "A vertex")
-    else:
-        count = int.from_bytes(data[80:84], "little")
-        if len(data) < 84 + count * TRIANGLE.itemsize:
-            raise ValueError("it is cut short, or is no STL file: triangles are missing.")
-        corners = np.frombuffer(data, TRIANGLE, count, 84)["corners"].astype(float)
-    if corners.size % 9:
+    """Read an STL file, text or binary. Equal corners of its triangles become one node."""
+    data = read_without_bom(path)
+    # A binary file's title may begin with "solid" too, but text has no zero bytes.
+    is_text = data.lstrip()[: len(b"solid")].lower() == b"solid" and b"\0" not in data
+    coordinates = _text_coordinates(data) if is_text else _binary_coordinates(data)
+    if coordinates.size % COORDINATES_PER_TRIANGLE:
         raise ValueError("it has a facet that is no triangle.")
-    cells = np.arange(corners.size // 3).reshape(-1, 3)
-    return merged([RawMesh(corners.reshape(-1, 3), [CellBlock("triangle", cells)])])
+    points = coordinates.reshape(-1, 3)
+    triangles = CellBlock("triangle", np.arange(len(points)).reshape(-1, 3))
+    return merge_pieces([RawMesh(points, [triangles])])
+
+
+def _text_coordinates(data: bytes) -> Array:
+    if b"endsolid" not in data[-TAIL_BYTES:].lower():
+        raise ValueError("it is cut short: its solid has no end.")
+    vertices = re.findall(rb"(?i)\svertex((?:\s+\S+){3})", data)
+    return parse_numbers(b"".join(vertices), "A vertex")
+
+
+def _binary_coordinates(data: bytes) -> Array:
+    count = int.from_bytes(data[COUNT_OFFSET:TRIANGLES_OFFSET], "little")
+    if len(data) < TRIANGLES_OFFSET + count * BINARY_TRIANGLE.itemsize:
+        raise ValueError("it is cut short, or is no STL file: triangles are missing.")
+    return np.frombuffer(data, BINARY_TRIANGLE, count, TRIANGLES_OFFSET)["corners"].astype(float)

@@ -1,4 +1,8 @@
-"""Meshes in XDMF files, whatever their grids' names. meshio stops at time series."""
+"""Meshes in XDMF files, whatever their grids' names. meshio stops at time series.
+
+A <Grid> has a <Geometry> for its points and a <Topology> for its cells. Their arrays are each a
+<DataItem>, which holds the numbers as text or names a binary or HDF5 file.
+"""
 
 import re
 from collections.abc import Iterator
@@ -11,17 +15,12 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.files.grid_cells import GRID_CELLS, grid_cells
-from dnaspde.files.readers.node_ordering import by_tag, from_vtk
-from dnaspde.files.readers.raw_mesh import (
-    CELLS,
-    CellBlock,
-    RawMesh,
-    merged,
-    numbers_in,
-    plain_bytes,
-)
+from dnaspde.files.readers.node_ordering import from_vtk, from_vtk_with_tags
+from dnaspde.files.readers.parsing import leading_run, parse_numbers, read_without_bom
+from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellBlock, RawMesh, merge_pieces
 
-NAMES = {
+# The cell for each pattern of the start of a topology's type, such as "tri" in "triangle_6".
+CELL_PATTERNS = {
     "polyvertex": "point",
     "polyline|edge": "interval",
     "tri": "triangle",
@@ -31,153 +30,209 @@ NAMES = {
     "wedge": "prism",
     "hex": "hexahedron",
 }
-MIXED = {  # in a Mixed topology, each code's cell and nodes; None where a count follows
-    1: ("point", None), 2: ("interval", None), 3: ("polygon", None), 4: ("triangle", 3),
-    5: ("quadrilateral", 4), 6: ("tetrahedron", 4), 7: ("pyramid", 5), 8: ("prism", 6),
-    9: ("hexahedron", 8), 34: ("interval", 3), 35: ("quadrilateral", 9), 36: ("triangle", 6),
-    37: ("quadrilateral", 8), 38: ("tetrahedron", 10), 39: ("pyramid", 13), 40: ("prism", 15),
-    41: ("prism", 18), 48: ("hexahedron", 20), 50: ("hexahedron", 27),
-}  # fmt: skip
+# In a Mixed topology, each code's cell and number of nodes; None where the number follows the code.
+MIXED_CODES = {
+    1: ("point", None),
+    2: ("interval", None),
+    3: ("polygon", None),
+    4: ("triangle", 3),
+    5: ("quadrilateral", 4),
+    6: ("tetrahedron", 4),
+    7: ("pyramid", 5),
+    8: ("prism", 6),
+    9: ("hexahedron", 8),
+    34: ("interval", 3),
+    35: ("quadrilateral", 9),
+    36: ("triangle", 6),
+    37: ("quadrilateral", 8),
+    38: ("tetrahedron", 10),
+    39: ("pyramid", 13),
+    40: ("prism", 15),
+    41: ("prism", 18),
+    48: ("hexahedron", 20),
+    50: ("hexahedron", 27),
+}
+POLYGONS = ("triangle", "quadrilateral")  # those with 3 and 4 corners
+# The number of coordinates for each type of geometry. An underscore parts arrays of one axis each.
+GEOMETRY_DIMENSIONS = {"xyz": 3, "xy": 2, "x_y_z": 3, "x_y": 2}
+NUMPY_KINDS = {"Float": "f", "Int": "i", "UInt": "u"}
 
 
 def read(path: Path) -> RawMesh:
-    """The first mesh. Later grids of its facets, as DOLFINx writes tags, give groups."""
-    try:
-        root = ElementTree.fromstring(re.sub(rb"^\s*<\?xml.*?\?>", b"", plain_bytes(path)))
-    except ElementTree.ParseError as error:
-        raise ValueError(f"it is cut short, or is no XML ({error}).") from None
-    items = Items(root, path.parent)
+    """Read the first mesh of an XDMF file, or all pieces of a spatial collection that it is in.
+
+    Grids of facets without a geometry of their own, as DOLFINx writes tags, give groups.
+    """
+    root = _parse_xml(path)
+    items = DataItems(root, path.parent)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
-    whole = [grid for grid in grids if grid.find("Geometry") is not None]
-    if not whole:
+    mesh_grids = [grid for grid in grids if grid.find("Geometry") is not None]
+    if not mesh_grids:
         raise ValueError("it has no Grid with both a Topology and a Geometry.")
-    parent = next(each for each in root.iter() if whole[0] in list(each))
-    if (
-        parent.get("GridType") == "Collection"
-        and parent.get("CollectionType", "Spatial") == "Spatial"
-    ):
-        return merged([items.mesh(grid) for grid in parent if grid in whole])
-    contents = items.mesh(whole[0])
-    dimension = max((block.dimension for block in contents.blocks), default=0)
+
+    parent = next(element for element in root.iter() if mesh_grids[0] in list(element))
+    is_collection = parent.get("GridType") == "Collection"
+    if is_collection and parent.get("CollectionType", "Spatial") == "Spatial":
+        return merge_pieces([_read_grid(grid, items) for grid in parent if grid in mesh_grids])
+
+    raw = _read_grid(mesh_grids[0], items)
+    dimension = max((block.dimension for block in raw.blocks), default=0)
     for grid in grids:
-        if (
-            grid not in whole
-            and _cell(grid.find("Topology"))
-            and CELLS[_cell(grid.find("Topology"))][0] < dimension
-        ):
-            contents.blocks += items.blocks(grid)
-    return contents
+        if grid in mesh_grids:
+            continue
+        cell = _cell_name(grid.findall("Topology")[0])
+        if cell is not None and CELL_SHAPES[cell].dimension < dimension:
+            raw.blocks += _read_blocks(grid, items)
+    return raw
 
 
-def _kind(element: Element) -> str:
-    return element.get(f"{element.tag}Type", element.get("Type", "")).lower()
-
-
-def _cell(topology: Element | None) -> str:
-    kind = "" if topology is None else _kind(topology)
-    return next((cell for pattern, cell in NAMES.items() if re.match(pattern, kind)), "")
-
-
-class Items:
-    """The arrays that an XDMF file describes."""
+class DataItems:
+    """The reader of the arrays that an XDMF file's <DataItem> elements describe."""
 
     def __init__(self, root: Element, folder: Path) -> None:
-        self._root, self._folder = root, folder
-
-    def mesh(self, grid: Element) -> RawMesh:
-        (geometry,) = grid.findall("Geometry")
-        kind, columns = _kind(geometry) or "xyz", list(map(self.read, geometry.findall("DataItem")))
-        if kind not in ("xyz", "xy", "x_y_z", "x_y"):
-            raise ValueError(f"its geometry of type {kind.upper()} is not supported.")
-        points = np.stack(columns, axis=-1).reshape(-1, len(kind.replace("_", "")))
-        return RawMesh(points.astype(float), self.blocks(grid))
-
-    def blocks(self, grid: Element) -> list[CellBlock]:
-        (topology,) = grid.findall("Topology")
-        kind, cell = _kind(topology), _cell(topology)
-        if kind.endswith("dsmesh"):
-            shape = tuple(
-                map(
-                    int, (topology.get("Dimensions") or topology.attrib["NumberOfElements"]).split()
-                )
-            )
-            return [from_vtk(GRID_CELLS[len(shape) - 1], grid_cells(shape))]
-        if not cell and kind != "mixed":
-            raise ValueError(f"its topology of type {kind} is not supported.")
-        nodes = self.read(topology.findall("DataItem")[0]).astype(np.int64)
-        nodes -= int(topology.get("BaseOffset", 0))
-        if not cell:
-            return list(_mixed(nodes.ravel()))
-        if cell == "point":
-            return []
-        if nodes.ndim != 2 or nodes.shape[1] < CELLS[cell][1]:
-            count = topology.get("NodesPerElement") or kind.partition("_")[2] or CELLS[cell][1]
-            nodes = nodes.reshape(-1, int(count))
-        for attribute in grid.findall("Attribute[@Center='Cell']/DataItem")[:1]:
-            tags = self.read(attribute).ravel()
-            if tags.dtype.kind in "iu" and len(tags) == len(nodes):
-                return by_tag(cell, nodes, tags)
-        return [from_vtk(cell, nodes)]
+        self._root = root
+        self._folder = folder
 
     def read(self, item: Element) -> Array:
+        """Read an item's array, in the shape that it announces."""
         text = (item.text or "").strip()
-        if reference := item.get("Reference"):
-            target = text if reference == "XML" else reference
-            return self.read(self._root.findall(target.replace("/Xdmf", ".", 1))[0])
+        reference = item.get("Reference")
+        if reference:
+            xpath = text if reference == "XML" else reference
+            return self.read(self._root.findall(xpath.replace("/Xdmf", ".", 1))[0])
         if item.get("ItemType", item.get("Type")) == "HyperSlab":
             selection, source = map(self.read, item.findall("DataItem"))
-            return source[_slices(*selection.reshape(3, -1))]
+            return source[_hyperslab(selection.reshape(3, -1))]
+
         shape = tuple(map(int, item.get("Dimensions", "-1").split()))
-        kind = item.get("DataType", item.get("NumberType", "Float"))
-        kind = {"Float": "f", "Int": "i", "UInt": "u"}.get(kind, "i") + item.get("Precision", "4")
-        if item.get("Format", "XML") == "XML":
-            values = numbers_in(text.encode(), "A DataItem").astype(
-                float if kind[0] == "f" else int
-            )
-        elif item.get("Format") == "Binary":
-            kind = (">" if item.get("Endian") == "Big" else "<") + kind
-            values = np.fromfile(
-                self._file(text), kind, np.prod(shape), "", int(item.get("Seek", 0))
-            )
+        number_type = item.get("DataType", item.get("NumberType", "Float"))
+        storage = item.get("Format", "XML")
+        if storage == "XML":
+            values = parse_numbers(text.encode(), "A DataItem")
+            values = values.astype(float if number_type == "Float" else int)
+        elif storage == "Binary":
+            byte_order = ">" if item.get("Endian") == "Big" else "<"
+            dtype = byte_order + NUMPY_KINDS.get(number_type, "i") + item.get("Precision", "4")
+            path = self._find_file(text)
+            values = np.fromfile(path, dtype, np.prod(shape), offset=int(item.get("Seek", 0)))
         else:
-            name, _, rest = text.partition(":")
-            dataset, _, slab = rest.partition("|")  # start : stride : count : the whole's shape
-            place = _slices(*(part.split() for part in slab.split(":")[:3])) if slab else ()
-            with h5py.File(self._file(name), "r", locking=False) as file:
-                if dataset not in file:
-                    raise ValueError(f"{name} has no dataset {dataset}.")
-                values = file[dataset][place]
+            values = self._read_hdf5(text)
         if -1 not in shape and values.size != np.prod(shape):
             raise ValueError(
                 f"a DataItem announces {np.prod(shape)} numbers, and has {values.size}."
             )
         return values.reshape(shape)
 
-    def _file(self, name: str) -> Path:
+    def _read_hdf5(self, address: str) -> Array:
+        """The address is "file:dataset", perhaps followed by "|start:stride:count:whole shape"."""
+        file_name, _, rest = address.partition(":")
+        dataset, _, slab = rest.partition("|")
+        selection: tuple[slice, ...] = ()
+        if slab:
+            selection = _hyperslab([row.split() for row in slab.split(":")[:3]])
+        with h5py.File(self._find_file(file_name), "r", locking=False) as file:
+            if dataset not in file:
+                raise ValueError(f"{file_name} has no dataset {dataset}.")
+            return file[dataset][selection]
+
+    def _find_file(self, name: str) -> Path:
+        """Look where the name points, and then beside the XDMF file, as both may have moved."""
         for path in (self._folder / name, self._folder / Path(name).name):
             if path.is_file():
                 return path
         raise ValueError(f"its data are in {name}, which is not beside it.")
 
 
-def _slices(*rows: Array | list[str]) -> tuple[slice, ...]:
-    return tuple(slice(a, a + step * n, step) for a, step, n in np.array(rows, int).T.tolist())
+def _hyperslab(rows: Array | list[list[str]]) -> tuple[slice, ...]:
+    """The slices for three rows, of starts, strides and counts, with a column for each axis."""
+    axes = np.array(rows, int).T.tolist()
+    return tuple(slice(start, start + stride * count, stride) for start, stride, count in axes)
 
 
-def _mixed(values: Array) -> Iterator[CellBlock]:
+def _parse_xml(path: Path) -> Element:
+    # The declaration may name an encoding that the bytes, read as UTF-8, do not have.
+    xml = re.sub(rb"^\s*<\?xml.*?\?>", b"", read_without_bom(path))
+    try:
+        return ElementTree.fromstring(xml)
+    except ElementTree.ParseError as error:
+        raise ValueError(f"it is cut short, or is no XML ({error}).") from None
+
+
+def _type_of(element: Element) -> str:
+    """The TopologyType or GeometryType in lower case. Either may be written as plain Type."""
+    return element.get(f"{element.tag}Type", element.get("Type", "")).lower()
+
+
+def _cell_name(topology: Element) -> str | None:
+    """The topology's one kind of cell; None if it is mixed, structured or unknown."""
+    for pattern, cell in CELL_PATTERNS.items():
+        if re.match(pattern, _type_of(topology)):
+            return cell
+    return None
+
+
+def _read_grid(grid: Element, items: DataItems) -> RawMesh:
+    (geometry,) = grid.findall("Geometry")
+    geometry_type = _type_of(geometry) or "xyz"
+    arrays = [items.read(item) for item in geometry.findall("DataItem")]
+    if geometry_type not in GEOMETRY_DIMENSIONS:
+        raise ValueError(f"its geometry of type {geometry_type.upper()} is not supported.")
+    points = np.stack(arrays, axis=-1).reshape(-1, GEOMETRY_DIMENSIONS[geometry_type])
+    return RawMesh(points.astype(float), _read_blocks(grid, items))
+
+
+def _read_blocks(grid: Element, items: DataItems) -> list[CellBlock]:
+    """The grid's cells. Its first cell attribute, if it holds integers, gives their tags."""
+    (topology,) = grid.findall("Topology")
+    topology_type = _type_of(topology)
+    if topology_type.endswith("dsmesh"):  # 2DSMesh or 3DSMesh: a structured grid
+        dimensions = topology.get("Dimensions") or topology.attrib["NumberOfElements"]
+        shape = tuple(map(int, dimensions.split()))
+        return [from_vtk(GRID_CELLS[len(shape) - 1], grid_cells(shape))]
+
+    cell = _cell_name(topology)
+    if cell is None and topology_type != "mixed":
+        raise ValueError(f"its topology of type {topology_type} is not supported.")
+    nodes = items.read(topology.findall("DataItem")[0]).astype(np.int64)
+    nodes -= int(topology.get("BaseOffset", 0))
+    if cell is None:
+        return list(_mixed_blocks(nodes.ravel()))
+    if cell == "point":
+        return []
+
+    corner_count = CELL_SHAPES[cell].corner_count
+    if nodes.ndim != 2 or nodes.shape[1] < corner_count:  # not yet a row for each cell
+        count_in_type = topology_type.partition("_")[2]  # as in "triangle_6"
+        node_count = topology.get("NodesPerElement") or count_in_type or corner_count
+        nodes = nodes.reshape(-1, int(node_count))
+
+    tag_item = grid.find("Attribute[@Center='Cell']/DataItem")
+    if tag_item is not None:
+        tags = items.read(tag_item).ravel()
+        if tags.dtype.kind in "iu" and len(tags) == len(nodes):
+            return from_vtk_with_tags(cell, nodes, tags)
+    return [from_vtk(cell, nodes)]
+
+
+def _mixed_blocks(values: Array) -> Iterator[CellBlock]:
+    """Parse a Mixed topology: for each cell a code, for some codes a count, and then the nodes."""
     while len(values):
-        if values[0] not in MIXED:
-            raise ValueError(f"its mixed cells of code {values[0]} are not supported.")
-        cell, count = MIXED[values[0]]
-        head = 1 if count else 2
-        width = head + (count or int(values[1]))
-        if not head < width <= len(values):
+        code = values[0]
+        if code not in MIXED_CODES:
+            raise ValueError(f"its mixed cells of code {code} are not supported.")
+        cell, node_count = MIXED_CODES[code]
+        header_size = 1
+        if node_count is None:
+            header_size = 2
+            node_count = int(values[1])
+        width = header_size + node_count
+        if node_count < 1 or width > len(values):
             raise ValueError("its topology ends in the middle of a cell.")
-        table = values[: min(len(values) // width, 4096) * width].reshape(-1, width)
-        run = table[: np.append((table[:, :head] == table[0, :head]).all(axis=1), False).argmin()]
+        run = leading_run(values, width, header=slice(header_size))
         values = values[run.size :]
-        if cell == "polygon" and width > 6:
-            raise ValueError("its polygons are not supported.")
+        if cell == "polygon":
+            if node_count > 4:
+                raise ValueError("its polygons are not supported.")
+            cell = POLYGONS[node_count - 3]
         if cell != "point":
-            cell = ("triangle", "quadrilateral")[width - 5] if cell == "polygon" else cell
-            yield from_vtk(cell, run[:, head:])
+            yield from_vtk(cell, run[:, header_size:])

@@ -1,8 +1,8 @@
-"""The HDF5 file that samples are written to as they are drawn.
+"""The store: the HDF5 file that samples are written to as they are drawn.
 
 HDF5 does not survive being interrupted while it changes a file's structure. So the whole file is
-laid out first, with room for the samples, and afterwards only numbers are written into their
-places: the samples, and then the count of those that are finished.
+created first, with room for the samples. Afterwards only numbers are written, straight to their
+byte offsets: the samples, and then the count of those that are finished.
 """
 
 import fcntl
@@ -16,122 +16,205 @@ import h5py
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.writers.layout import Layout
+from dnaspde.files.writers.contents import FileContents, MeshArrays, require_known_format
+from dnaspde.files.writers.layout import BYTES_PER_VALUE, Layout
 
-FORMAT_VERSION = 1
+POINTS_PER_WRITE = 2**18  # the copy that pads them to three coordinates then takes 6 MB at most
+METADATA_CACHE_BYTES = 2**16  # HDF5 would otherwise hold on to several kilobytes for each sample
+
+# Generous allowances for HDF5's own structures and the run's settings, not exact sizes.
+FILE_OVERHEAD_BYTES = 2**15
+SAMPLE_OVERHEAD_BYTES = 1024
 
 
 def store_path(path: Path) -> Path:
-    """The HDF5 half of an .xdmf; for other formats, where samples wait until all are drawn."""
+    """Return the path of an output file's store.
+
+    That of an .xdmf file is permanent. That of other formats lasts until all samples are drawn.
+    """
     if path.suffix.lower() == ".xdmf":
         return path.with_suffix(".h5")
     return path.with_name(path.name + ".partial.h5")
 
 
-def is_claimed(path: Path) -> bool:
-    """Whether another process is filling the store."""
+def is_locked(path: Path) -> bool:
+    """Return whether another process has called `Store.lock` on the store, and has it open."""
     try:
         with path.open("rb") as file:
             fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
+    except BlockingIOError:
+        return True
+    except OSError:  # there is no such file, or the file system has no locks
+        return False
     return False
 
 
-def lay_out(path: Path, layout: Layout, meta: dict[str, Any], room: int, stepwise: bool) -> None:
-    """Make the file. `stepwise` gives each sample a dataset of its own, as XDMF readers want."""
+def capacity_within(file_bytes: int, layout: Layout) -> int:
+    """Estimate how many samples fit in a store of that size; negative if the mesh does not."""
+    bytes_for_samples = file_bytes - layout.max_mesh_bytes - FILE_OVERHEAD_BYTES
+    return bytes_for_samples // (layout.sample_bytes + SAMPLE_OVERHEAD_BYTES)
+
+
+def create_store(
+    path: Path, layout: Layout, meta: dict[str, Any], capacity: int, dataset_per_sample: bool
+) -> None:
+    """Create a store that holds the mesh and no samples yet.
+
+    Args:
+        path: The file to create or replace.
+        layout: The points and cells to write.
+        meta: The run's settings, which are written as JSON.
+        capacity: How many samples to reserve room for.
+        dataset_per_sample: Whether to reserve `samples/0`, `samples/1`, …, as XDMF readers want,
+            in place of one dataset `samples` of shape (capacity, values).
+    """
     with h5py.File(path, "w", locking=False) as file:
         file["meta"] = json.dumps(meta)
-        points = file.create_dataset("points", (len(layout.points), 3), "<f8")
-        for first in range(0, len(points), 2**18):
-            part = layout.points[first : first + 2**18]
-            points[first : first + len(part)] = np.pad(part, ((0, 0), (0, 3 - part.shape[1])))
-        for name in ("cells", "node_index", "centres", "straight_cells"):
-            if (table := getattr(layout, name)) is not None:
-                file[name] = table
+        _write_mesh(file, layout)
         file["finished"] = np.zeros(1, "<i8")
-        reserved = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-        reserved.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-        reserved.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-        reserved.set_obj_track_times(False)
-
-        def reserve(name: str, *shape: int) -> None:
-            space = h5py.h5s.create_simple(shape)
-            h5py.h5d.create(file.id, name.encode(), h5py.h5t.IEEE_F64LE, space, reserved)
-
         _keep_cache_small(file)
-        if stepwise:
-            file.create_group("samples")
-            for index in range(room):
-                reserve(f"samples/{index}", layout.size)
-        else:
-            reserve("samples", room, layout.size)
+        _reserve_samples(file, capacity, layout.size, dataset_per_sample)
+
+
+def _write_mesh(file: h5py.File, layout: Layout) -> None:
+    point_count, dimension = layout.points.shape
+    points = file.create_dataset("points", (point_count, 3), "<f8")
+    for start in range(0, point_count, POINTS_PER_WRITE):
+        block = layout.points[start : start + POINTS_PER_WRITE]
+        points[start : start + len(block)] = np.pad(block, ((0, 0), (0, 3 - dimension)))
+
+    optional_arrays = {
+        "cells": layout.cells,
+        "node_index": layout.node_index,
+        "centres": layout.centres,
+        "straight_cells": layout.straight_cells,
+    }
+    for name, array in optional_arrays.items():
+        if array is not None:
+            file[name] = array
+
+
+def _reserve_samples(file: h5py.File, capacity: int, size: int, dataset_per_sample: bool) -> None:
+    # Early allocation fixes each dataset's offset at once, and no time is spent on filling it.
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    properties.set_obj_track_times(False)
+
+    def reserve(name: str, shape: tuple[int, ...]) -> None:
+        dataspace = h5py.h5s.create_simple(shape)
+        h5py.h5d.create(file.id, name.encode(), h5py.h5t.IEEE_F64LE, dataspace, properties)
+
+    if dataset_per_sample:
+        file.create_group("samples")
+        for index in range(capacity):
+            reserve(f"samples/{index}", (size,))
+    else:
+        reserve("samples", (capacity, size))
 
 
 def _keep_cache_small(file: h5py.File) -> None:
-    """HDF5 would otherwise hold on to several kilobytes for each sample."""
     config = file.id.get_mdc_config()
     config.set_initial_size = True
-    config.initial_size = config.min_size = config.max_size = 2**16
+    config.initial_size = METADATA_CACHE_BYTES
+    config.min_size = METADATA_CACHE_BYTES
+    config.max_size = METADATA_CACHE_BYTES
     file.id.set_mdc_config(config)
 
 
 class Store:
-    """A file made by `lay_out`, open for reading and, if asked, for filling."""
+    """A file made by `create_store`, open for reading and, if `writable`, for adding samples.
+
+    Attributes:
+        file: The file as HDF5 sees it, always read-only.
+        meta: The run's settings.
+        finished: How many samples are complete. They are the first ones.
+        capacity: How many samples there is room for.
+    """
 
     def __init__(self, path: Path, writable: bool = False) -> None:
         self.file = h5py.File(path, "r", locking=False)
         _keep_cache_small(self.file)
-        self.meta = json.loads(self.file["meta"][()])
+        self.meta: dict[str, Any] = json.loads(self.file["meta"][()])
         self.finished = int(self.file["finished"][0])
-        self._samples, self._count_at = self.file["samples"], self.file["finished"].id.get_offset()
-        self.room = len(self._samples)
-        self._raw = open(path, "r+b" if writable else "rb")  # noqa: SIM115  (see close)
+        self._samples = self.file["samples"]
+        self._finished_offset = self.file["finished"].id.get_offset()
+        self.capacity = len(self._samples)
+        self._raw_file = open(path, "r+b" if writable else "rb")  # noqa: SIM115  (see close)
 
-    def claim(self) -> None:
-        """Until it is closed. HDF5's own kind of lock would keep readers out too."""
+    def lock(self) -> None:
+        """Mark the store as in use until it is closed, for `is_locked` in other processes.
+
+        HDF5's own kind of lock would keep readers out too.
+        """
         with suppress(OSError):  # not every file system has locks
-            fcntl.lockf(self._raw, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.lockf(self._raw_file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
-    def mesh(self) -> dict[str, Array]:
-        names = [name for name in ("cells", "node_index", "centres") if name in self.file]
-        return {"nodes": self.file["points"][()], **{name: self.file[name][()] for name in names}}
+    def read_mesh(self) -> MeshArrays:
+        """Read the mesh. Its nodes have three coordinates, whatever its dimension."""
+
+        def optional(name: str) -> Array | None:
+            return self.file[name][()] if name in self.file else None
+
+        return MeshArrays(
+            nodes=self.file["points"][()],
+            cells=optional("cells"),
+            node_index=optional("node_index"),
+            centres=optional("centres"),
+        )
+
+    def read_all(self) -> FileContents:
+        """Read the mesh and all finished samples."""
+        mesh = self.read_mesh()
+        samples = np.empty((self.finished, len(mesh.value_points)))
+        for index in range(self.finished):
+            samples[index] = self.read(index)
+        require_known_format(self.meta)
+        return FileContents(mesh, samples, self.meta)
 
     def read(self, index: int) -> Array:
-        # Not through HDF5, whose buffer may hold the place as it was before it was filled.
-        offset, size = self._place(index)
+        """Read one sample, shape (values,). Raises OSError if the file ends before it does."""
+        # Not through HDF5, whose buffer may hold these bytes as they were before `write`.
+        offset, size = self._offset_and_size(index)
         values = np.empty(size, "<f8")
-        rest = values.data.cast("B")
-        while rest and (count := os.preadv(self._raw.fileno(), [rest], offset)):
-            rest, offset = rest[count:], offset + count
-        if rest:
-            raise OSError(f"{self.file.filename} is cut short.")
+        unread = values.data.cast("B")
+        while unread:
+            byte_count = os.preadv(self._raw_file.fileno(), [unread], offset)
+            if byte_count == 0:
+                raise OSError(f"{self.file.filename} is cut short.")
+            unread = unread[byte_count:]
+            offset += byte_count
         return values
 
     def write(self, index: int, values: Array) -> None:
-        self._put(self._place(index)[0], np.ascontiguousarray(values, "<f8"))
+        """Write one sample, shape (values,). Readers see it only after `commit`."""
+        offset, _ = self._offset_and_size(index)
+        self._write_at(offset, np.ascontiguousarray(values, "<f8"))
 
     def commit(self, finished: int) -> None:
         """Record that the first `finished` samples are written."""
-        self._put(self._count_at, np.array([finished], "<i8"))
+        self._write_at(self._finished_offset, np.array([finished], "<i8"))
         self.finished = finished
 
-    def _place(self, index: int) -> tuple[int, int]:
+    def _offset_and_size(self, index: int) -> tuple[int, int]:
+        """Return the byte at which a sample starts, and its number of values."""
         if isinstance(self._samples, h5py.Group):
             dataset = h5py.h5d.open(self._samples.id, b"%d" % index)
             return dataset.get_offset(), dataset.shape[0]
         size = self._samples.shape[1]
-        return self._samples.id.get_offset() + 8 * size * index, size
+        return self._samples.id.get_offset() + BYTES_PER_VALUE * size * index, size
 
-    def _put(self, offset: int, values: Array) -> None:
-        rest = values.data.cast("B")
-        while rest:
-            written = os.pwrite(self._raw.fileno(), rest, offset)
-            rest, offset = rest[written:], offset + written
+    def _write_at(self, offset: int, values: Array) -> None:
+        unwritten = values.data.cast("B")
+        while unwritten:
+            byte_count = os.pwrite(self._raw_file.fileno(), unwritten, offset)
+            unwritten = unwritten[byte_count:]
+            offset += byte_count
 
     def close(self) -> None:
+        """Close the file, which also releases the lock."""
         self.file.close()
-        self._raw.close()
+        self._raw_file.close()
 
     def __enter__(self) -> Self:
         return self

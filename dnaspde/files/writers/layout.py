@@ -1,6 +1,7 @@
 """The points and cells that a field's values are stored and drawn on."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,53 +10,101 @@ from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.files.grid_cells import GRID_CELLS, grid_cells
 from dnaspde.grid.grid import Grid
 
-MAX_LISTED_POINTS = 2**20  # a larger grid's cells are left implicit: they would fill 8 samples
-NODES = {  # of degree 1 and 2
-    "interval": (2, 3),
-    "triangle": (3, 6),
-    "quadrilateral": (4, 9),
-    "tetrahedron": (4, 10),
-    "hexahedron": (8, 27),
+# The cells of a larger grid are left implicit. In 3D they would take the room of 8 samples.
+MAX_LISTED_POINTS = 2**20
+BYTES_PER_VALUE = 8  # files hold 64-bit floats and integers
+BYTES_PER_POINT = 4 * BYTES_PER_VALUE  # three coordinates, and an entry of `node_index`
+
+
+class NodeCounts(NamedTuple):
+    """How many nodes a Lagrange cell has at degree 1, and at degree 2."""
+
+    linear: int
+    quadratic: int
+
+
+NODES_PER_CELL = {
+    "interval": NodeCounts(2, 3),
+    "triangle": NodeCounts(3, 6),
+    "quadrilateral": NodeCounts(4, 9),
+    "tetrahedron": NodeCounts(4, 10),
+    "hexahedron": NodeCounts(8, 27),
 }
 
 
 @dataclass(frozen=True)
 class Layout:
-    points: Array  # (points, dimension)
+    """A whole mesh or grid as files and pictures show it, and the order of a sample's values on it.
+
+    A sample has a value at each point, or else one in each cell.
+
+    Attributes:
+        points: The nodes of the cells, shape (points, dimension).
+        cell: The cell type, such as "triangle".
+        cells: Each cell's rows of `points` in VTK's order, shape (cells, nodes per cell). None for
+            a large grid.
+        node_index: Each point's position in the mesh file, or -1. None for a grid.
+        transfer: The matrix from all ranks' dofs to the stored values. None for a grid, whose
+            values are stored as they are.
+        shape: A grid's number of points along each axis. None for a mesh.
+        centres: The cells' centres, shape (cells, dimension), if the values belong to the cells.
+    """
+
+    points: Array
     cell: str
-    cells: Array | None  # (cells, nodes), in VTK's order; None for a large grid
-    node_index: Array | None = None  # each point's position in the mesh file, or -1
-    transfer: TransferMatrix | None = None  # from all ranks' dofs to the stored values
-    shape: tuple[int, ...] | None = None  # of a grid
-    centres: Array | None = None  # of the cells, if the values belong to those
+    cells: Array | None
+    node_index: Array | None = None
+    transfer: TransferMatrix | None = None
+    shape: tuple[int, ...] | None = None
+    centres: Array | None = None
 
     @property
     def on_cells(self) -> bool:
+        """Whether the values belong to the cells, and not to the points."""
         return self.centres is not None
 
     @property
     def size(self) -> int:
+        """The number of values in a stored sample."""
         return len(self.points) if self.transfer is None else self.transfer.shape[0]
 
     @property
-    def bytes(self) -> int:
-        """At most what it takes in a file."""
-        tables = (self.cells, self.centres, self.straight_cells)
-        return 32 * len(self.points) + sum(table.nbytes for table in tables if table is not None)
+    def sample_bytes(self) -> int:
+        """The bytes that a sample takes in the store."""
+        return BYTES_PER_VALUE * self.size
+
+    @property
+    def max_mesh_bytes(self) -> int:
+        """An upper bound on the bytes that the points and cells take in the store."""
+        cell_arrays = (self.cells, self.centres, self.straight_cells)
+        cell_bytes = sum(array.nbytes for array in cell_arrays if array is not None)
+        return BYTES_PER_POINT * len(self.points) + cell_bytes
 
     @property
     def straight_cells(self) -> Array | None:
-        """The cells' corners, where their degree is too high for XDMF."""
-        corners, quadratic = NODES[self.cell]
-        too_high = self.cells is not None and self.cells.shape[1] > quadratic
-        return self.cells[:, :corners] if self.cells is not None and too_high else None
+        """The cells' vertices if their degree is above 2, which XDMF cannot show; else None."""
+        node_counts = NODES_PER_CELL[self.cell]
+        if self.cells is None or self.cells.shape[1] <= node_counts.quadratic:
+            return None
+        return self.cells[:, : node_counts.linear]
 
     def arrange(self, parts: list[Array]) -> Array:
-        """Rows of stored values, from each rank's rows of owned ones."""
-        return parts[0] if self.transfer is None else self.transfer.apply(np.hstack(parts))
+        """Turn the samples that were gathered from the ranks into stored values.
+
+        Args:
+            parts: For each rank in order, an array of shape (samples, owned dofs).
+
+        Returns:
+            An array of shape (samples, size).
+        """
+        if self.transfer is None:
+            return parts[0]
+        return self.transfer.apply(np.hstack(parts))
 
 
 def grid_layout(grid: Grid) -> Layout:
-    listed = grid.size <= MAX_LISTED_POINTS or grid.dimension == 1
-    cells = grid_cells(grid.shape) if listed else None
+    """Return the layout of a grid, with the points in C order: x varies slowest."""
+    # XDMF has structured topologies in 2D and 3D only, so a line always lists its cells.
+    lists_cells = grid.size <= MAX_LISTED_POINTS or grid.dimension == 1
+    cells = grid_cells(grid.shape) if lists_cells else None
     return Layout(grid.points, GRID_CELLS[grid.dimension - 1], cells, shape=grid.shape)

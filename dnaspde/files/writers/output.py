@@ -5,129 +5,196 @@ import json
 import os
 import resource
 import shutil
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import dnaspde
-from dnaspde.core.arguments import Array
 from dnaspde.files.writers import npz, vtu
 from dnaspde.files.writers.atomic import atomic_write, check_writable
-from dnaspde.files.writers.hdf5 import FORMAT_VERSION, Store, is_claimed, lay_out, store_path
+from dnaspde.files.writers.contents import FORMAT_VERSION
+from dnaspde.files.writers.hdf5 import Store, capacity_within, create_store, is_locked, store_path
 from dnaspde.files.writers.layout import Layout
 from dnaspde.files.writers.resume import EarlierRun
-from dnaspde.files.writers.xdmf import Series
+from dnaspde.files.writers.xdmf import XdmfSeries
 
-EXPORTS = {".npz": npz.write, ".vtu": vtu.write}
-ENDINGS = (".xdmf", *EXPORTS)
-FIRST_STEPS = 2**14  # laying out a dataset for each of a million samples would delay the first
+EXPORTERS = {".npz": npz.write, ".vtu": vtu.write}
+SUFFIXES = (".xdmf", *EXPORTERS)
+BASE64_EXPANSION = 4 / 3  # of a .vtu file over the store, and so a bound for any export
+
+# Reserving a dataset for each of a million samples would delay the first. So the store of an .xdmf
+# starts with room for FIRST_STEPS, and is copied to one GROWTH_FACTOR times as large whenever it is
+# full. Both are empirical choices.
+FIRST_STEPS = 2**14
+GROWTH_FACTOR = 8
 
 
 class Output:
-    """Used on one rank. Making it checks the paths, and changes nothing.
+    """The files of one run. Only one rank has this object, so no call is collective.
+
+    Making it checks the paths and changes nothing. A run then calls `start`; for each batch
+    `make_room`, `store.write` and `commit`; and at last `finish`.
+
+    Args:
+        path: The .xdmf, .npz or .vtu file.
+        overwrite: Whether to replace files that exist.
+        resume: Whether to go on from the samples in files that exist.
 
     Attributes:
-        earlier: the run that is resumed, if there is one.
+        path: As given.
+        earlier: The run that is resumed, or None.
+        store: The open store, from `start` on. `make_room` may replace it.
+
+    Raises:
+        ValueError: The files cannot be written or resumed, or another job is writing them.
     """
 
     store: Store
 
     def __init__(self, path: Path, overwrite: bool, resume: bool) -> None:
-        self.path, self._heavy = path, store_path(path)
-        self._export = EXPORTS.get(path.suffix.lower())
-        if path.suffix.lower() not in ENDINGS:
-            raise ValueError(f"The output must end in {', '.join(ENDINGS)}, unlike {path}.")
-        if self._export is None and ":" in path.name:
-            raise ValueError(f"XDMF cannot refer to a file named {self._heavy.name!r}. Rename it.")
+        self.path = path
+        self._store_path = store_path(path)
+        suffix = path.suffix.lower()
+        self._is_xdmf = suffix == ".xdmf"
+        self._exporter = EXPORTERS.get(suffix)
+        self._may_replace = overwrite or resume
+
+        if suffix not in SUFFIXES:
+            raise ValueError(f"The output must end in {', '.join(SUFFIXES)}, unlike {path}.")
+        if self._is_xdmf and ":" in path.name:  # a colon parts the file's name from the dataset's
+            raise ValueError(
+                f"XDMF cannot refer to a file named {self._store_path.name!r}. Rename it."
+            )
         if overwrite and resume:
             raise ValueError("--overwrite starts again and --resume goes on: pass one of them.")
-        self._may_replace = overwrite or resume
-        for file in (path, self._heavy):
+        for file in (path, self._store_path):
             check_writable(file, self._may_replace, "--overwrite or --resume")
-        self._require_unused()
-        self.earlier = (
-            EarlierRun(path) if resume and (path.exists() or self._heavy.exists()) else None
-        )
+        self._require_unlocked()
+
+        self.earlier: EarlierRun | None = None
+        if resume and (path.exists() or self._store_path.exists()):
+            self.earlier = EarlierRun(path)
 
     def start(self, layout: Layout, meta: dict[str, Any]) -> None:
-        self._layout, earlier = layout, self.earlier
-        self._meta = json.loads(json.dumps({
-            "format_version": FORMAT_VERSION,
-            "package_version": dnaspde.__version__,
-            **meta,
-            "cell": layout.cell,
-            "dimension": layout.points.shape[1],
-            "shape": layout.shape,
-        }))  # fmt: skip
-        self._require_unused()
+        """Open the store, which holds the earlier run's samples if there is one.
+
+        Args:
+            layout: The points and cells that the samples lie on.
+            meta: The run's settings, with at least "count" and "name". JSON must be able to hold
+                them.
+
+        Raises:
+            ValueError: The disk is too small, or another job has taken the files meanwhile.
+        """
+        self._layout = layout
+        self._meta = _complete_meta(meta, layout)
+        self._require_unlocked()
         if not self._may_replace:  # another job may have finished since the first look
-            check_writable(self.path, False)
-        same_store = earlier and earlier.store and earlier.meta["count"] == meta["count"]
-        kept = earlier.finished if earlier and same_store else 0
-        copies = 1 + bool(self._export) * 4 / 3  # the store, and an export that may be base64
-        needed = 8 * layout.size * (meta["count"] * copies - kept)
-        if needed > (free := shutil.disk_usage(self.path.parent).free):
-            raise ValueError(
-                f"{meta['count']} samples need {needed / 1e9:.3g} GB on disk, and the disk of "
-                f"{self.path} has {free / 1e9:.3g} GB free. Draw fewer, or write elsewhere."
-            )
-        if earlier and same_store:
-            self._open()
+            check_writable(self.path, overwrite=False)
+
+        earlier = self.earlier
+        if earlier and earlier.store and earlier.meta["count"] == meta["count"]:
+            self._require_disk_space(samples_in_place=earlier.finished)
         else:
-            self._lay_out(*((earlier.finished, earlier.read) if earlier else (0, None)))
+            self._require_disk_space(samples_in_place=0)
+            self._replace_store(copy_from=earlier)
+        self._open_store()
 
     def make_room(self, count: int) -> None:
-        """For the first `count` samples."""
-        if count > self.store.room:
-            with self.store as old:
-                self._lay_out(old.finished, old.read, count)
-        if count > self.store.room:
+        """Enlarge the store, if need be, to hold the first `count` samples.
+
+        Raises:
+            OSError: They would exceed the process's limit on the size of a file.
+        """
+        if count <= self.store.capacity:
+            return
+        with self.store as old_store:
+            self._replace_store(copy_from=old_store, min_capacity=count)
+            self._open_store()
+        if count > self.store.capacity:
             raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
 
-    def _lay_out(self, finished: int, read: Callable[[int], Array] | None, least: int = 0) -> None:
-        """A new store with the finished samples, in the place of any old one."""
-        layout, room = self._layout, self._meta["count"]
-        if not self._export:
-            room = min(room, max(FIRST_STEPS, 8 * finished, least))
-        if (limit := resource.getrlimit(resource.RLIMIT_FSIZE)[0]) != resource.RLIM_INFINITY:
-            fitting = (limit - layout.bytes - 2**15) // (8 * layout.size + 1024)
-            room = min(room, max(fitting, finished, 1))
-        with atomic_write(self._heavy) as draft:
-            lay_out(draft, layout, self._meta, room, stepwise=self._export is None)
-            with Store(draft, writable=True) as store:
-                for index in range(finished):
-                    store.write(index, read(index))  # type: ignore[misc]
-                store.commit(finished)
-            if not self._export and not finished:
-                self.path.unlink(missing_ok=True)  # its steps would point at empty places
-        self._open()
-
-    def _open(self) -> None:
-        self.store = Store(self._heavy, writable=True)
-        self.store.claim()
-        self._series = None if self._export else Series(self.path, self.store)
-
-    def _require_unused(self) -> None:
-        if is_claimed(self._heavy):
-            raise ValueError(f"Another job is writing {self.path}. Write to another file.")
-
     def commit(self, finished: int) -> None:
+        """Record that the first `finished` samples are written, which lets readers see them."""
         self.store.commit(finished)
         if self._series:
             self._series.update()
 
     def drop_if_empty(self) -> None:
-        """A run that fails before its first sample must not stand in the next one's way."""
-        if not self.store.finished:
-            self._heavy.unlink(missing_ok=True)
-            if not self._export:
-                self.path.unlink(missing_ok=True)
+        """Remove the files of a run that has no sample, so that they do not block the next one."""
+        if self.store.finished:
+            return
+        self._store_path.unlink(missing_ok=True)
+        if self._is_xdmf:
+            self.path.unlink(missing_ok=True)
 
     def finish(self) -> None:
-        """The store of an .npz or .vtu is kept for as long as samples are missing."""
-        if self._export and self.store.finished:
+        """Export the finished samples if the output is an .npz or .vtu file, and close the store.
+
+        The store of an export is kept for as long as samples are missing.
+        """
+        if self._exporter and self.store.finished:
             with atomic_write(self.path) as draft:
-                self._export(draft, self.store)
+                self._exporter(draft, self.store)
             if self.store.finished == self._meta["count"]:
-                self._heavy.unlink()
+                self._store_path.unlink()
         self.store.close()
+
+    def _require_unlocked(self) -> None:
+        if is_locked(self._store_path):
+            raise ValueError(f"Another job is writing {self.path}. Write to another file.")
+
+    def _require_disk_space(self, samples_in_place: int) -> None:
+        count = self._meta["count"]
+        copies = 1 if self._is_xdmf else 1 + BASE64_EXPANSION  # the store, and any export
+        needed = self._layout.sample_bytes * (count * copies - samples_in_place)
+        free = shutil.disk_usage(self.path.parent).free
+        if needed > free:
+            raise ValueError(
+                f"{count} samples need {needed / 1e9:.3g} GB on disk, and the disk of "
+                f"{self.path} has {free / 1e9:.3g} GB free. Draw fewer, or write elsewhere."
+            )
+
+    def _replace_store(self, copy_from: Store | EarlierRun | None, min_capacity: int = 0) -> None:
+        """Put a new store, with the finished samples of `copy_from`, in place of any old one."""
+        finished = copy_from.finished if copy_from else 0
+        capacity = self._choose_capacity(finished, min_capacity)
+        with atomic_write(self._store_path) as draft:
+            create_store(
+                draft, self._layout, self._meta, capacity, dataset_per_sample=self._is_xdmf
+            )
+            with Store(draft, writable=True) as store:
+                if copy_from:
+                    for index in range(finished):
+                        store.write(index, copy_from.read(index))
+                store.commit(finished)
+            if self._is_xdmf and not finished:
+                self.path.unlink(missing_ok=True)  # its steps would point at unwritten datasets
+
+    def _choose_capacity(self, finished: int, min_capacity: int) -> int:
+        capacity = self._meta["count"]
+        if self._is_xdmf:
+            capacity = min(capacity, max(FIRST_STEPS, GROWTH_FACTOR * finished, min_capacity))
+        # Under `ulimit -f` the run keeps the samples that fit, and fails only at the next one.
+        file_size_limit, _ = resource.getrlimit(resource.RLIMIT_FSIZE)
+        if file_size_limit != resource.RLIM_INFINITY:
+            fitting = capacity_within(file_size_limit, self._layout)
+            capacity = min(capacity, max(fitting, finished, 1))
+        return capacity
+
+    def _open_store(self) -> None:
+        self.store = Store(self._store_path, writable=True)
+        self.store.lock()
+        self._series = XdmfSeries(self.path, self.store) if self._is_xdmf else None
+
+
+def _complete_meta(settings: dict[str, Any], layout: Layout) -> dict[str, Any]:
+    """Add the versions and the kind of mesh, and return a copy as a reader would get it."""
+    meta = {
+        "format_version": FORMAT_VERSION,
+        "package_version": dnaspde.__version__,
+        **settings,
+        "cell": layout.cell,
+        "dimension": layout.points.shape[1],
+        "shape": layout.shape,
+    }
+    return json.loads(json.dumps(meta))

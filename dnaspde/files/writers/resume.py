@@ -2,80 +2,125 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.files.stored import load
-from dnaspde.files.writers.hdf5 import FORMAT_VERSION, Store, store_path
+from dnaspde.files.writers.contents import FORMAT_VERSION
+from dnaspde.files.writers.hdf5 import Store, store_path
 from dnaspde.files.writers.layout import Layout
 
-MUST_AGREE = ("model", "seed", "random_stream", "method", "options", "name")
+SETTINGS_THAT_MUST_AGREE = ("model", "seed", "random_stream", "method", "options", "name")
+COORDINATE_RTOL = 1e-12  # of the largest coordinate: nodes may differ by rounding alone
+# Of a sample's range. An empirical choice: it leaves room for an iterative solver's error on other
+# ranks, while other random numbers change a sample by about its whole range.
+SAMPLE_RTOL = 1e-5
 
 
 class EarlierRun:
-    """From its store, sample by sample; or else from the finished file."""
+    """The run that `--resume` goes on from.
+
+    Its samples are read one at a time from its store. If it has none, as after a complete .npz or
+    .vtu file was written, all of them are loaded from that file.
+
+    Attributes:
+        path: The output file.
+        store: Its open store, or None.
+        meta: The run's settings.
+        finished: How many samples it has.
+
+    Raises:
+        ValueError: The file is damaged, not from dnaspde, or from a later release.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.path, heavy = path, store_path(path)
-        self.store = None
-        if heavy.exists():
-            try:
-                self.store = Store(heavy)
-            except (OSError, KeyError, ValueError):
-                raise ValueError(
-                    f"Cannot resume {heavy}: it is damaged, or not from dnaspde."
-                ) from None
-            self.meta, self.finished, mesh = self.store.meta, self.store.finished, self.store.mesh()
-            self._nodes, self._cells = mesh["nodes"], mesh.get("cells")
+        self.path = path
+        self.store = _open_store_if_any(path)
+        if self.store:
+            mesh = self.store.read_mesh()
+            self.meta = self.store.meta
+            self.finished = self.store.finished
+            self._nodes = mesh.nodes
+            self._cells = mesh.cells
         else:
             stored = load(path)
-            self.meta, self.finished, self._samples = (
-                stored.meta,
-                len(stored.samples),
-                stored.samples,
-            )
-            self._nodes, self._cells = stored.nodes, stored.cells
+            self.meta = stored.meta
+            self.finished = len(stored.samples)
+            self._nodes = stored.nodes
+            self._cells = stored.cells
+            self._samples = stored.samples
         if self.meta["format_version"] > FORMAT_VERSION:
             self._refuse("it is from a later dnaspde")
 
     def read(self, index: int) -> Array:
+        """Return one of the finished samples, shape (values,)."""
         return self.store.read(index) if self.store else self._samples[index]
 
     def check_settings(self, meta: dict[str, Any]) -> None:
-        """Those that `meta` has so far."""
-        for name in filter(meta.__contains__, MUST_AGREE):
-            theirs, ours = self.meta.get(name), json.loads(json.dumps(meta[name]))
-            if name == "options" and (theirs := theirs or {}) != ours:
-                flags = [f"--{k}" for k in theirs | ours if theirs.get(k) != ours.get(k)]
-                self._refuse(f"its options differ in {', '.join(flags)}: they were {theirs}")
-            if theirs != ours:
-                self._refuse(f"its {name.replace('_', ' ')} is {theirs}, not {ours}")
+        """Raise ValueError if the new run's settings differ, or it asks for too few samples.
+
+        Args:
+            meta: The new run's settings. Only "count" is required, so that those that are known
+                early can be checked before the field is set up.
+        """
+        for name in SETTINGS_THAT_MUST_AGREE:
+            if name not in meta:
+                continue
+            old = self.meta.get(name)
+            new = json.loads(json.dumps(meta[name]))  # as a file holds it: tuples become lists
+            if name == "options":
+                self._check_options(old or {}, new)
+            elif old != new:
+                self._refuse(f"its {name.replace('_', ' ')} is {old}, not {new}")
         if self.finished > meta["count"]:
             self._refuse(f"it has {self.finished} samples, more than the {meta['count']} asked for")
 
     def check_mesh(self, layout: Layout) -> None:
-        points, cells = layout.points, layout.cells
-        nodes, slack = self._nodes[:, : self.meta["dimension"]], 1e-12 * np.abs(points).max()
-        if (
-            nodes.shape != points.shape
-            or np.abs(nodes - points).max() > slack
-            or (
-                cells is not None
-                and not np.array_equal(np.sort(np.asarray(self._cells)), np.sort(cells))
-            )
-        ):
+        """Raise ValueError if the new run has other points or cells."""
+        if self._points_differ(layout.points) or self._cells_differ(layout.cells):
             self._refuse("its mesh is another")
 
     def check_sample(self, values: Array) -> None:
-        """The last one, drawn again, shows whatever else has changed."""
+        """Raise ValueError unless `values`, the last finished sample drawn again, matches it.
+
+        This shows the changes that the settings do not record.
+        """
         stored = self.read(self.finished - 1)
-        if np.abs(values - stored).max() > 1e-5 * (np.ptp(stored) or np.abs(stored).max()):
+        scale = np.ptp(stored) or np.abs(stored).max()  # a constant sample has no range
+        if np.abs(values - stored).max() > SAMPLE_RTOL * scale:
             self._refuse(
                 f"its last sample, from dnaspde {self.meta['package_version']}, is not the one "
                 "that the seed gives now, so the random stream differs"
             )
 
-    def _refuse(self, cause: str) -> None:
+    def _check_options(self, old: dict[str, Any], new: dict[str, Any]) -> None:
+        if old != new:
+            flags = [f"--{name}" for name in old | new if old.get(name) != new.get(name)]
+            self._refuse(f"its options differ in {', '.join(flags)}: they were {old}")
+
+    def _points_differ(self, points: Array) -> bool:
+        old_points = self._nodes[:, : self.meta["dimension"]]
+        if old_points.shape != points.shape:
+            return True
+        return np.abs(old_points - points).max() > COORDINATE_RTOL * np.abs(points).max()
+
+    def _cells_differ(self, cells: Array | None) -> bool:
+        if cells is None:  # a large grid, whose cells follow from its points
+            return False
+        # The order of the nodes within a cell does not matter.
+        return not np.array_equal(np.sort(np.asarray(self._cells)), np.sort(cells))
+
+    def _refuse(self, cause: str) -> NoReturn:
         raise ValueError(f"Cannot resume {self.path}: {cause}. Write to another file.")
+
+
+def _open_store_if_any(output: Path) -> Store | None:
+    path = store_path(output)
+    if not path.exists():
+        return None
+    try:
+        return Store(path)
+    except (OSError, KeyError, ValueError):
+        raise ValueError(f"Cannot resume {path}: it is damaged, or not from dnaspde.") from None

@@ -2,13 +2,15 @@
 
 import json
 import os
+from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
 from dnaspde.files.writers.atomic import atomic_write
 from dnaspde.files.writers.hdf5 import Store
 
-TOPOLOGIES = {
+# XDMF's name for a cell type with that many nodes.
+TOPOLOGY_TYPES = {
     ("interval", 2): "Polyline",
     ("interval", 3): "Edge_3",
     ("triangle", 3): "Triangle",
@@ -23,68 +25,102 @@ TOPOLOGIES = {
 FOOTER = b"</Grid>\n</Domain>\n</Xdmf>\n"
 
 
-class Series:
-    """The file is complete XML after every call."""
+class XdmfSeries:
+    """An .xdmf file that shows a store's finished samples as the steps of a time series.
+
+    Making it writes the file anew. The file is complete XML after every call.
+    """
 
     def __init__(self, path: Path, store: Store) -> None:
-        self._path, self._store = path, store
-        heavy = Path(store.file.filename).name
-        # VTK drops blanks and accented letters from the start of a name.
-        self._heavy = escape(heavy if "!" <= heavy[0] <= "~" else f"./{heavy}")
-        points = len(store.file["points"])
-        if "cells" in store.file:
-            cells = "straight_cells" if "straight_cells" in store.file else "cells"
-            count, nodes = store.file[cells].shape
-            topology = (
-                f'"{TOPOLOGIES[store.meta["cell"], nodes]}" NumberOfElements="{count}" '
-                f'NodesPerElement="{nodes}">{self._item(cells, "Int", count, nodes)}'
-            )
-        else:
-            shape = store.meta["shape"]
-            topology = f'"{len(shape)}DSMesh" Dimensions="{" ".join(map(str, shape))}">'
-        self._mesh = (
-            f"<Topology TopologyType={topology}</Topology>\n"
-            f'<Geometry GeometryType="XYZ">{self._item("points", "Float", points, 3)}</Geometry>\n'
-        )
-        on_cells = "centres" in store.file
-        self._centre = "Cell" if on_cells else "Node"
-        self._shape: list[int] = [count if on_cells else points] if "cells" in store.file else shape
-        meta = json.dumps(store.meta)
-        header = (
-            '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'
-            f'<Information Name="dnaspde" Value="{escape(meta)}"/>\n'
-            '<Grid Name="samples" GridType="Collection" CollectionType="Temporal">\n'
-        )
-        self._steps = store.finished
+        self._path = path
+        self._store = store
+        self._store_name = _store_name_in_xml(store)
+        # These are the same in every step.
+        self._mesh_xml = self._topology() + self._geometry()
+        self._centring = "Cell" if "centres" in store.file else "Node"
+        self._sample_shape = _sample_shape(store)
+
+        self._step_count = store.finished
         with atomic_write(path) as draft, draft.open("wb") as file:
-            file.write(header.encode())
-            file.writelines(self._step(index).encode() for index in range(self._steps))
+            file.write(self._header().encode())
+            file.writelines(self._step(index).encode() for index in range(self._step_count))
             file.write(FOOTER)
 
     def update(self) -> None:
         """Add the steps that the store has finished since the last call."""
         with self._path.open("r+b", buffering=0) as file:
-            while self._steps < self._store.finished:
-                text = self._step(self._steps).encode() + FOOTER
-                end = file.seek(-len(FOOTER), os.SEEK_END)
+            while self._step_count < self._store.finished:
+                step = self._step(self._step_count).encode()
+                footer_offset = file.seek(-len(FOOTER), os.SEEK_END)
                 # Growing the file first means that a full disk leaves only blanks at its end.
                 file.seek(0, os.SEEK_END)
-                blanks = b" " * (len(text) - len(FOOTER))
+                blanks = b" " * len(step)
                 while blanks:
-                    blanks = blanks[file.write(blanks) :]
-                os.pwrite(file.fileno(), text, end)
-                self._steps += 1
+                    byte_count = file.write(blanks)
+                    blanks = blanks[byte_count:]
+                os.pwrite(file.fileno(), step + FOOTER, footer_offset)
+                self._step_count += 1
+
+    def _header(self) -> str:
+        meta = json.dumps(self._store.meta)
+        return (
+            '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'
+            f'<Information Name="dnaspde" Value="{escape(meta)}"/>\n'
+            '<Grid Name="samples" GridType="Collection" CollectionType="Temporal">\n'
+        )
+
+    def _topology(self) -> str:
+        file = self._store.file
+        meta = self._store.meta
+        if "cells" not in file:  # a large grid, which is written as a structured mesh
+            shape = meta["shape"]
+            return (
+                f'<Topology TopologyType="{len(shape)}DSMesh" Dimensions="{_dimensions(shape)}">'
+                "</Topology>\n"
+            )
+        dataset = "straight_cells" if "straight_cells" in file else "cells"
+        cell_count, nodes_per_cell = file[dataset].shape
+        topology_type = TOPOLOGY_TYPES[meta["cell"], nodes_per_cell]
+        cells = self._data_item(dataset, "Int", (cell_count, nodes_per_cell))
+        return (
+            f'<Topology TopologyType="{topology_type}" NumberOfElements="{cell_count}" '
+            f'NodesPerElement="{nodes_per_cell}">{cells}</Topology>\n'
+        )
+
+    def _geometry(self) -> str:
+        points = self._data_item("points", "Float", self._store.file["points"].shape)
+        return f'<Geometry GeometryType="XYZ">{points}</Geometry>\n'
 
     def _step(self, index: int) -> str:
-        values = self._item(f"samples/{index}", "Float", *self._shape)
+        values = self._data_item(f"samples/{index}", "Float", self._sample_shape)
         return (
-            f'<Grid Name="sample" GridType="Uniform">\n<Time Value="{index}"/>\n{self._mesh}'
+            f'<Grid Name="sample" GridType="Uniform">\n<Time Value="{index}"/>\n{self._mesh_xml}'
             f'<Attribute Name="{escape(self._store.meta["name"])}" AttributeType="Scalar" '
-            f'Center="{self._centre}">{values}</Attribute>\n</Grid>\n'
+            f'Center="{self._centring}">{values}</Attribute>\n</Grid>\n'
         )
 
-    def _item(self, name: str, kind: str, *shape: int) -> str:
+    def _data_item(self, dataset: str, data_type: str, shape: Sequence[int]) -> str:
         return (
-            f'<DataItem Dimensions="{" ".join(map(str, shape))}" DataType="{kind}" '
-            f'Precision="8" Format="HDF">{self._heavy}:/{name}</DataItem>'
+            f'<DataItem Dimensions="{_dimensions(shape)}" DataType="{data_type}" '
+            f'Precision="8" Format="HDF">{self._store_name}:/{dataset}</DataItem>'
         )
+
+
+def _store_name_in_xml(store: Store) -> str:
+    name = Path(store.file.filename).name
+    # VTK drops blanks and accented letters from the start of a name.
+    starts_with_visible_ascii = "!" <= name[0] <= "~"
+    return escape(name if starts_with_visible_ascii else f"./{name}")
+
+
+def _sample_shape(store: Store) -> Sequence[int]:
+    """Return the shape that XDMF expects of a sample: flat, except on a structured mesh."""
+    if "cells" not in store.file:
+        return store.meta["shape"]
+    if "centres" in store.file:
+        return (len(store.file["cells"]),)
+    return (len(store.file["points"]),)
+
+
+def _dimensions(shape: Sequence[int]) -> str:
+    return " ".join(map(str, shape))
