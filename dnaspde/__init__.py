@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from dnaspde.models.matern import Matern as Matern
     from dnaspde.models.smooth import Cauchy as Cauchy
     from dnaspde.models.smooth import Gaussian as Gaussian
+    from dnaspde.points.field import PointField as PointField
     from dnaspde.studies.compare import compare as compare
 
 # Names load on first use, so that importing the package neither needs DOLFINx nor starts MPI.
@@ -46,6 +47,7 @@ _MODULE_OF = {
     "SpectralDensity": "models.custom",
     "Matern": "models.matern",
     "MeshField": "fem.field",
+    "PointField": "points.field",
     "compare": "studies.compare",
     "coupled": "fem.coupling",
     "load": "files.stored",

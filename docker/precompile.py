@@ -21,3 +21,7 @@ for each, degree, method in itertools.product(meshes, (1, 2), ("neumann", "robin
     # A fractional power needs every form.
     space = fem.functionspace(each, ("Lagrange", degree))
     MeshField(space, Matern(nu=0.7, length=1), method=method).sample(seed=0)
+
+# The kernels for one sample and for a batch. On another kind of processor they are built again.
+for count in (1, 2):
+    MeshField(meshes[1], Matern(nu=1, length=1), method="vecchia").samples(count, seed=0)

@@ -22,7 +22,9 @@ UNIT_SQUARE = "box:1x1"  # stands in for a missing DOMAIN; its counts are not us
 @click.option("--cells", metavar="8,16", help="Cells along a box.  [default: 8,16,32,64,128]")
 @click.option("--cell-size", metavar="0.1,0.05", help="Cell sizes for a .geo file.")
 @click.option("--extensions", metavar="0,0.25", help="Distances on every side.  [default: 0,ℓ,2ℓ]")
-@click.option("--methods", default=METHODS, show_default=True, help="Also dirichlet, embed-fe.")
+@click.option(
+    "--methods", default=METHODS, show_default=True, help="Also vecchia, dirichlet, embed-fe."
+)
 @click.option("--tol", default=0.02, show_default=True, help="The verdict's error over σ².")
 @click.option("--samples", default=0, help="Add a Monte Carlo estimate from this many.")
 @click.option("--batches", default=40, show_default=True, help="For its error bars.")

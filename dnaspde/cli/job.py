@@ -41,5 +41,5 @@ def checked_world_comm() -> Comm:
 
 
 def as_mpi(comm: Comm) -> MPI.Intracomm:
-    """Tell the type checker that `comm` is mpi4py's, as it is with several ranks or with DOLFINx."""
+    """Tell the type checker that `comm` is mpi4py's, as with several ranks or with DOLFINx."""
     return cast("MPI.Intracomm", comm)

@@ -60,11 +60,18 @@ class Problem:
         self.domain = DomainArgument.parse(flags.domain, flags.extent)
         _check_flags_suit_domain(flags, self.domain)
         self.model = _build_model(flags)
+        self._recorded_method: str | None = None
 
     @property
     def on_grid(self) -> bool:
         """Whether the domain is a grid, which every rank holds whole, and not a mesh."""
         return self.domain.kind == "grid"
+
+    def follow(self, earlier_meta: dict[str, Any] | None) -> None:
+        """Let "auto" take the method of the run that is resumed, whatever it would choose today."""
+        # On a grid, "auto" records the name of a method that is not quite the same.
+        if earlier_meta and self.flags.method == "auto" and not self.on_grid:
+            self._recorded_method = earlier_meta.get("method")
 
     def build_field(self, comm: Comm) -> GridField | MeshField:
         """Build the field. A mesh is distributed over `comm`, and the call is then collective."""
@@ -97,7 +104,7 @@ class Problem:
         return dnaspde.MeshField(
             dolfinx.fem.functionspace(mesh, ELEMENTS[flags.space or DEFAULT_SPACE]),
             self.model,
-            method=flags.method,
+            method=self._recorded_method or flags.method,
             groups=parse_groups(flags.groups, getattr(mesh, "boundary_groups", {})),
             normalise=flags.normalise,
             petsc_options=parse_petsc_options(flags.petsc_options),
@@ -125,7 +132,9 @@ class Problem:
             "model": str(self.model),
             "method": f"{field.method}: {field.description}",
         }
-        if self.flags.method == "auto":
+        if self._recorded_method:
+            lines["why"] = "the run was begun with it"
+        elif self.flags.method == "auto":
             lines["why"] = field.reason
         return lines
 

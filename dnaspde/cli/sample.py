@@ -12,6 +12,7 @@ from dnaspde.cli.job import checked_world_comm
 from dnaspde.cli.options import ProblemFlags, bundle_flags, problem_options
 from dnaspde.cli.problem import Problem, output_layout, print_summary
 from dnaspde.cli.sampling_loop import SamplingLoop, explain_write_errors, resume_advice
+from dnaspde.core.field import Field
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.core.pointwise import log_moments, lognormal
@@ -73,10 +74,12 @@ def sample(
     # The output is checked before the field is built, which may take long.
     writer = _check_output(problem, run_flags, job.world)
     seed, resumed = _agree_on_start(writer, run_flags, job.world)
+    problem.follow(job.world.bcast(writer.earlier.meta if writer and writer.earlier else None))
 
     field = problem.build_field(job.comm)
     layout = output_layout(field)
-    sampler = lognormal(field, **moments) if is_lognormal else field
+    gaussian: Field[Any] = field
+    sampler = lognormal(gaussian, **moments) if is_lognormal else gaussian
     loop = SamplingLoop(sampler, layout, job, seed)
     meta = _metadata(problem, run_flags, seed, problem.record(field))
     if is_lognormal:

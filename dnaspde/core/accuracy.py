@@ -1,6 +1,7 @@
 """The covariance error, from exact columns of H Hᵀ. To probe a dof is to compute its column."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -21,6 +22,7 @@ HINTED_SHARE = 0.75  # of the probes go where the hints point
 FOLLOW_UP_ROUNDS = 3  # in which the others go where the largest errors have shown
 
 TIE_BREAK_SIZE = 1e-9  # relative to a score; below float32's spacing, so it only orders equal ones
+PLACE_DECIMALS = 10  # dofs whose tie breakers agree this far are taken to share a point
 
 # What is kept for a plot of the covariance against distance.
 MAX_CURVES = 6
@@ -47,9 +49,12 @@ class Check:
         curves: For the points of a few probes with large errors, worst first, some distances from
             the point in correlation lengths, and the field's covariances at them.
         tol: The field's tolerance.
-        cause: The likely cause of the error: "boundary", "cell size", "period", "curvature" or
-            "varying length".
+        cause: The likely cause of the error: "boundary", "cell size", "period", "curvature",
+            "varying length", "neighbours" or "ill-conditioning".
         advice: What to change.
+        increment_range: The least and the greatest Var(u_i - u_j) over the model's, for some pairs
+            of neighbouring dofs, the closest among them. It shows a field that is too smooth or
+            too rough on its finest cells, which `max_error` does not.
     """
 
     max_error: float
@@ -62,6 +67,7 @@ class Check:
     tol: float = 0.0
     cause: str = ""
     advice: str = ""
+    increment_range: tuple[float, float] = (math.nan, math.nan)  # unknown in older pickles
 
     @property
     def meets_tol(self) -> bool:
@@ -82,11 +88,14 @@ class Check:
         """Return the lines of the printed report, by their labels."""
         first, second = map(format_point, self.where)
         least, greatest = self.variance_range
+        smoothest, roughest = self.increment_range
         verdict = "within" if self.meets_tol else "above"
         return {
             "error": f"{self.max_error:.3g} of the variance, {verdict} tol={self.tol:g}",
             "where": f"at {first}" if first == second else f"between {first} and {second}",
             "variance": f"{least:.4g} to {greatest:.4g} times the model's",
+            "detail": f"neighbours' differences have {smoothest:.3g} to {roughest:.3g} times the "
+            "model's variance",
             "cause": f"{self.cause}, most likely",
             "advice": self.advice,
             "scope": self._scope(),
@@ -115,6 +124,8 @@ class ReferenceModel(Protocol):
     def variance(self) -> float: ...
 
     def correlation(self, r: Array) -> Array: ...
+
+    def semivariogram(self, r: Array) -> Array: ...
 
 
 class _Finding(NamedTuple):
@@ -146,6 +157,7 @@ class CovarianceProbe:
         model: The covariance that the field should have.
         anisotropy_transform: The matrix that turns offsets into correlation lengths, or None if
             the model gives only the variance.
+        max_coincident: The most dofs that may share a point. Only one of those is probed.
 
     Attributes:
         size_global: The number of dofs on all ranks.
@@ -158,7 +170,9 @@ class CovarianceProbe:
         points: Array,
         model: ReferenceModel,
         anisotropy_transform: Array | None,
+        max_coincident: int = 1,
     ) -> None:
+        self._max_coincident = max_coincident
         self._operator = operator
         self._comm = comm
         self._points = points
@@ -217,9 +231,14 @@ class CovarianceProbe:
         rounded = scores[candidates].astype(np.float32).astype(float)
         nudge = TIE_BREAK_SIZE * (np.abs(rounded) + TIE_BREAK_SIZE) * self._tie_breakers[candidates]
         offset = self._owned.start
-        chosen = global_top(self._comm, rounded + nudge, offset + candidates, count).tolist()
-        self._selected[[index - offset for index in chosen if index in self._owned]] = True
-        return chosen
+        rows = np.column_stack([offset + candidates, self._tie_breakers[candidates]])
+        best = global_top(self._comm, rounded + nudge, rows, count * self._max_coincident)
+        indices = best[:, 0].astype(int)
+        places = np.round(best[:, 1], PLACE_DECIMALS) if self._max_coincident > 1 else indices
+        firsts = np.sort(np.unique(places, return_index=True)[1])[:count]
+        covered = indices[np.isin(places, places[firsts])].tolist()
+        self._selected[[index - offset for index in covered if index in self._owned]] = True
+        return indices[firsts].tolist()
 
     def probe(self, global_indices: Sequence[int]) -> None:
         """Compute these dofs' columns and compare them with the model. All ranks pass the same."""
@@ -231,10 +250,13 @@ class CovarianceProbe:
             for point, column, variance in zip(points, columns, variances):
                 self._compare(point, column, variance)
 
-    def result(self, exhaustive: bool = False) -> Check:
+    def result(
+        self, increment_range: tuple[float, float] = (math.nan, math.nan), exhaustive: bool = False
+    ) -> Check:
         """Summarise the probes so far, of which there must be one. `Check.explained` adds a cause.
 
         Args:
+            increment_range: As in `Check`, if it was measured.
             exhaustive: Whether the caller knows that they cover every pair, as by stationarity.
         """
         # In float32, so that the earliest of equal errors wins on any partition.
@@ -248,6 +270,7 @@ class CovarianceProbe:
             exhaustive=exhaustive or len(self._findings) == self.size_global,
             variance_only=self._anisotropy_transform is None,
             curves=self._gather_curves(),
+            increment_range=increment_range,
         )
 
     def _affordable_probes(self) -> int:
@@ -269,12 +292,14 @@ class CovarianceProbe:
         if self._anisotropy_transform is None:
             self._findings.append(_Finding(abs(variance - 1), point, point, variance))
             return
-        distances = np.linalg.norm((self._points - point) @ self._anisotropy_transform.T, axis=1)
-        errors = np.abs(column - self._model.correlation(distances))
+        offsets = self._anisotropy_transform @ (self._points - point).T
+        distances = np.sqrt(np.einsum("ij,ij->j", offsets, offsets))
+        errors = np.nan_to_num(np.abs(column - self._model.correlation(distances)), nan=np.inf)
         np.maximum(self._worst_errors, errors, out=self._worst_errors)
 
-        errors_and_points = np.column_stack([errors, self._points])
-        worst = global_top(self._comm, errors, errors_and_points, 1)[0]
+        local_worst = [errors.argmax()] if len(errors) else []
+        error_and_point = np.column_stack([errors[local_worst], self._points[local_worst]])
+        worst = global_top(self._comm, errors[local_worst], error_and_point, 1)[0]
         finding = _Finding(error=worst[0], point=point, other_point=worst[1:], variance=variance)
         self._findings.append(finding)
         self._keep_curve(finding, distances, column)

@@ -88,25 +88,26 @@ def check_bool(name: str, value: object) -> bool:
 
 
 def check_per_axis(
-    name: str, value: object, check: Callable[[str, object], T]
+    name: str, value: object, check: Callable[[str, object], T], max_axes: int = MAX_AXES
 ) -> T | tuple[T, ...]:
     """Check an argument that is one number, or a number for each axis.
 
     Args:
         name: The argument's name, for messages.
-        value: A number, or a list, tuple or array of one to three.
+        value: A number, or a list, tuple or array of them.
         check: The check for each number, such as `check_positive`.
+        max_axes: The most numbers that it may have.
 
     Returns:
-        One checked number, even if it came in a list, or else a tuple of two or three.
+        One checked number, even if it came in a list, or else a tuple of them.
     """
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if not isinstance(value, list | tuple):
         return check(name, value)
-    if not 1 <= len(value) <= MAX_AXES:
+    if not 1 <= len(value) <= max_axes:
         raise ValueError(
-            f"{name} must have 1 to {MAX_AXES} entries, one for each axis, not {len(value)}."
+            f"{name} must have 1 to {max_axes} entries, one for each axis, not {len(value)}."
         )
     if len(value) == 1:
         return check(name, value[0])

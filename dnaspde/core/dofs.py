@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import Generic, TypeVar
 
@@ -10,11 +11,11 @@ import scipy
 from numpy.typing import ArrayLike
 
 from dnaspde.core.arguments import Array, check_finite_array
-from dnaspde.core.parallel.collectives import Comm
+from dnaspde.core.parallel.collectives import Comm, SerialComm
 
 # Ties are broken by position along this direction, which no mesh follows. Unlike an index, a
 # position does not depend on the partition.
-TIE_BREAK_DIRECTION = np.array([np.pi / 4, np.euler_gamma, 1 / np.e])
+TIE_BREAK_DIRECTION = np.array([np.pi / 4, np.euler_gamma, 1 / np.e, np.log(2)])
 
 PADDED_DIMENSION = 3  # DOLFINx pads every point to this many coordinates, with zeros
 PRINTED_DECIMALS = 12  # so that a rounding error such as 1e-17 is printed as 0
@@ -101,12 +102,43 @@ class Dofs(ABC, Generic[Values]):
             points = points[..., np.newaxis]
         if (
             points.ndim != ndim
-            or points.shape[-1] not in (self.dimension, PADDED_DIMENSION)
+            or points.shape[-1] not in (self.dimension, max(self.dimension, PADDED_DIMENSION))
             or points[..., self.dimension :].any()
         ):
             shape = f"({self.dimension},)" if ndim == 1 else f"(count, {self.dimension})"
             raise ValueError(f"{name} must have shape {shape}, not {np.shape(value)}.")
         return points[..., : self.dimension]
+
+
+class ArrayDofs(Dofs[Array]):
+    """Dofs that are all in one process, whose values users get as an array of this shape."""
+
+    def __init__(self, shape: tuple[int, ...], dimension: int) -> None:
+        self.comm = SerialComm()
+        self.shape = shape
+        self.dimension = dimension
+        self.size_global = math.prod(shape)
+
+    def __str__(self) -> str:
+        return f"{self.size_global} points"
+
+    def check_out(self, out: object) -> None:
+        if out is None:
+            return
+        is_suitable = (
+            isinstance(out, np.ndarray)
+            and out.shape == self.shape
+            and out.dtype.kind == "f"
+            and out.flags.writeable
+        )
+        if not is_suitable:
+            raise ValueError(f"out must be a writable array of floats with shape {self.shape}.")
+
+    def wrap(self, values: Array, out: Array | None = None) -> Array:
+        if out is None:
+            return values.reshape(self.shape)
+        out[...] = values.reshape(self.shape)
+        return out
 
 
 def format_point(point: ArrayLike) -> str:

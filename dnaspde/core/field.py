@@ -248,8 +248,11 @@ class Field(Sampler[Values]):
     ) -> Values | tuple[Values, Values]:
         """Compute the variance of every value; after `condition`, the kriging variance.
 
-        By default it is exact if it is known or takes under about half a minute, and is otherwise
-        estimated from samples with a fixed seed. Collective: every rank passes the same arguments.
+        By default it is exact if it is known or takes under about half a minute. Otherwise it is
+        estimated from samples with a fixed seed; an unconditioned "vecchia" field gives the
+        model's, with the error that its probes found.
+
+        Collective: every rank passes the same arguments.
 
         Args:
             samples: Estimate it from this many samples. 0 insists on the exact values, which can

@@ -79,7 +79,7 @@ def transform(
         ValueError: `field` is not a field, or `function` is not callable.
     """
     if not isinstance(field, Sampler):
-        raise ValueError(f"field must be a MeshField or a GridField, not {field!r:.60}.")
+        raise ValueError(f"field must be a MeshField, GridField or PointField, not {field!r:.60}.")
     with collective_errors(field.comm):
         if not callable(function):
             raise ValueError(f"function must be callable, not {function!r:.60}.")
@@ -128,7 +128,7 @@ def lognormal(
             come with `log_mean` or `log_std`, or a number is invalid or differs between ranks.
     """
     if not isinstance(field, Field):
-        raise ValueError(f"field must be a MeshField or a GridField, not {field!r:.60}.")
+        raise ValueError(f"field must be a MeshField, GridField or PointField, not {field!r:.60}.")
     prior_mean = _in_sample_shape(field.prior.mean, field.dofs.shape)
     prior_sigma = _in_sample_shape(field.prior.sigma, field.dofs.shape)
 

@@ -1,24 +1,16 @@
 """The pointwise variance of a field: the diagonal of H Hᵀ."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from dnaspde.core.arguments import Array, warn
-from dnaspde.core.operators.base import LinearOperator, in_batches, sum_in_place
+from dnaspde.core.operators.base import LinearOperator, Variance, in_batches, sum_in_place
 from dnaspde.core.parallel.collectives import Comm, owned_range
 
 AFFORDABLE = 3e10  # nanoseconds, as in LinearOperator.cost: about half a minute
 MIN_SAMPLES = 1000  # allowed whatever they cost; an estimate's standard error is then 4.5%
 SEED = 2**64 + 1  # fixed, so that a normalised field repeats; far from seeds that users pick
-
-
-class Variance(NamedTuple):
-    """The variances of the owned values, and their relative standard error, which is 0 if exact."""
-
-    values: Array
-    relative_error: float
 
 
 def variance_of(
@@ -43,13 +35,22 @@ def variance_of(
     if samples == 0 or (samples is None and size_global <= affordable_samples):
         return Variance(_exact_variance(operator, comm, size_global), 0.0)
 
+    too_costly = f"The exact variance would cost as much as {size_global} samples."
     if samples is None:
+        close = operator.approximate_diagonal()
+        if close is not None:
+            if close.relative_error > tol:
+                warn(
+                    f"{too_costly} The model's is given. Probes found the field's to be within "
+                    f"{close.relative_error:.1%} of it."
+                )
+            return close
         samples = affordable_samples
     relative_error = math.sqrt(2 / samples)  # the square of a standard normal has variance 2
     if relative_error > tol:
         warn(
-            f"The exact variance would cost as much as {size_global} samples. It was estimated "
-            f"from {samples}, with a standard error of {relative_error:.1%}."
+            f"{too_costly} It was estimated from {samples}, with a standard error of "
+            f"{relative_error:.1%}."
         )
     return Variance(_mean_square(operator, samples), relative_error)
 

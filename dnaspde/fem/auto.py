@@ -1,9 +1,11 @@
 """method="auto": the cheapest method that meets tol, by costs that the problem alone decides.
 
 Nothing here may depend on timings, the machine or the number of ranks, since the choice decides
-which sample a seed gives.
+which sample a seed gives. For the same reason "vecchia" is taken only where the grid or the solve
+would be wrong or far slower: elsewhere a seed keeps the samples that earlier releases gave it.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +16,20 @@ from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.diagnostics.probes import corner_scores
 from dnaspde.fem.diagnostics.report import check
 from dnaspde.fem.embedding.samplers import MAX_POINTS, GridEmbedding
+from dnaspde.fem.embedding.smoothing import MIN_INCREMENT_SHARE
+from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.uniform import uniform_grid
 from dnaspde.fem.methods import (
-    embedding_refusal,
     mesh_solve_refusal,
     plan_grid_embedding,
     plan_method,
+    straight_line_refusal,
 )
 from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.spde.sampler import MAX_NU, estimate_dna_cost
 from dnaspde.grid.fft import POINT_COST
 from dnaspde.models.matern import Matern
+from dnaspde.points import vecchia
 
 # An empirical allowance for the size of a grid's transform, before the grid is chosen.
 GRID_POINTS_PER_DOF = 4
@@ -32,6 +38,13 @@ GRID_POINTS_PER_DOF = 4
 REQUIRED_SPEEDUP = 2
 # The share of the true error that the tests require `check` to find, if it cannot probe every dof.
 PROBED_ERROR_SHARE = 0.8
+
+# A method is left for its cost only if a sample takes this many nanoseconds, and this many times
+# what "vecchia" would take.
+SLOW_SAMPLE = 5e6
+SLOW_RATIO = 10
+MAX_VECCHIA_DOFS = 2**24  # every rank holds all their coordinates: about 3 GB while it orders them
+MIN_BOX_NU = 1  # from this smoothness on, a uniform box is left only if it misses tol
 
 
 class Choice(NamedTuple):
@@ -47,35 +60,141 @@ def choose_method(config: FieldConfig) -> Choice:
         return Choice(plan_method(config, "dna"), "groups or an extension were given")
     if not config.is_stationary:
         return _required_mesh_solve(config, "the length varies")
-    solvable = _is_solvable(config)
-    if solvable and config.domain.plane is None:
+    if _is_solvable(config) and config.domain.plane is None:
         return _required_mesh_solve(config, "the mesh is curved")
+    return _Contest(config).winner()
 
-    grid_allowed = embedding_refusal(config, "embed") is None
-    grid_may_fit = GRID_POINTS_PER_DOF * config.dofs.size_global < MAX_POINTS
-    embedding = None
-    grid_cost = np.inf
-    grid_error = 0.0  # stays 0 unless the size limit makes the grid too coarse
-    if grid_allowed and (grid_may_fit or not solvable):
-        embedding = GridEmbedding(config)
-        grid_cost = POINT_COST * embedding.size(embedding.background)
-        if not embedding.background.fits:
-            grid_error = embedding.background.error + embedding.period_error
 
-    if solvable and _mesh_solve_could_win(config, grid_cost, grid_error):
-        choice = _try_mesh_solve(config, grid_error)
-        if choice is not None:
+class _Contest:
+    """The grid, a solve on the mesh and "vecchia", of which each is set up only if it could win."""
+
+    def __init__(self, config: FieldConfig) -> None:
+        self._config = config
+        self._solvable = _is_solvable(config)
+        self._grid_allowed = straight_line_refusal(config, "embed") is None
+        grid_may_fit = GRID_POINTS_PER_DOF * config.dofs.size_global < MAX_POINTS
+        self._embedding = None
+        self._grid_cost = np.inf
+        self._grid_error = 0.0  # stays 0 unless the size limit makes the grid too coarse
+        if self._grid_allowed and (grid_may_fit or not self._solvable):
+            self._embedding = embedding = GridEmbedding(config)
+            self._grid_cost = POINT_COST * embedding.size(embedding.background)
+            if not embedding.background.fits:
+                self._grid_error = embedding.background.error + embedding.period_error
+
+    def winner(self) -> Choice:
+        if self._solvable and self._solve_could_win():
+            choice = self._solve_or_better()
+            if choice:
+                return choice
+        if self._embedding is None:
+            why = "no rank could hold a grid" if self._grid_allowed else "a solver was asked for"
+            reason = f"{why}, and a solve on the mesh would miss tol"
+            return Choice(plan_method(self._config, "embed-fe"), reason)
+        return self._grid_or_better(self._embedding)
+
+    def _solve_could_win(self) -> bool:
+        """Whether the grid misses tol or "dna" is far cheaper, and every cell is below a length."""
+        config = self._config
+        if self._grid_error <= config.tol:
+            far_cheaper = REQUIRED_SPEEDUP * estimate_dna_cost(config) < self._grid_cost
+            if not (far_cheaper and _averaging_cancels(config)):
+                return False
+        return bool(global_max(config.domain.comm, config.cell_sizes) < 1)
+
+    def _solve_or_better(self) -> Choice | None:
+        """A solve has no error bound, so it is checked. None leaves the choice to the grid."""
+        config = self._config
+        choice = self._vecchia_if_faster(min(estimate_dna_cost(config), self._grid_cost))
+        if choice:
             return choice
+        plan = plan_method(config, "dna" if _averaging_cancels(config) else "robin")
+        checked = check(config, plan, plan.operator)
+        error = checked.max_error
+        if error <= (config.tol if checked.exhaustive else PROBED_ERROR_SHARE * config.tol):
+            choice = self._vecchia_if_rougher("a solve on the mesh", checked.increment_range[0])
+            reason = f"it is the cheapest, and its checked error is {error:.2g}"
+            return choice or Choice(plan, reason)
+        if error >= self._grid_error:
+            return None
+        choice = self._vecchia_if_closer(error)
+        if choice:
+            return choice
+        warn(
+            f"No method within the size limit is sure to meet tol={config.tol:g}. Expect an error "
+            f"of {error:.2g}."
+        )
+        return Choice(plan, "it comes closest to tol")
 
-    if embedding is None:
-        why = "no rank could hold a grid" if grid_allowed else "a solver was asked for"
-        reason = f"{why}, and a solve on the mesh would miss tol"
-        return Choice(plan_method(config, "embed-fe"), reason)
-    if grid_error > config.tol:
-        reason = "it comes closest to tol"
-    else:
-        reason = f"it is the cheapest within tol={config.tol:g}"
-    return Choice(plan_grid_embedding(config, "embed", embedding), reason)
+    def _grid_or_better(self, embedding: GridEmbedding) -> Choice:
+        if self._grid_error > self._config.tol:
+            choice = self._vecchia_if_closer(self._grid_error)
+            reason = "it comes closest to tol"
+        else:
+            choice = self._vecchia_if_rougher("a grid", embedding.smoothing.share)
+            choice = choice or self._vecchia_if_faster(self._grid_cost)
+            reason = f"it is the cheapest within tol={self._config.tol:g}"
+        return choice or Choice(plan_grid_embedding(self._config, "embed", embedding), reason)
+
+    def _vecchia_if_closer(self, other_error: float) -> Choice | None:
+        plan = self._vecchia
+        if plan is None or plan.vecchia is None:
+            return None
+        if plan.vecchia.meets_tol:
+            return Choice(plan, f"the other methods would miss tol={self._config.tol:g}")
+        if plan.vecchia.error < other_error and not plan.vecchia.is_ill_conditioned:
+            return Choice(plan, "it comes closest to tol")
+        return None
+
+    def _vecchia_if_rougher(self, other: str, increment_share: float) -> Choice | None:
+        if increment_share >= MIN_INCREMENT_SHARE:
+            return None
+        return self._vecchia_if_sound(
+            f"on the finest cells, {other} would give neighbours' differences "
+            f"{increment_share:.2g} of the model's variance"
+        )
+
+    def _vecchia_if_faster(self, other_cost: float) -> Choice | None:
+        config = self._config
+        cost = vecchia.estimated_cost(config.dofs.size_global, self._dimension, config.tol)
+        if other_cost <= max(SLOW_SAMPLE, SLOW_RATIO * cost):
+            return None
+        return self._vecchia_if_sound(
+            f"any other method would cost about {other_cost / cost:.0f} times as much a sample"
+        )
+
+    def _vecchia_if_sound(self, reason: str) -> Choice | None:
+        """For a reason other than tol, which the other method meets."""
+        plan = None if self._is_smooth_on_uniform_box else self._vecchia
+        if plan is None or plan.vecchia is None:
+            return None
+        is_sound = plan.vecchia.meets_tol and not plan.vecchia.is_ill_conditioned
+        return Choice(plan, reason) if is_sound else None
+
+    @property
+    def _dimension(self) -> int:
+        return len(self._config.anisotropy_transform)
+
+    @cached_property
+    def _vecchia(self) -> SamplerPlan | None:
+        """It is set up at the first use; None if it has no chance."""
+        config = self._config
+        count = config.dofs.size_global
+        if (
+            straight_line_refusal(config, "vecchia") is not None
+            or count > MAX_VECCHIA_DOFS
+            or not vecchia.could_meet(count, self._dimension, config.tol)
+        ):
+            return None
+        return plan_method(config, "vecchia")
+
+    @cached_property
+    def _is_smooth_on_uniform_box(self) -> bool:
+        model = self._config.model
+        domain = self._config.domain
+        if isinstance(model, Matern) and model.nu < MIN_BOX_NU:
+            return False
+        return domain.box_faces is not None and uniform_grid(MeshDofs(domain.mesh)) is not None
 
 
 def _is_solvable(config: FieldConfig) -> bool:
@@ -89,32 +208,6 @@ def _required_mesh_solve(config: FieldConfig, why: str) -> Choice:
         return Choice(plan_method(config, "dna"), f"{why}, which needs a solve on the mesh")
     reason = f"{why}, and averaging would not cancel at its corners"
     return Choice(plan_method(config, "robin"), reason)
-
-
-def _mesh_solve_could_win(config: FieldConfig, grid_cost: float, grid_error: float) -> bool:
-    """Whether the grid misses tol or "dna" is far cheaper, and every cell is below a length."""
-    if grid_error <= config.tol:
-        far_cheaper = REQUIRED_SPEEDUP * estimate_dna_cost(config) < grid_cost
-        if not (far_cheaper and _averaging_cancels(config)):
-            return False
-    return bool(global_max(config.domain.comm, config.cell_sizes) < 1)
-
-
-def _try_mesh_solve(config: FieldConfig, grid_error: float) -> Choice | None:
-    """A solve on the mesh, if it meets tol or beats the grid. It has no bound, so it is checked."""
-    plan = plan_method(config, "dna" if _averaging_cancels(config) else "robin")
-    checked = check(config, plan, plan.operator)
-    error = checked.max_error
-    allowed_error = config.tol if checked.exhaustive else PROBED_ERROR_SHARE * config.tol
-    if error <= allowed_error:
-        return Choice(plan, f"it is the cheapest, and its checked error is {error:.2g}")
-    if error < grid_error:
-        warn(
-            f"No method within the size limit is sure to meet tol={config.tol:g}. Expect an error "
-            f"of {error:.2g}."
-        )
-        return Choice(plan, "it comes closest to tol")
-    return None
 
 
 def _averaging_cancels(config: FieldConfig) -> bool:

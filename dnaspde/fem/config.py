@@ -10,7 +10,7 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.fem.linalg.matrix import PetscMatrix
-from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.dofs import NEGLIGIBLE_WEIGHT, MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.models.matern import Matern
 from dnaspde.models.model import Model
@@ -20,6 +20,8 @@ BoundaryPart = Callable[[Array], Array] | Array | str | int
 # Facet tags, or a list of groups, each of which is one part or several.
 BoundaryGroups = dolfinx.mesh.MeshTags | Sequence[BoundaryPart | Sequence[BoundaryPart]]
 PetscOptions = Mapping[str, str | float | None]
+
+MAX_BORROWED_DEGREE = 2  # of the continuous space in which a discontinuous field is solved for
 
 
 @dataclass
@@ -58,7 +60,8 @@ class FieldConfig:
         """The model, for a method that solves the SPDE. Any but a Matern raises ValueError."""
         if not isinstance(self.model, Matern):
             raise ValueError(
-                f'Finite elements solve for a Matern model only; {self.model} needs method="embed".'
+                f'Finite elements solve for a Matern model only; {self.model} needs method="embed" '
+                'or "vecchia".'
             )
         return self.model
 
@@ -103,20 +106,32 @@ class FieldConfig:
 
     @cached_property
     def solve_space(self) -> MeshDofs:
-        """The dofs of a solve on the mesh: the field's own, or those of degree 1 for ("DG", 0)."""
-        return self.dofs if self.dofs.degree > 0 else MeshDofs(self.domain.mesh)
+        """The dofs of a solve on the mesh: the field's own, if they are continuous."""
+        if self.dofs.is_continuous:
+            return self.dofs
+        degree = int(np.clip(self.dofs.degree, 1, MAX_BORROWED_DEGREE))
+        return MeshDofs(dolfinx.fem.functionspace(self.domain.mesh, ("Lagrange", degree)))
 
     @cached_property
     def solve_space_to_dofs(self) -> TransferMatrix | None:
-        """For ("DG", 0), the matrix that averages each cell's vertex values; else None."""
+        """The matrix that evaluates a solution at the field's dofs; None if they are its own."""
         if self.solve_space is self.dofs:
             return None
-        vertices = self.solve_space.global_indices[self.solve_space.cells]
-        vertices_per_cell = vertices.shape[1]
+        basis = self.solve_space.basis(self.dofs.space.element.interpolation_points)
+        own, solved = np.nonzero(np.abs(basis) > NEGLIGIBLE_WEIGHT)  # places in a cell
         return PetscMatrix.from_entries(
             self.domain.comm,
             (self.dofs.size_local, self.solve_space.size_local),
-            np.repeat(self.dofs.global_indices[self.dofs.cells], vertices_per_cell),
-            vertices,
-            np.full(vertices.shape, 1 / vertices_per_cell),
+            self.dofs.global_indices[self.dofs.cells[:, own]],
+            self.solve_space.global_indices[self.solve_space.cells[:, solved]],
+            np.tile(basis[own, solved], (self.domain.cell_count, 1)),
         )
+
+    @cached_property
+    def dof_lengths(self) -> Array | None:
+        """A varying length at the owned dofs, as the mean over their cells; else None."""
+        if self.cell_lengths is None:
+            return None
+        cells = self.dofs.cells
+        sums = self.dofs.scatter_add(cells, self.cell_lengths.x.array[: len(cells)])
+        return sums / self.dofs.scatter_add(cells, np.ones(len(cells)))

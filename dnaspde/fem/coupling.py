@@ -8,16 +8,20 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from dnaspde.core.arguments import Array
+from dnaspde.core.arguments import Array, warn
 from dnaspde.core.operators.base import LinearOperator
 from dnaspde.core.parallel.collectives import global_max
+from dnaspde.fem.diagnostics.causes import SMOOTH_MODEL_ADVICE
 from dnaspde.fem.embedding.background_grid import BackgroundGrid
 from dnaspde.fem.embedding.samplers import Embedding, GridEmbedding
 from dnaspde.fem.field import MeshField
 from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.exact_points import exact_points
+from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.spde.sampler import SpdeSampler
 from dnaspde.fem.spde.white_noise import WhiteNoiseFactor
+from dnaspde.points.vecchia import approximate
 
 NOT_NESTED = (
     "Finite-element methods couple only if every function on the coarse mesh is one on the fine "
@@ -34,8 +38,8 @@ class Coupled:
         fine: The field on the fine mesh.
         coarse: The field on the coarse mesh. For one seed and index, its sample belongs to that
             of `fine`.
-        exact: Whether each field has exactly the distribution that it has alone. If not, their
-            own grids are not nested, and both were embedded in one new grid. Each is then within
+        exact: Whether each field has exactly the distribution that it has alone. If not, both
+            are drawn on one new grid, or by one new Vecchia factor. Each is then within
             `tol` of the model, and a multilevel sum telescopes only up to that error.
     """
 
@@ -109,7 +113,8 @@ def coupled(fine_field: MeshField, coarse_field: MeshField) -> Coupled:
     """Couple two fields through one noise, as a pair of levels for multilevel Monte Carlo.
 
     The solves on the mesh need nested meshes, and restrict the fine white noise to the coarse
-    space. The embeddings take any two meshes, and interpolate to both from one grid. Give each
+    space. The embeddings take any two meshes, and interpolate to both from one grid.
+    "vecchia" takes any two, and gives them one factor. Give each
     pair of levels a seed of its own. Collective.
 
     Args:
@@ -125,6 +130,8 @@ def coupled(fine_field: MeshField, coarse_field: MeshField) -> Coupled:
             under different boundary conditions.
     """
     _check_compatible(fine_field, coarse_field)
+    if _need_common_factor(fine_field, coarse_field):
+        return _couple_by_vecchia(fine_field, coarse_field)
     if fine_field.plan.embedding and coarse_field.plan.embedding:
         sources = _couple_embeddings(fine_field.plan.embedding, coarse_field.plan.embedding)
     else:
@@ -141,7 +148,9 @@ def _check_compatible(fine: object, coarse: object) -> None:
         raise ValueError("coupled takes two MeshFields. Transform their samples afterwards.")
     if fine.space.mesh.comm.Compare(coarse.space.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("The two meshes must be on the same ranks.")
-    for name in ("method", "model", "tol"):
+    for name in (
+        ("model", "tol") if _need_common_factor(fine, coarse) else ("method", "model", "tol")
+    ):
         of_fine = getattr(fine, name)
         of_coarse = getattr(coarse, name)
         # A custom model's repr does not tell its function from another.
@@ -153,6 +162,31 @@ def _check_compatible(fine: object, coarse: object) -> None:
         or fine.config.anisotropy_transform.shape != coarse.config.anisotropy_transform.shape
     ):
         raise ValueError("The two spaces must have the same dimension and components.")
+
+
+def _need_common_factor(fine: MeshField, coarse: MeshField) -> bool:
+    """Whether both use "vecchia", or one does and the other left its method to "auto"."""
+    return any(field.plan.vecchia for field in (fine, coarse)) and all(
+        field.plan.vecchia or (field.is_automatic and field.config.is_stationary)
+        for field in (fine, coarse)
+    )
+
+
+def _couple_by_vecchia(fine: MeshField, coarse: MeshField) -> Coupled:
+    """One new factor over the dofs of both meshes, which are then equal where they coincide."""
+    config = fine.config
+    parts = [exact_points(field.config.dofs) for field in (fine, coarse)]
+    points = np.vstack(parts)
+    common = approximate(fine.comm, points, config.anisotropy_transform, fine.model, fine.tol)
+    if not common.meets_tol:
+        warn(common.complaint(fine.tol, SMOOTH_MODEL_ADVICE))
+    on_fine, on_coarse = np.split(np.arange(len(points)), [len(parts[0])])
+
+    def level(field: MeshField, indices: Array) -> MeshField:
+        own = common.restricted(indices)
+        return field.with_plan(SamplerPlan("vecchia", own.description, own.operator, vecchia=own))
+
+    return Coupled(level(fine, on_fine), level(coarse, on_coarse), exact=False)
 
 
 def _couple_embeddings(fine: Embedding, coarse: Embedding) -> _Sources:

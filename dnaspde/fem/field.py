@@ -1,7 +1,9 @@
 """The field on a finite-element mesh."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
+from typing import Self
 
 from mpi4py import MPI
 
@@ -33,6 +35,7 @@ from dnaspde.fem.linalg.matrix import shell_matrix
 from dnaspde.fem.linalg.solvers import SOLVERS
 from dnaspde.fem.mesh.dofs import MeshDofs, check_space
 from dnaspde.fem.methods import METHODS, plan_method
+from dnaspde.fem.plan import SamplerPlan
 from dnaspde.models.model import Model, check_model
 
 MAX_GROWTH = 10  # a guard against a mistaken value; useful ones are not far above 1
@@ -47,13 +50,15 @@ class MeshField(Field[dolfinx.fem.Function]):
     collective on the mesh's communicator, and every rank must pass the same options.
 
     Args:
-        space: A continuous Lagrange space, or a mesh for that of degree 1. `("DG", 0)` gives the
-            values at the cells' centres. A vector space gets independent components.
-        model: The covariance, with lengths in the mesh's unit. "embed" takes any model, and the
-            methods that solve by finite elements take a `Matern`.
+        space: A Lagrange space, continuous or not, or a quadrature space. A mesh stands for its
+            space of degree 1. `("DG", 0)` gives the values at the cells' centres. A vector space
+            gets independent components.
+        model: The covariance, with lengths in the mesh's unit. "embed" and "vecchia" take any
+            model, and the methods that solve by finite elements take a `Matern`.
         method: How samples are drawn.
 
             - "embed" draws on a grid around the mesh by FFT, and interpolates.
+            - "vecchia" draws at the dofs by a sparse inverse Cholesky factor (Vecchia 1988).
             - "embed-fe" draws on a box around the mesh by finite-element DNA, and interpolates.
             - "dna" averages solves on the mesh under Dirichlet and Neumann conditions (Kutri
               and Scheichl, "Dirichlet-Neumann Averaging").
@@ -67,8 +72,8 @@ class MeshField(Field[dolfinx.fem.Function]):
             boundary conditions.
         normalise: Whether to scale each value to the model's variance. That does not change the
             correlation.
-        tol: The largest error of the covariance, divided by σ², that "auto" and the embeddings
-            aim for.
+        tol: The largest error of the covariance, divided by σ², that "auto", "vecchia" and the
+            embeddings aim for.
         solver: "direct" (Cholesky), "iterative" (conjugate gradients with algebraic multigrid),
             or "auto", which is direct where the factors are affordable.
         petsc_options: Options for each linear solver, without a prefix, such as
@@ -84,6 +89,7 @@ class MeshField(Field[dolfinx.fem.Function]):
         model: The covariance model.
         tol: The tolerance that was asked for.
         method: The method in use, which is never "auto".
+        is_automatic: Whether "auto" chose it.
         reason: Why that method was taken.
         description: A line on the grid or the solves that a sample takes.
         solver: "direct" or "iterative", or None if the method solves nothing.
@@ -159,6 +165,7 @@ class MeshField(Field[dolfinx.fem.Function]):
         )
         if not isinstance(mean, Real | np.ndarray):
             mean = dofs.evaluate("mean", mean)
+        prior_sigma: float | Array
         if callable(model.sigma):
             varying_sigma = dofs.scalar.evaluate("sigma", model.sigma, positive=True)
             prior_sigma = np.repeat(varying_sigma, dofs.components)
@@ -225,18 +232,31 @@ class MeshField(Field[dolfinx.fem.Function]):
         comm = self.space.mesh.comm
         return shell_matrix(comm, shape, self.operator.forward, self.operator.transpose)
 
+    def with_plan(self, plan: SamplerPlan) -> Self:
+        """Return a copy that draws by another plan, with the same mean, sigma and observations."""
+        field = copy.copy(self)
+        field.steps = self.steps[self._checked_step_count :]
+        field._checked_step_count = 0
+        field._adopt(plan)
+        return field.with_source(plan.operator)
+
     def _plan_sampler(self, method: str) -> None:
         """Set the method up, warn of its known errors, and record what was chosen."""
         report.warn_of_units(self.config)
         if method == "auto":
-            self.plan, self.reason = choose_method(self.config)
+            plan, self.reason = choose_method(self.config)
         else:
-            self.plan = plan_method(self.config, method)
+            plan = plan_method(self.config, method)
             self.reason = "it was asked for"
-        report.warn_of_method(self.config, self.plan)
-        self.method = self.plan.method
-        self.description = self.plan.description
-        self.solver = self.plan.solutions.solver if self.plan.solutions else None
+        report.warn_of_method(self.config, plan)
+        self.is_automatic = method == "auto"
+        self._adopt(plan)
+
+    def _adopt(self, plan: SamplerPlan) -> None:
+        self.plan = plan
+        self.method = plan.method
+        self.description = plan.description
+        self.solver = plan.solutions.solver if plan.solutions else None
 
     def _add_steps(self, normalise: bool, varying_sigma: Array | None) -> None:
         """Take the plan's scalar source to the values in the user's space."""

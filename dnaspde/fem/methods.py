@@ -10,9 +10,11 @@ from collections.abc import Callable
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.embedding.samplers import BoxEmbedding, GridEmbedding
+from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.spde.extension import solve_on_extended_box
 from dnaspde.fem.spde.sampler import SpdeSampler
+from dnaspde.points.vecchia import approximate
 
 Planner = Callable[[FieldConfig, str], SamplerPlan]
 
@@ -48,12 +50,13 @@ def mesh_solve_refusal(config: FieldConfig) -> str | None:
     return None
 
 
-def embedding_refusal(config: FieldConfig, method: str) -> str | None:
-    """Say why "embed" or "embed-fe" cannot honour the options, or return None if it can."""
+def straight_line_refusal(config: FieldConfig, method: str) -> str | None:
+    """Say why an embedding or "vecchia" cannot honour the options, or return None if it can."""
     if config.extension:
-        return f'"{method}" finds its own margin, so it takes no extension.'
-    if method == "embed" and (config.solver != "auto" or config.petsc_options):
-        return '"embed" solves nothing, so it takes neither solver nor petsc_options.'
+        why = "has no boundary" if method == "vecchia" else "finds its own margin"
+        return f'"{method}" {why}, so it takes no extension.'
+    if method != "embed-fe" and (config.solver != "auto" or config.petsc_options):
+        return f'"{method}" solves nothing by PETSc, so it takes neither solver nor petsc_options.'
     if not config.is_stationary:
         return VARYING_LENGTH_REFUSAL
     return None
@@ -79,7 +82,7 @@ def plan_grid_embedding(
     config: FieldConfig, method: str, embedding: GridEmbedding | None = None
 ) -> SamplerPlan:
     """Draw on a grid around the mesh by FFT. Pass `embedding` if the grid is chosen already."""
-    _refuse_if(embedding_refusal(config, method))
+    _refuse_if(straight_line_refusal(config, method))
     if embedding is None:
         embedding = GridEmbedding(config)
     source = embedding.onto(config.dofs)
@@ -88,12 +91,21 @@ def plan_grid_embedding(
 
 def plan_box_embedding(config: FieldConfig, method: str) -> SamplerPlan:
     """Draw on a distributed box around the mesh by finite-element DNA."""
-    _refuse_if(embedding_refusal(config, method))
+    _refuse_if(straight_line_refusal(config, method))
     embedding = BoxEmbedding(config)
     source = embedding.onto(config.dofs)
     return SamplerPlan(
         method, embedding.describe(), source, solutions=embedding.spde, embedding=embedding
     )
+
+
+def plan_vecchia(config: FieldConfig, method: str) -> SamplerPlan:
+    """Draw at the dofs themselves, by a sparse inverse Cholesky factor of their covariance."""
+    _refuse_if(straight_line_refusal(config, method))
+    points = exact_points(config.dofs)
+    transform = config.anisotropy_transform
+    vecchia = approximate(config.dofs.comm, points, transform, config.model, config.tol)
+    return SamplerPlan(method, vecchia.description, vecchia.operator, vecchia=vecchia)
 
 
 def _refuse_if(refusal: str | None) -> None:
@@ -109,4 +121,5 @@ METHODS: dict[str, Planner] = {
     "robin": plan_mesh_solve,
     "embed": plan_grid_embedding,
     "embed-fe": plan_box_embedding,
+    "vecchia": plan_vecchia,
 }

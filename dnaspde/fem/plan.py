@@ -6,6 +6,7 @@ from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.fem.embedding.samplers import Embedding
 from dnaspde.fem.spde.sampler import SpdeSampler
+from dnaspde.points.vecchia import Vecchia
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class SamplerPlan:
         transfers: The matrices that, applied in turn, take the source's values to the field's dofs.
         solutions: The sampler that solves the SPDE, if the method has one.
         embedding: The grid or box around the mesh, if the method has one.
+        vecchia: The sparse inverse Cholesky factor, if the method has one.
     """
 
     method: str
@@ -28,15 +30,22 @@ class SamplerPlan:
     transfers: tuple[TransferMatrix, ...] = ()
     solutions: SpdeSampler | None = None
     embedding: Embedding | None = None
+    vecchia: Vecchia | None = None
+
+    @property
+    def solves_on_mesh(self) -> bool:
+        """Whether distance is measured within the mesh, and not in a straight line."""
+        return self.embedding is None and self.vecchia is None
 
     @property
     def unknowns(self) -> int:
-        """The number of unknowns of each solve, or else of points of the grid, or else 0."""
+        """The number of unknowns of each solve, or else of the grid's or the factor's points."""
         if self.solutions:
             return self.solutions.dofs.size_global
         if self.embedding:
             return self.embedding.background.grid.size
-        return 0
+        assert self.vecchia
+        return self.vecchia.operator.site_count
 
     @property
     def operator(self) -> LinearOperator:

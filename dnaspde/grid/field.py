@@ -21,6 +21,7 @@ from dnaspde.core.arguments import (
     warn,
 )
 from dnaspde.core.field import Field
+from dnaspde.core.increments import Pair, range_over_pairs
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import CsrMatrix
 from dnaspde.grid.covariance import (
@@ -150,7 +151,7 @@ class GridField(Field[Array]):
             self._build_with_shortest_periods()
         else:
             self._build_on_extended_box(extension)
-        super().__init__(GridDofs(grid), self._prior_operator, mean, model.sigma)
+        super().__init__(GridDofs(grid), self._prior_operator, mean, model.constant_sigma)
 
     @cached_property
     def error(self) -> float:
@@ -177,12 +178,19 @@ class GridField(Field[Array]):
         )
         corners = _probe_corners(self._grid_covariance)
         probe.probe([int(np.ravel_multi_index(corner, self.grid.shape)) for corner in corners])
-        result = probe.result(exhaustive=True)
+        result = probe.result(self._increment_range(anisotropy_transform), exhaustive=True)
 
         # Truncation takes variance away, whereas the images add to it.
         if self._truncate and result.variance_range[0] < 1 - result.max_error / 2:
             return result.explained(self.tol, "cell size", "Drop truncate, or take more points.")
         return result.explained(self.tol, "period", LONGER_PERIOD_ADVICE)
+
+    def _increment_range(self, anisotropy_transform: Array) -> tuple[float, float]:
+        """Over one step along each axis, which stands for all since the field is stationary."""
+        distances = np.linalg.norm(anisotropy_transform * self.grid.steps, axis=0)
+        strides = [math.prod(self.grid.shape[axis + 1 :]) for axis in range(self.grid.dimension)]
+        pairs = [Pair(0, stride, distance) for stride, distance in zip(strides, distances)]
+        return range_over_pairs(self._prior_operator, self.comm, self.model, pairs)
 
     def components(self) -> dict[tuple[int, ...], Field[Array]]:
         """Split the field into its 2^d independent Dirichlet and Neumann fields.
@@ -207,7 +215,7 @@ class GridField(Field[Array]):
                 for is_sine, count, period in zip(key, self.grid.shape, self._periods)
             ]
             operator = Composed(_kronecker_product(factors), whole_period)
-            fields[key] = Field(self.dofs, operator, 0.0, self.model.sigma)
+            fields[key] = Field(self.dofs, operator, 0.0, self.model.constant_sigma)
         return fields
 
     def _build_circulant(self) -> None:

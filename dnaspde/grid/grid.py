@@ -11,9 +11,8 @@ import scipy
 from numpy.typing import ArrayLike
 
 from dnaspde.core.arguments import Array, check_finite, check_int, check_per_axis, check_positive
-from dnaspde.core.dofs import Dofs
+from dnaspde.core.dofs import ArrayDofs
 from dnaspde.core.operators.matrices import csr_from_table
-from dnaspde.core.parallel.collectives import SerialComm
 from dnaspde.grid.interpolation import multilinear
 
 MIN_POINTS_PER_AXIS = 2  # the two ends
@@ -100,40 +99,16 @@ def check_grid(grid: object) -> None:
         raise ValueError(f"grid must be a Grid, not {grid!r:.60}.")
 
 
-class GridDofs(Dofs[Array]):
+class GridDofs(ArrayDofs):
     """One dof at each point of a grid, all in one process. Users get arrays in the grid's shape."""
 
     def __init__(self, grid: Grid) -> None:
+        super().__init__(grid.shape, grid.dimension)
         self.grid = grid
-        self.comm = SerialComm()
-        self.shape = grid.shape
-        self.dimension = grid.dimension
-        self.size_global = grid.size
 
     @property
     def owned_points(self) -> Array:
         return self.grid.points
-
-    def __str__(self) -> str:
-        return f"{self.grid.size} points"
-
-    def check_out(self, out: object) -> None:
-        if out is None:
-            return
-        is_suitable = (
-            isinstance(out, np.ndarray)
-            and out.shape == self.shape
-            and out.dtype.kind == "f"
-            and out.flags.writeable
-        )
-        if not is_suitable:
-            raise ValueError(f"out must be a writable array of floats with shape {self.shape}.")
-
-    def wrap(self, values: Array, out: Array | None = None) -> Array:
-        if out is None:
-            return values.reshape(self.shape)
-        out[...] = values.reshape(self.shape)
-        return out
 
     def nearest(self, point: Array) -> int:
         in_steps = (point - self.grid.origin) / self.grid.steps

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from dnaspde.core.arguments import Array, check_finite, check_per_axis, check_positive
 
-# One number, or one for each axis. A model keeps it as a float, or a tuple of two or three.
+# One number, or one for each axis. A model keeps it as a float, or a tuple of several.
 PerAxis: TypeAlias = float | Sequence[float]
 # A parameter that varies with position: a function from x, shape (3, n), to n values, a DOLFINx
 # Function, or a UFL expression. All three are callable, which is how they are told from numbers.
@@ -25,6 +25,7 @@ Angles: TypeAlias = PerAxis
 # The weights and widths of a sum of Gaussians, ρ(r) = Σ weight exp(-r²/(2 width²)).
 Mixture: TypeAlias = tuple[Array, Array]
 
+MAX_LENGTHS = 4  # three of space and one of time
 MIN_EXPONENT = -150  # exp of it is negligible, and still far from underflow, which is slow
 
 # The axes that each angle turns, the first towards the second: about z, about y and about x.
@@ -77,7 +78,9 @@ class Model(ABC):
 
     def __post_init__(self) -> None:
         if not callable(self.length):
-            self._set_frozen("length", check_per_axis("length", self.length, check_positive))
+            self._set_frozen(
+                "length", check_per_axis("length", self.length, check_positive, MAX_LENGTHS)
+            )
         if not callable(self.sigma):
             self._set_frozen("sigma", check_positive("sigma", self.sigma))
         angles = check_per_axis("angle_degrees", self.angle_degrees, check_finite)
@@ -86,7 +89,7 @@ class Model(ABC):
         if np.any(angles) and self.axis_count == 1:
             raise ValueError("angle_degrees needs a length for each axis, as in length=(0.3, 0.1).")
         angle_count = np.size(angles)
-        if angle_count > 1 and not (angle_count == 3 and self.axis_count == 3):
+        if angle_count > 1 and not (angle_count == 3 and self.axis_count >= 3):
             raise ValueError("angle_degrees must be one angle, or three along with three lengths.")
 
     def _set_frozen(self, name: str, value: object) -> None:
@@ -103,6 +106,23 @@ class Model(ABC):
         Returns:
             An array of the same shape.
         """
+
+    def semivariogram(self, r: Array) -> Array:
+        """Evaluate 1 - ρ, with all its digits at short distances if the model has a `mixture`.
+
+        Args:
+            r: Distances in correlation lengths, 0 or more, in an array of any shape.
+
+        Returns:
+            An array of the same shape.
+        """
+        if self.mixture is None:
+            return 1 - self.correlation(r)
+        exponent = -(np.asarray(r) ** 2) / 2
+        result = np.zeros(exponent.shape)
+        for weight, width in zip(*self.mixture):
+            result -= weight * np.expm1(exponent / width**2)
+        return result
 
     def density(self, k: Array, dimension: int) -> Array:
         """Evaluate the spectral density of the correlation, ∫ ρ(|x|) exp(-i k·x) dx.
@@ -244,8 +264,8 @@ class Model(ABC):
 
 
 def _rotated_axes(angle_degrees: Angles) -> Array:
-    """Return the model's three axes, as the rows of a rotation matrix."""
-    axes = np.eye(3)
+    """Return the model's axes, as the rows of a rotation matrix. The fourth never turns."""
+    axes = np.eye(MAX_LENGTHS)
     for angle, plane in zip(np.radians(np.ravel(angle_degrees)), ROTATION_PLANES):
         cos = np.cos(angle).round(ROTATION_DECIMALS)
         sin = np.sin(angle).round(ROTATION_DECIMALS)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
@@ -127,10 +128,8 @@ class Canvas:
         lowest, highest = norm.inverse(np.array([LEVEL_MARGIN, 1 - LEVEL_MARGIN]))
         x, y = self.points.T
         axes.tricontourf(
-            x,
-            y,
+            Triangulation(x, y, np.concatenate(triangles)),
             np.clip(values, lowest, highest),
-            triangles=np.concatenate(triangles),
             levels=levels,
             cmap=colours.cmap,
             norm=norm,

@@ -62,8 +62,9 @@ def compare(
         cell_sizes: For a .geo file, the largest cell size of each mesh, in the file's unit. By
             default there is one mesh, with the file's own sizes.
         extensions: Distances to add on every side, in the mesh's unit. By default 0, ℓ and 2ℓ,
-            where ℓ is the model's longest length. The embeddings take none.
-        methods: Any of "dna", "neumann", "dirichlet", "robin", "embed" and "embed-fe", as in
+            where ℓ is the model's longest length. The embeddings and "vecchia" take none.
+        methods: Any of "dna", "neumann", "dirichlet", "robin", "embed", "embed-fe" and
+            "vecchia", as in
             `MeshField`, and "neumann-graded". That is "neumann" with an extension whose cells grow
             away from the domain. It skips the extension 0, and also gets twice the largest.
         tol: The covariance error, over σ², that the verdict asks for and the embeddings aim for.

@@ -18,7 +18,7 @@ from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.structured import box_mesh
 from dnaspde.models.matern import Matern
 from dnaspde.studies.diagonal import DiagonalCovariance
-from dnaspde.studies.plan import GRADED_NEUMANN, Case, StudyPlan, is_embedding
+from dnaspde.studies.plan import GRADED_NEUMANN, Case, StudyPlan, solves_on_mesh
 from dnaspde.studies.results import Row
 
 GRADED_GROWTH = 1.3  # of the extension's cells from one layer to the next; an empirical choice
@@ -100,7 +100,7 @@ def measure_row(
 
 def _compile_forms(domain: Domain, method: str) -> None:
     """Build a field on a tiny box, so that compiling its forms does not count as set-up."""
-    if is_embedding(method):
+    if not solves_on_mesh(method):
         return
     tiny_box = box_mesh(domain.comm, [2] * domain.dimension, [1.0] * domain.dimension)
     # Only Robin's condition has a form of its own, on the boundary.

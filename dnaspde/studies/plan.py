@@ -11,7 +11,7 @@ from dnaspde.models.matern import Matern
 
 GRADED_NEUMANN = "neumann-graded"  # "neumann", with an extension whose cells grow outwards
 DEFAULT_METHODS = ("dna", "neumann", "robin", GRADED_NEUMANN, "embed")
-METHODS = (*DEFAULT_METHODS, "dirichlet", "embed-fe")
+METHODS = (*DEFAULT_METHODS, "dirichlet", "embed-fe", "vecchia")
 DEFAULT_EXTENSIONS = (0, 1, 2)  # in correlation lengths, as in the paper's study
 
 MIN_BATCHES = 2  # the jackknife leaves one out
@@ -59,7 +59,7 @@ def make_plan(
 ) -> StudyPlan:
     """Check these arguments of `compare`, and pair the methods with their extensions."""
     if extensions is None:
-        longest = float(np.max(model.length))
+        longest = float(np.max(model.constant_length))
         extensions = [multiple * longest for multiple in DEFAULT_EXTENSIONS]
     cases = _cases(distinct_entries("methods", methods), distinct_entries("extensions", extensions))
     samples = check_int("samples", samples)
@@ -77,9 +77,9 @@ def distinct_entries(name: str, values: object) -> list[Any]:
     return list(dict.fromkeys(values))
 
 
-def is_embedding(method: str) -> bool:
-    """Whether the method samples on a box around the mesh, and does not solve on the mesh."""
-    return method.startswith("embed")
+def solves_on_mesh(method: str) -> bool:
+    """Whether the method solves on the mesh, and so has a boundary that an extension moves."""
+    return method not in ("embed", "embed-fe", "vecchia")
 
 
 def _cases(methods: list[str], extensions: list[float]) -> list[Case]:
@@ -94,7 +94,7 @@ def _cases(methods: list[str], extensions: list[float]) -> list[Case]:
 
 
 def _extensions_of(method: str, extensions: list[float]) -> list[float]:
-    if is_embedding(method):
+    if not solves_on_mesh(method):
         return [0.0]
     if method == GRADED_NEUMANN:
         # Growing cells make a wide extension cheap. With no extension it is plain "neumann".

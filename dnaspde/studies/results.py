@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import dnaspde
 from dnaspde.files.writers.atomic import atomic_write, check_writable
-from dnaspde.studies.plan import is_embedding
+from dnaspde.studies.plan import solves_on_mesh
 
 Row = dict[str, Any]  # as JSON holds it; `Study` lists the keys
 
@@ -201,7 +201,7 @@ def _describe(row: Row) -> str:
 
 def _clauses_on_solves(accurate: list[Row], dna_was_measured: bool) -> list[str]:
     """The verdict on the solves on the mesh, from the rows within tol, cheapest first."""
-    solves = [row for row in accurate if not is_embedding(row["method"])]
+    solves = [row for row in accurate if solves_on_mesh(row["method"])]
     if not solves:
         return []
     cheapest_solve = solves[0]

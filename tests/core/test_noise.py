@@ -53,3 +53,13 @@ def test_the_first_normal_of_each_sample_is_standard():
     firsts = NormalStreams(1).rows(range(20000), [range(1)])[:, 0]
     assert stats.kstest(firsts, "norm").pvalue > 1e-3
     assert abs(np.corrcoef(firsts[1:], firsts[:-1])[0, 1]) < 5 / np.sqrt(len(firsts))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_kernel_draws_what_numpy_does(monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    streams = [range(*np.sort(rng.integers(3 * BLOCK, size=2))) for _ in range(3)] + [range(0)]
+    arguments = range(seed, 40, 13), streams, seed
+    by_kernel = NormalStreams(seed).rows(*arguments)
+    monkeypatch.setattr("dnaspde.core.random.streams.load_kernel", lambda *_, **__: None)
+    assert np.array_equal(by_kernel, NormalStreams(seed).rows(*arguments))

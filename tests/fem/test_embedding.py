@@ -38,7 +38,7 @@ pytestmark = pytest.mark.filterwarnings("error::dnaspde.AccuracyWarning")
 def meets_the_default_tolerance(mesh):
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     diameter = pdist(x[:: 1 + len(x) // 1500]).max()
-    for nu in (0.5, 1, 2.5) if mesh.topology.dim == 2 else (1.5,):
+    for nu in (0.5, 1, 2.5) if mesh.topology.dim == 2 else (0.5, 1.5):
         for length in diameter * np.array([0.05, 0.25, 1]):
             field = MeshField(mesh, Matern(nu=nu, length=length))
             found = field.check(probes=12)
@@ -46,7 +46,9 @@ def meets_the_default_tolerance(mesh):
             model = oracle.matern(cdist(found.where[:1], points_of(field))[0], nu, length)
             assert np.abs(column - model).max() == pytest.approx(found.max_error, abs=1e-9)
             assert found.max_error <= 0.02
-            assert found.variance_range == pytest.approx((1, 1), abs=1e-10)
+            if field.method == "embed":  # which scales each value to the exact variance
+                assert found.variance_range == pytest.approx((1, 1), abs=1e-10)
+            assert found.increment_range[0] >= 0.5
 
 
 @pytest.mark.parametrize("name", ["disc", "hexagon", "L", "ship", "plate", "bracket"])

@@ -147,7 +147,7 @@ def test_bad_options_are_refused(field, options, message):
         MeshField(field.space, MODEL, **options)
 
 
-@pytest.mark.parametrize("element", [("N1curl", 1), ("DG", 1), ("CR", 1)])
+@pytest.mark.parametrize("element", [("N1curl", 1), ("RT", 1), ("CR", 1)])
 def test_other_spaces_are_refused(field, element):
     with pytest.raises(ValueError, match="Lagrange"):
         MeshField(dolfinx.fem.functionspace(field.space.mesh, element), MODEL)

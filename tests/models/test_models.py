@@ -54,7 +54,7 @@ def test_the_long_axis_lies_where_the_angles_say():
     ("make", "message"),
     [
         (lambda: Gaussian(length=(1, 0)), "length must be above 0"),
-        (lambda: Gaussian(length=(1, 1, 1, 1)), "1 to 3 entries"),
+        (lambda: Gaussian(length=(1, 1, 1, 1, 1)), "1 to 4 entries"),
         (lambda: Gaussian(length=1, angle_degrees=30), "a length for each axis"),
         (lambda: Gaussian(length=(1, 2), angle_degrees=(1, 2, 3)), "three lengths"),
         (lambda: CovarianceFunction(3), "callable"),

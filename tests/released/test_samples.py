@@ -26,6 +26,13 @@ def test_a_seed_keeps_its_samples(name):
     assert fingerprint(name) == pytest.approx(SAMPLES[name], rel=0, abs=1e-6)
 
 
+@pytest.fixture(params=["C", "NumPy"])
+def either_generator(request, monkeypatch):
+    if request.param == "NumPy":
+        monkeypatch.setattr("dnaspde.core.random.streams.load_kernel", lambda *_, **__: None)
+
+
+@pytest.mark.usefixtures("either_generator")
 @pytest.mark.parametrize(
     ("seed", "index", "stream", "start", "normals"),
     [
@@ -47,6 +54,7 @@ def test_the_generator_keeps_its_first_normals_exactly(seed, index, stream, star
     assert STREAM_NAME == "philox-sfc64-ziggurat-1"
 
 
+@pytest.mark.usefixtures("either_generator")
 def test_the_generator_keeps_its_rare_normals():
     """One in 700 comes from the table of the tails, through a logarithm that libraries round."""
     normals = NormalStreams(7).rows(range(1), [range(10**5)])[0]

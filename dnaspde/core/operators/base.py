@@ -5,6 +5,7 @@ Arrays hold one vector a row, and of each vector the entries that this rank owns
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,13 @@ def sum_in_place(terms: Iterable[Array]) -> Array:
     for term in terms:
         result += term
     return result
+
+
+class Variance(NamedTuple):
+    """The variances of the owned values, and their relative error, which is 0 if they are exact."""
+
+    values: Array
+    relative_error: float
 
 
 class LinearOperator(ABC):
@@ -85,6 +93,10 @@ class LinearOperator(ABC):
 
     def diagonal(self) -> Array | None:
         """Return the owned diagonal of H Hᵀ if it is known without the columns, or else None."""
+        return None
+
+    def approximate_diagonal(self) -> Variance | None:
+        """Return what the diagonal is known to be close to, or else None."""
         return None
 
     def noise(self, seed: int, indices: range, stream: int = 0) -> Iterator[Array]:
@@ -188,6 +200,13 @@ class Composed(LinearOperator):
             return None
         return self.transfer.propagate_variance(inner_variance)
 
+    def approximate_diagonal(self) -> Variance | None:
+        inner = self.inner.approximate_diagonal()
+        if inner is None:
+            return None
+        values = self.transfer.propagate_variance(inner.values)
+        return None if values is None else Variance(values, inner.relative_error)
+
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         return self.transfer.apply(self.inner.draw(seed, indices, stream))
 
@@ -221,6 +240,12 @@ class BlockDiagonal(LinearOperator):
         if inner_variance is None:
             return None
         return np.repeat(inner_variance, self._count)
+
+    def approximate_diagonal(self) -> Variance | None:
+        inner = self._inner.approximate_diagonal()
+        if inner is None:
+            return None
+        return Variance(np.repeat(inner.values, self._count), inner.relative_error)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         first_streams = range(stream, stream + len(self.streams), len(self._inner.streams))

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.random.ziggurat import to_normals
+from dnaspde.core.kernels.build import Kernel, load_kernel
+from dnaspde.core.random.ziggurat import SLOTS, remainder_normals, slot_factors, to_normals
 
 # The normals in a block. A longer one is seeded less often, but has more to skip for a range that
 # starts inside it.
@@ -46,6 +47,38 @@ class NormalStreams:
         Returns:
             An array with a row for each sample, which holds one stream's normals after another's.
         """
+        kernel = load_kernel("normals", BLOCK=BLOCK, SLOTS=SLOTS)
+        if kernel:
+            return self._rows_by_kernel(kernel, indices, streams, first)
+        return self._rows_by_numpy(indices, streams, first)
+
+    def _rows_by_kernel(
+        self, kernel: Kernel, indices: range, streams: Sequence[range], first: int
+    ) -> Array:
+        normals = np.empty((len(indices), sum(map(len, streams))))
+        rare = np.empty(1 + normals.size, np.int64)  # few of its pages are ever touched
+        factors = slot_factors()
+        stretches = np.array([(positions.start, positions.stop) for positions in streams], np.int64)
+        key = self._philox_state["state"]["key"]
+        kernel.call(
+            "draw",
+            key,
+            len(indices),
+            np.array(indices, np.uint64),
+            first,
+            len(streams),
+            stretches,
+            factors,
+            int(np.count_nonzero(factors > 0)),
+            normals,
+            rare,
+        )
+        flat = normals.reshape(-1)
+        places = rare[1 : 1 + rare[0]]
+        flat[places] = remainder_normals(flat.view(np.int64)[places])
+        return normals
+
+    def _rows_by_numpy(self, indices: range, streams: Sequence[range], first: int) -> Array:
         row_length = sum(map(len, streams))
         words = np.empty(len(indices) * row_length, np.uint64)
         filled = 0

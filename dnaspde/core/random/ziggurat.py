@@ -6,7 +6,7 @@ word's low bits choose a slot, and the signed word as a whole a place along that
 The few slots beyond the last rectangle stand for the remainder: the tail, the wedges beside the
 rectangles and the cap above them. Its distribution function is inverted from a table.
 
-This takes 60% of the time of NumPy's normals, and does not change with NumPy's version. Every
+core/kernels/normals.c takes the common slots faster. Neither changes with NumPy's version. Every
 constant here but CHUNK decides a seed's numbers, so a change needs a new `STREAM_NAME`.
 """
 
@@ -105,14 +105,25 @@ def _tables() -> _Tables:
 
 def to_normals(words: Array) -> None:
     """Turn a flat int64 array of random words into float64 normals, in its own memory."""
-    slot_factors, log_survival, quantiles = _tables()
+    factors = slot_factors()
     for start in range(0, len(words), CHUNK):
         chunk = words[start : start + CHUNK]
-        normals = slot_factors.take(chunk & (SLOTS - 1), mode="wrap")
+        normals = factors.take(chunk & (SLOTS - 1), mode="wrap")
         in_remainder = np.isnan(normals).nonzero()[0]
         normals *= chunk
         if len(in_remainder):
-            uniform = chunk[in_remainder] / WORD_RANGE
-            magnitudes = np.interp(np.log(np.abs(uniform)), log_survival, quantiles)
-            normals[in_remainder] = np.copysign(magnitudes, uniform)
+            normals[in_remainder] = remainder_normals(chunk[in_remainder])
         chunk.view(float)[:] = normals
+
+
+def slot_factors() -> Array:
+    """For each slot, what its words are multiplied by. The remainder's slots come last, as NaN."""
+    return _tables().slot_factors
+
+
+def remainder_normals(words: Array) -> Array:
+    """The normals of int64 words whose slots belong to the remainder."""
+    _, log_survival, quantiles = _tables()
+    uniform = words / WORD_RANGE
+    magnitudes = np.interp(np.log(np.abs(uniform)), log_survival, quantiles)
+    return np.copysign(magnitudes, uniform)

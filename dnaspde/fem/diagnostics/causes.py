@@ -15,6 +15,7 @@ from dnaspde.grid.covariance import follows_axes, grid_covariance
 from dnaspde.grid.grid import Grid
 
 EMBED_ADVICE = 'Use method="embed", which is right on any domain.'
+SMOOTH_MODEL_ADVICE = 'A smooth model is cheap with method="embed".'
 
 # These three are empirical. They decide only which cause is named.
 INTERPOLATION_RANGE = 16  # grid steps; interpolation is not blamed for a pair further apart
@@ -43,6 +44,8 @@ def diagnose(config: FieldConfig, plan: SamplerPlan, checked: Check) -> Diagnosi
     """Name the likeliest cause of the largest error that a check found. Collective."""
     if plan.embedding:
         return _diagnose_embedding(plan.embedding.background, checked)
+    if plan.vecchia:
+        return Diagnosis(*plan.vecchia.diagnosis(SMOOTH_MODEL_ADVICE))
     return _diagnose_mesh_solve(config, plan, checked)
 
 
@@ -81,7 +84,7 @@ def _mirror_symmetric_box(config: FieldConfig, plan: SamplerPlan) -> _AveragedBo
 def _diagnose_embedding(background: BackgroundGrid, checked: Check) -> Diagnosis:
     first, second = np.array(checked.where)
     steps_apart = np.abs(background.transform @ (first - second)) / background.grid.steps
-    advice = "The grid is at its size limit: take a longer length or a smoother model."
+    advice = 'The grid is at its size limit: use method="vecchia", or a longer length.'
     if background.error > checked.max_error / 2 and steps_apart.max() < INTERPOLATION_RANGE:
         return Diagnosis("cell size", advice)
     return Diagnosis("period", advice)

@@ -34,15 +34,28 @@ def probe_scores(config: FieldConfig, plan: SamplerPlan, operator: LinearOperato
 
     Each array gets an equal share of the probes, so the likeliest kind is listed twice.
     """
-    scores = [
-        _on_field_dofs(config, score)
-        for score in _geometric_scores(config.solve_space, config.anisotropy_transform)
-    ]
+    if plan.vecchia:
+        return plan.vecchia.probe_scores
+    scores = geometric_scores(config)
     if plan.embedding:
         mid_cell = _mid_cell_scores(config.dofs, plan.embedding.background)
         return [*scores, mid_cell, mid_cell]
     outliers = variance_outlier_scores(config, operator)
     return [outliers, outliers, *scores]
+
+
+def geometric_scores(config: FieldConfig) -> list[Array]:
+    """Score the field's dofs by the mesh alone."""
+    scores = _geometric_scores(config.solve_space, config.anisotropy_transform)
+    return [_on_field_dofs(config, score) for score in scores]
+
+
+def shortest_edge_scores(config: FieldConfig) -> Array:
+    """Score the field's dofs by how short the edges of their cells are, in lengths."""
+    dofs = config.dofs
+    inverse_edges = 1 / config.domain.shortest_edges(config.anisotropy_transform)
+    cell_counts = dofs.scatter_add(dofs.cells, np.ones(len(dofs.cells)))
+    return dofs.scatter_add(dofs.cells, inverse_edges) / cell_counts
 
 
 def corner_scores(dofs: MeshDofs) -> Array:
@@ -65,12 +78,14 @@ def variance_outlier_scores(config: FieldConfig, operator: LinearOperator) -> Ar
 
 
 def _on_field_dofs(config: FieldConfig, scores: Array) -> Array:
-    """Take scores from the solve space to the field's dofs. A cell gets its vertices' highest."""
+    """Take scores from the solve space to the field's dofs. Each gets its cell's highest."""
     if config.solve_space is config.dofs:
         return scores
     with_ghosts = config.solve_space.wrap(scores).x.array
     by_cell = with_ghosts[config.solve_space.cells].max(axis=1)
-    return by_cell[np.argsort(config.dofs.cells[:, 0])]
+    at_dofs = np.empty(config.dofs.size_local)
+    at_dofs[config.dofs.cells] = by_cell[:, np.newaxis]
+    return at_dofs
 
 
 def _mid_cell_scores(dofs: MeshDofs, background: BackgroundGrid) -> Array:

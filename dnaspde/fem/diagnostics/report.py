@@ -5,15 +5,25 @@ import numpy as np
 from dnaspde.core.accuracy import Check, CovarianceProbe
 from dnaspde.core.arguments import warn
 from dnaspde.core.dofs import format_point
+from dnaspde.core.increments import increment_range
 from dnaspde.core.operators.base import LinearOperator
 from dnaspde.core.parallel.collectives import global_max, global_min, global_quantile
 from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.diagnostics.causes import EMBED_ADVICE, diagnose, period_error, reflections_cancel
+from dnaspde.fem.diagnostics.causes import (
+    EMBED_ADVICE,
+    SMOOTH_MODEL_ADVICE,
+    diagnose,
+    period_error,
+    reflections_cancel,
+)
 from dnaspde.fem.diagnostics.probes import (
     field_corner_scores,
+    geometric_scores,
     probe_scores,
+    shortest_edge_scores,
     variance_outlier_scores,
 )
+from dnaspde.fem.embedding.samplers import Embedding
 from dnaspde.fem.plan import SamplerPlan
 
 # The constants of the warnings are empirical choices.
@@ -21,6 +31,9 @@ MIN_DOMAIN_DIAMETER = 0.1  # in correlation lengths; on a smaller domain a field
 CORNER_PROBES = 16  # few, since "dna" on a domain with corners pays for them at every set-up
 OUTLIER_PROBES = 4
 MIN_CORNER_ERROR = 0.1  # over σ²; a smaller error at a corner is not worth a warning
+FINEST_INCREMENTS = 12  # pairs of neighbours at the shortest edges
+OTHER_INCREMENTS = 4  # and at each other kind of place
+MAX_CELLS_AT_POINT = 64  # tetrahedra around a vertex number about 24
 
 
 def check(
@@ -41,7 +54,7 @@ def check(
     """
     probe = _covariance_probe(config, plan, operator)
     probe.search(lambda: probe_scores(config, plan, operator), probes)
-    checked = probe.result()
+    checked = probe.result(_increment_range(config, plan, operator))
     diagnosis = diagnose(config, plan, checked)
     return checked.explained(config.tol, diagnosis.cause, diagnosis.advice)
 
@@ -65,13 +78,11 @@ def warn_of_method(config: FieldConfig, plan: SamplerPlan) -> None:
 
     Whoever asks for a single boundary condition is taken to want its effect, and is not warned.
     """
-    if plan.embedding and not plan.embedding.background.fits:
-        error = plan.embedding.background.error + plan.embedding.period_error
-        if error > config.tol:
-            warn(
-                f"tol={config.tol:g} would need a grid above the size limit. Expect an error of up "
-                f"to {error:.2g}; check() measures it. A longer length or a larger nu lowers it."
-            )
+    if plan.embedding:
+        _warn_of_embedding(config, plan.embedding)
+    elif plan.vecchia:
+        if not plan.vecchia.meets_tol:
+            warn(plan.vecchia.complaint(config.tol, SMOOTH_MODEL_ADVICE))
     elif plan.method == "dna":
         error = period_error(config, plan)
         if error > config.tol:
@@ -83,15 +94,51 @@ def warn_of_method(config: FieldConfig, plan: SamplerPlan) -> None:
             _warn_of_corners(config, plan)
 
 
+def _warn_of_embedding(config: FieldConfig, embedding: Embedding) -> None:
+    error = embedding.background.error + embedding.period_error
+    if not embedding.background.fits and error > config.tol:
+        warn(
+            f"tol={config.tol:g} would need a grid above the size limit. Expect an error of up "
+            f'to {error:.2g}; check() measures it. Use method="vecchia", a longer length or a '
+            "larger nu."
+        )
+        return
+    smoothing = embedding.smoothing
+    if smoothing.is_severe:
+        warn(
+            f"The grid is too coarse for the finest cells: near {format_point(smoothing.place)}, "
+            f"neighbours' differences have {smoothing.share:.2g} of the model's variance. "
+            'Use method="vecchia".'
+        )
+
+
+def _increment_range(
+    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator
+) -> tuple[float, float]:
+    """Over pairs at the shortest edges, and at a few places of every other kind."""
+    dofs = config.dofs
+    probe = _covariance_probe(config, plan, operator)
+    shortest = shortest_edge_scores(config)
+    centres = probe.select(shortest, FINEST_INCREMENTS)
+    for scores in geometric_scores(config):
+        centres += probe.select(scores, OTHER_INCREMENTS)
+    transform = config.anisotropy_transform
+    return increment_range(
+        operator, dofs.comm, dofs.owned_points, config.model, transform, centres, config.dof_lengths
+    )
+
+
 def _covariance_probe(
     config: FieldConfig, plan: SamplerPlan, operator: LinearOperator
 ) -> CovarianceProbe:
     # A solve on a curved mesh or with a varying length does not measure distance in a straight
     # line. Only its variance can be compared with the model, which None asks for.
-    straight = plan.embedding or (config.is_stationary and config.domain.plane is not None)
+    straight = not plan.solves_on_mesh or (config.is_stationary and config.domain.plane is not None)
     transform = config.anisotropy_transform if straight else None
     dofs = config.dofs
-    return CovarianceProbe(operator, dofs.comm, dofs.owned_points, config.model, transform)
+    coincident = 1 if dofs.is_continuous or dofs.degree == 0 else MAX_CELLS_AT_POINT
+    points = dofs.owned_points
+    return CovarianceProbe(operator, dofs.comm, points, config.model, transform, coincident)
 
 
 def _length_below_cells(config: FieldConfig) -> str | None:

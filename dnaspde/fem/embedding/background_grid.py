@@ -218,7 +218,7 @@ def _box_around(config: FieldConfig, parts: list[MeshDofs]) -> _FittedBox:
     boxes = [dofs.domain.box_along(transform) for dofs in parts]
     low = np.min([box.low for box in boxes], axis=0)
     high = np.max([box.high for box in boxes], axis=0)
-    sides = high - low
+    sides: Array = high - low
     return _FittedBox(transform, low, high, sides + box_padding(sides, effective_range))
 
 

@@ -17,6 +17,7 @@ from dnaspde.fem.embedding.background_grid import (
     fitted_background_grid,
     uniform_background_grid,
 )
+from dnaspde.fem.embedding.smoothing import Smoothing, smoothing_of
 from dnaspde.fem.linalg.solvers import require_room
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.structured import CellPattern, StructuredDofs, padded_axis
@@ -77,6 +78,11 @@ class Embedding(ABC):
     def period_error(self) -> float:
         """A bound on the periodisation error, over σ²: the part of tol that it is allowed."""
         return self._period_tol(self.background)
+
+    @cached_property
+    def smoothing(self) -> Smoothing:
+        """What interpolation does to the finest cells. The first use is collective."""
+        return smoothing_of(self.background, self.config.dofs, self.config.model)
 
     @abstractmethod
     def size(self, background: BackgroundGrid) -> float:

@@ -1,10 +1,12 @@
 """The degrees of freedom (dofs) of a DOLFINx function space, and the spaces that are supported."""
 
+import math
 from functools import cached_property
 
 from mpi4py import MPI
 
 import basix
+import basix.ufl
 import dolfinx
 import numpy as np
 import scipy
@@ -57,17 +59,30 @@ def _check_element(space: dolfinx.fem.FunctionSpace) -> None:
     element = space.ufl_element()
     if space.component():
         raise ValueError("The space is part of another. Pass space.collapse()[0] instead.")
-    if (
-        element.is_mixed
-        or element.is_quadrature
-        or element.element_family != basix.ElementFamily.P
-        or (element.discontinuous and element.degree > 0)
-    ):
-        raise ValueError(f'The space must be continuous Lagrange or ("DG", 0), not {element}.')
+    if element.is_mixed or not (element.is_quadrature or _has_point_values(element)):
+        raise ValueError(
+            "The space must be Lagrange, continuous or not, with point values as its dofs, or a "
+            f"quadrature space; not {element}."
+        )
+
+
+def _has_point_values(element: basix.ufl._ElementBase) -> bool:
+    """Whether it is a Lagrange element whose dofs are values, and not moments."""
+    if element.element_family != basix.ElementFamily.P:
+        return False
+    return element.degree == 0 or element.basix_element.interpolation_is_identity
+
+
+def _degree_of(space: dolfinx.fem.FunctionSpace) -> int:
+    """For a quadrature space, the degree of a Lagrange element with about as many points."""
+    if not space.ufl_element().is_quadrature:
+        return space.ufl_element().degree
+    count, tdim = space.element.interpolation_points.shape
+    return math.ceil(count ** (1 / tdim) - 1e-9) - 1
 
 
 class MeshDofs(Dofs[dolfinx.fem.Function]):
-    """The dofs of a Lagrange or piecewise constant space. Users get their values as a Function.
+    """The dofs of a Lagrange or quadrature space. Users get their values as a Function.
 
     Dofs are counted as in DOLFINx's index map: one dof of a vector space holds `components`
     consecutive values. A rank's owned dofs come before its ghosts.
@@ -75,7 +90,8 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
     Attributes:
         space: The function space.
         domain: The geometry of its mesh.
-        degree: The polynomial degree of its element.
+        degree: The polynomial degree of its element, or of one with about as many points.
+        is_continuous: Whether neighbouring cells share dofs.
         size_local: How many dofs this rank owns.
         cells: The local dofs of each owned cell, shape (owned cells, dofs of a cell).
         global_indices: The global index of each local dof, shape (owned and ghost dofs,).
@@ -91,7 +107,9 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         self.comm = space.mesh.comm
         self.domain = Domain(space.mesh)
         self.dimension = space.mesh.geometry.dim
-        self.degree = space.ufl_element().degree
+        element = space.ufl_element()
+        self.degree = _degree_of(space)
+        self.is_continuous = not (element.is_quadrature or element.discontinuous)
         self.size_local = space.dofmap.index_map.size_local
         self.size_global = space.dofmap.index_map.size_global
         self.components = space.dofmap.index_map_bs
@@ -127,7 +145,15 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
 
     @cached_property
     def _first_component(self) -> "MeshDofs":
-        return MeshDofs(self.space.sub(0).collapse()[0])
+        element = self.space.ufl_element()
+        if self.components > 1 and not element.is_quadrature:
+            return MeshDofs(self.space.sub(0).collapse()[0])
+        # DOLFINx takes no subspace of these, but numbers the scalar element's dofs alike.
+        scalar = dolfinx.fem.functionspace(self.space.mesh, element.sub_elements[0])
+        with collective_errors(self.comm):
+            if not np.array_equal(scalar.dofmap.list, self.space.dofmap.list):
+                raise ValueError("The space's dofs are renumbered. Pass a newly made space.")
+        return MeshDofs(scalar)
 
     def wrap(self, values: Array, out: dolfinx.fem.Function | None = None) -> dolfinx.fem.Function:
         """Write owned values to `out` or to a new Function, and update its ghosts. Collective."""
@@ -216,8 +242,18 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
 
         Each rank passes points of its own, which may lie in any rank's cells.
         """
-        element = self.space.element.basix_element
-        return locate(self.domain, element, self.global_indices[self.cells], points)
+        return locate(self.domain, self.basis, self.global_indices[self.cells], points)
+
+    def basis(self, reference_points: Array) -> Array:
+        """Evaluate a cell's basis functions: (n, tdim) → (n, dofs of a cell).
+
+        A quadrature space has none, so there a point takes the value at the nearest of the rule.
+        """
+        element = self.space.element
+        if not self.space.ufl_element().is_quadrature:
+            return np.asarray(element.basix_element.tabulate(0, reference_points))[0, :, :, 0]
+        offsets = reference_points[:, np.newaxis] - element.interpolation_points
+        return np.eye(offsets.shape[1])[np.linalg.norm(offsets, axis=2).argmin(axis=1)]
 
     def observation_operator(self, points: Array) -> tuple["scipy.sparse.csr_array", Array]:
         """Build this rank's columns of the matrix that evaluates a field at points. Collective.
@@ -229,9 +265,9 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
             A matrix of shape (n, size_local), whose products with the owned values add up over
             the ranks to the values at the points; and whether each point lies in the mesh.
         """
-        # A piecewise constant has two values on a facet. Moving the points picks the same one on
+        # A discontinuous field has two values on a facet. Moving the points picks the same one on
         # any partition.
-        shift = self._tie_break(CELL_TIE_BREAK) if self.degree == 0 else 0
+        shift = 0 if self.is_continuous else self._tie_break(CELL_TIE_BREAK)
         shifted = points + shift
         own_points = shifted if self.comm.rank == 0 else shifted[:0]
         global_dofs, weights, inside = self.comm.bcast(self.locate(own_points))

@@ -2,13 +2,8 @@
 
 import numpy as np
 
-from dnaspde.core.arguments import Array
+from dnaspde.core.random.hashing import scrambled
 from dnaspde.fem.mesh.geometry import Domain
-
-# Stored runs hold checksums, and can be resumed only while these constants stay as they are.
-HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio: Fibonacci hashing
-HASH_SHIFT = np.uint64(31)  # brings the high bits down, which a product alone never does
-HASH_ROUNDS = 2
 
 
 def mesh_fingerprint(domain: Domain) -> str:
@@ -19,13 +14,7 @@ def mesh_fingerprint(domain: Domain) -> str:
     node_hashes = domain.mesh.geometry.input_global_indices.astype(np.uint64)
     coordinates = np.ascontiguousarray(domain.points.T + 0.0)  # adding 0.0 turns -0.0 into 0.0
     for coordinate_bits in coordinates.view(np.uint64):
-        node_hashes = _mix_bits(node_hashes ^ coordinate_bits)
-    cell_hashes = _mix_bits(node_hashes[domain.cells].sum(axis=1))
+        node_hashes = scrambled(node_hashes ^ coordinate_bits)
+    cell_hashes = scrambled(node_hashes[domain.cells].sum(axis=1))
     total = domain.comm.allreduce(int(cell_hashes.sum()))
     return f"{total % 2**64:016x}"
-
-
-def _mix_bits(hashes: Array) -> Array:
-    for _ in range(HASH_ROUNDS):
-        hashes = (hashes ^ (hashes >> HASH_SHIFT)) * HASH_MULTIPLIER
-    return hashes

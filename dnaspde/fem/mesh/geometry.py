@@ -3,14 +3,17 @@
 As in DOLFINx, tdim is the dimension of the cells and gdim the number of coordinates of a point.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import numpy as np
+import ufl
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION
@@ -86,6 +89,11 @@ class Domain:
         self.bounds = self.box_along(np.eye(mesh.geometry.dim))
         self.diameter = float(np.linalg.norm(self.bounds.sides))
 
+    @property
+    def coordinate_element(self) -> basix.finite_element.FiniteElement:
+        """The scalar element that maps the reference cell to each cell."""
+        return cast(ufl.Mesh, self.mesh.ufl_domain()).ufl_coordinate_element().basix_element
+
     def box_along(self, axes: Array) -> Box:
         """Return the smallest box with these axes that holds the mesh's nodes. Collective."""
         projected = self.points @ axes.T
@@ -112,6 +120,20 @@ class Domain:
     def cell_sizes(self, axes: Array) -> Array:
         """Return the greatest of each owned cell's `cell_extents`, shape (cell_count,)."""
         return self.cell_extents(axes).max(axis=1)
+
+    def shortest_edges(self, axes: Array) -> Array:
+        """Return the least distance between two vertices of each owned cell, along `axes`."""
+        projected = self.points @ axes.T
+        squares = np.full(self.cell_count, np.inf)
+        for first, second in itertools.combinations(self.cell_vertices.T, 2):
+            edges = projected[first] - projected[second]
+            np.minimum(squares, np.einsum("ij,ij->i", edges, edges), out=squares)
+        return np.sqrt(squares)
+
+    @property
+    def cell_vertices(self) -> Array:
+        """The columns of `cells` that hold the vertices."""
+        return self.cells[:, : self.mesh.ufl_cell().num_vertices]
 
     @cached_property
     def plane(self) -> Array | None:

@@ -3,12 +3,12 @@
 Distances from a cell are relative to its size, and are 0 or less for a point inside it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import basix
 import dolfinx
 import numpy as np
-import ufl
 
 from dnaspde.core.arguments import Array
 from dnaspde.fem.mesh.geometry import Domain
@@ -24,6 +24,9 @@ AFFINE_NEWTON_STEPS = 2  # the first is exact, and the second measures the resid
 CURVED_NEWTON_STEPS = 10  # an empirical choice
 REFERENCE_BOUNDS = (-0.5, 1.5)  # keep the iterates of far points near the reference cell
 REGULARISATION = 1e-30  # added to JᵀJ, so that a Jacobian of zero raises no error
+
+# From points of the reference cell, shape (n, tdim), to weights, shape (n, dofs of a cell).
+Basis = Callable[[Array], Array]
 
 
 class PointLocations(NamedTuple):
@@ -57,17 +60,15 @@ class _BestCells(NamedTuple):
     reference_points: Array
 
 
-def locate(
-    domain: Domain, element: basix.finite_element.FiniteElement, cell_dofs: Array, points: Array
-) -> PointLocations:
+def locate(domain: Domain, basis: Basis, cell_dofs: Array, points: Array) -> PointLocations:
     """Locate this rank's points in the whole mesh. Collective.
 
     A point is sent to each rank whose cells' bounding box holds it, and the best reply is kept.
 
     Args:
         domain: The mesh.
-        element: The scalar element whose basis functions are evaluated.
-        cell_dofs: The global dofs of each owned cell, shape (owned cells, element.dim).
+        basis: Gives the weights of a cell's dofs at points of the reference cell.
+        cell_dofs: The global dofs of each owned cell, shape (owned cells, dofs of a cell).
         points: This rank's points, shape (n, gdim). There may be none.
     """
     comm = domain.comm
@@ -75,12 +76,12 @@ def locate(
     indices_by_rank = _points_near_each_rank(domain, points, margin)
     requests = comm.alltoall([points[indices] for indices in indices_by_rank])
     replies = comm.alltoall(
-        [_answer(domain, element, cell_dofs, request, margin) for request in requests]
+        [_answer(domain, basis, cell_dofs, request, margin) for request in requests]
     )
 
     distances = np.full(len(points), np.inf)
-    dofs = np.zeros((len(points), element.dim), np.int64)
-    weights = np.zeros((len(points), element.dim))
+    dofs = np.zeros((len(points), cell_dofs.shape[1]), np.int64)
+    weights = np.zeros((len(points), cell_dofs.shape[1]))
     for indices, reply in zip(indices_by_rank, replies):
         found = indices[reply.found]
         is_better = reply.distances < distances[found]
@@ -104,7 +105,7 @@ def _points_near_each_rank(domain: Domain, points: Array, margin: float) -> list
 
 def _answer(
     domain: Domain,
-    element: basix.finite_element.FiniteElement,
+    basis: Basis,
     cell_dofs: Array,
     points: Array,
     margin: float,
@@ -112,9 +113,9 @@ def _answer(
     best = _best_owned_cells(domain, points, margin)
     found = np.flatnonzero(best.distances <= INSIDE_TOLERANCE)
     if len(found):
-        weights = _tabulate(element, 0, best.reference_points[found])[0]
+        weights = basis(best.reference_points[found])
     else:
-        weights = np.empty((0, element.dim))
+        weights = np.empty((0, cell_dofs.shape[1]))
     return _Reply(found, best.distances[found], cell_dofs[best.cells[found]], weights)
 
 
@@ -169,14 +170,14 @@ def _pull_back(domain: Domain, points: Array, cells: Array) -> tuple[Array, Arra
     at a time, and raises an error if it does not converge.
     """
     mesh = domain.mesh
-    coordinate_element = cast(ufl.Mesh, mesh.ufl_domain()).ufl_coordinate_element().basix_element
+    coordinate_element = domain.coordinate_element
 
     # Move each point to the origin and scale its cell to size 1. Shape (pairs, nodes, gdim).
     nodes = domain.points[domain.cells[cells]] - points[:, np.newaxis]
     cell_sizes = np.abs(nodes - nodes[:, :1]).max(axis=(1, 2))
     nodes /= cell_sizes[:, np.newaxis, np.newaxis]
 
-    midpoint = coordinate_element.points.mean(axis=0)
+    midpoint = np.asarray(coordinate_element.points).mean(axis=0)
     reference = np.tile(midpoint, (len(cells), 1))
     is_affine = coordinate_element.dim == domain.dimension + 1
     for _ in range(AFFINE_NEWTON_STEPS if is_affine else CURVED_NEWTON_STEPS):

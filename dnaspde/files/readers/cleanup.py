@@ -115,8 +115,8 @@ def _checked_points_of(blocks: list[CellBlock], points: Array) -> Array:
 def _check_volumes(points: Array, block: CellBlock) -> None:
     """Refuse flat cells, by the Jacobian at the centre of the straight cell on their corners."""
     element = lagrange(block.cell, 1)
-    centre = element.points.mean(axis=0, keepdims=True)
-    gradients = element.tabulate(1, centre)[1:, 0, :, 0]  # (tdim, corners)
+    centre = np.asarray(element.points).mean(axis=0, keepdims=True)
+    gradients = np.asarray(element.tabulate(1, centre))[1:, 0, :, 0]  # (tdim, corners)
     corners = points[block.corners]
     jacobians = gradients @ (corners - corners[:, :1])  # (cells, tdim, gdim)
     if jacobians.shape[1] == jacobians.shape[2]:

@@ -110,7 +110,7 @@ def merge_pieces(pieces: list[RawMesh]) -> RawMesh:
 
 
 def sorted_corners(corners: Array, width: int) -> Array:
-    """Sort each row of corners, and repeat it up to `width`, so that unlike cells can be stacked."""
+    """Sort each row of corners, and repeat it up to `width`, so that unlike cells stack."""
     return np.resize(np.sort(corners).T, (width, len(corners))).T
 
 

@@ -94,8 +94,8 @@ def _simplex_corners(facets: list[list[int]], apex: int, starts: list[int]) -> l
 
 def _simplex_nodes(cell: str, degree: int, corners: list[int]) -> Array:
     """Which of the reference cell's nodes are those of the simplex on these of its corners."""
-    cell_points = lagrange(cell, degree).points
-    simplex_points = lagrange(SIMPLICES[len(corners) - 1], degree).points
+    cell_points = np.asarray(lagrange(cell, degree).points)
+    simplex_points = np.asarray(lagrange(SIMPLICES[len(corners) - 1], degree).points)
     barycentric = np.column_stack([1 - simplex_points.sum(axis=1), simplex_points])
     points_in_cell = barycentric @ cell_points[corners]
     distances = np.linalg.norm(points_in_cell[:, np.newaxis] - cell_points, axis=2)

@@ -1,0 +1,110 @@
+"""How much neighbouring values differ, beside the model's semivariogram.
+
+A field that is too smooth on its finest cells can still have a small covariance error, since at
+that distance the covariance hardly differs from the variance. Var(u_i - u_j) shows it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dnaspde.core.accuracy import ReferenceModel
+from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION
+from dnaspde.core.operators.base import LinearOperator, in_batches
+from dnaspde.core.parallel.collectives import Comm, global_max, global_top, owned_range
+
+COINCIDENT = 1e-13  # of the largest coordinate: points nearer than this differ by rounding alone
+MIN_SHARE = 1e-26  # of σ²: a difference with less variance is lost in the values' rounding
+TIE_SHARE = 1e-6  # of a distance, by which the direction decides between equally near points
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two dofs, by their global indices, and their distance in lengths."""
+
+    first: int
+    second: int
+    distance: float
+
+
+def increment_range(
+    operator: LinearOperator,
+    comm: Comm,
+    points: Array,
+    model: ReferenceModel,
+    transform: Array,
+    centres: Sequence[int],
+    lengths: Array | None = None,
+) -> tuple[float, float]:
+    """Pair each centre with a neighbour, and return `range_over_pairs`. Collective.
+
+    Args:
+        operator: H, for a scalar field.
+        comm: The ranks that share it.
+        points: The coordinates of the owned dofs, shape (n, coordinates).
+        model: The covariance that the field should have.
+        transform: From an offset to lengths, shape (dimension, coordinates).
+        centres: Global indices of dofs, the same on all ranks.
+        lengths: A varying length at each of `points`, which then divides the distances.
+    """
+    pairs = _nearest_pairs(comm, points, transform, centres, lengths)
+    return range_over_pairs(operator, comm, model, pairs)
+
+
+def range_over_pairs(
+    operator: LinearOperator, comm: Comm, model: ReferenceModel, pairs: Sequence[Pair]
+) -> tuple[float, float]:
+    """The least and the greatest Var(u_i - u_j) over the model's; 1 without pairs. Collective."""
+    distances = np.array([pair.distance for pair in pairs])
+    expected = 2 * model.variance * model.semivariogram(distances)
+    is_resolved = expected > MIN_SHARE * model.variance
+    if not is_resolved.any():
+        return 1.0, 1.0
+    ratios = _increment_variances(operator, comm, pairs)[is_resolved] / expected[is_resolved]
+    return float(ratios.min()), float(ratios.max())
+
+
+def _nearest_pairs(
+    comm: Comm, points: Array, transform: Array, centres: Sequence[int], lengths: Array | None
+) -> list[Pair]:
+    """Each centre with one of its nearest neighbours.
+
+    The centres take turns at the nearest, the second nearest and so on, up to the dimension, so
+    that on a regular mesh the pairs lie along every axis.
+    """
+    owned = owned_range(comm, len(points))
+    rounding = COINCIDENT * float(global_max(comm, np.abs(points)).max())
+    local_lengths = np.ones(len(points)) if lengths is None else lengths
+    direction = TIE_BREAK_DIRECTION[: len(transform)]
+    pairs = []
+    for turn, centre in enumerate(centres):
+        is_mine = centre in owned
+        here = [centre - owned.start] if is_mine else []
+        offsets = points - comm.allreduce(points[here].sum(axis=0))
+        centre_length = comm.allreduce(local_lengths[here].sum())
+        apart = np.flatnonzero(np.einsum("ij,ij->i", offsets, offsets) > rounding**2)
+        scaled = offsets[apart] @ transform.T
+        distances = np.sqrt(np.einsum("ij,ij->i", scaled, scaled))
+        scores = -distances + TIE_SHARE * (scaled @ direction)
+        distances /= (centre_length + local_lengths[apart]) / 2
+        rows = np.column_stack([owned.start + apart, distances])
+        nearest = global_top(comm, scores, rows, 1 + turn % len(transform))
+        if len(nearest):
+            pairs.append(Pair(centre, int(nearest[-1, 0]), float(nearest[-1, 1])))
+    return pairs
+
+
+def _increment_variances(operator: LinearOperator, comm: Comm, pairs: Sequence[Pair]) -> Array:
+    """Var(u_i - u_j) for each pair, as |Hᵀ (e_i - e_j)|²."""
+    owned = owned_range(comm, operator.size)
+    variances = np.zeros(len(pairs))
+    for part in in_batches(range(len(pairs)), operator.batch):
+        differences = np.zeros((len(part), operator.size))
+        for row, pair in zip(differences, pairs[part.start : part.stop]):
+            for index, sign in ((pair.first, 1), (pair.second, -1)):
+                if index in owned:
+                    row[index - owned.start] = sign
+        variances[part] = operator.quadratic_form(differences)
+    return comm.allreduce(variances)

@@ -1,0 +1,129 @@
+"""The field on any array of points."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dnaspde.core.accuracy import Check, CovarianceProbe
+from dnaspde.core.arguments import Array, check_int, check_tol, warn
+from dnaspde.core.dofs import PADDED_DIMENSION
+from dnaspde.core.field import Field
+from dnaspde.core.increments import increment_range
+from dnaspde.core.operators.matrices import diagonal_matrix
+from dnaspde.models.model import Model, check_model
+from dnaspde.points.dofs import PointDofs
+from dnaspde.points.ordering import search_tree
+from dnaspde.points.vecchia import approximate
+
+SMOOTH_MODEL_ADVICE = 'A smooth model is cheap on a GridField, or with a MeshField\'s "embed".'
+INCREMENT_PROBES = 24  # of the points with the nearest neighbours, and again of the others
+
+
+class PointField(Field[Array]):
+    """A Gaussian random field at scattered points, by the Vecchia approximation (Vecchia 1988).
+
+    It needs neither DOLFINx nor MPI, and lives in one process. A sample is an array with a value
+    for each point. It depends on the set of points and not on their order, and points that
+    coincide get equal values.
+
+    Args:
+        points: Coordinates, shape (n, d) with d from 1 to 4. Shape (n,) means d = 1.
+        model: Any stationary covariance, with lengths in the points' unit. Its `sigma` may be a
+            function of x.
+        tol: The largest error of the covariance, divided by σ², to aim for. Neighbours are added
+            until the probed error meets it.
+        mean: A number, an array of shape (n,), or a function of x. As in DOLFINx, x has the shape
+            (3, n) and is padded with zeros; in four dimensions it has the shape (4, n).
+
+    Attributes:
+        points: A read-only copy of the points, shape (n, d).
+        model: The covariance model.
+        tol: The tolerance that was asked for.
+        method: "vecchia".
+        description: A line on the factor's size and its probed error.
+
+    Raises:
+        ValueError: An argument is invalid, or the model's length varies with position.
+
+    Warns:
+        AccuracyWarning: The factor is not sure to meet `tol`.
+    """
+
+    method = "vecchia"
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        model: Model,
+        tol: float = 0.02,
+        mean: ArrayLike | Callable[[Array], ArrayLike] = 0.0,
+    ) -> None:
+        dofs = PointDofs(points)
+        check_model(model)
+        if callable(model.length):
+            raise ValueError(f"The length of {model} varies, which needs a MeshField.")
+        self.points = dofs.owned_points
+        self.model = model
+        self.tol = check_tol(tol)
+        self._transform = model.anisotropy_transform(dofs.dimension)
+        sigma = _sigma_at(dofs, model)
+        if callable(mean):
+            mean = _evaluate(dofs, "mean", mean)
+
+        self._vecchia = approximate(dofs.comm, self.points, self._transform, model, self.tol)
+        self.description = self._vecchia.description
+        super().__init__(dofs, self._vecchia.operator, mean, sigma)
+        if isinstance(sigma, np.ndarray):
+            self._pass_through(diagonal_matrix(sigma))
+        if not self._vecchia.meets_tol:
+            warn(self._vecchia.complaint(self.tol, SMOOTH_MODEL_ADVICE))
+
+    def check(self, probes: int | None = None) -> Check:
+        """Measure the covariance error, from exact columns of H Hᵀ where it is likely to be worst.
+
+        Unless every point is probed, the result is no upper bound. It describes the field before
+        any conditioning or varying `sigma`.
+
+        Args:
+            probes: How many columns to compute. By default, as many as take a few seconds, from 64
+                to 1024.
+
+        Returns:
+            The largest error that was found, divided by σ², with its place and advice.
+
+        Raises:
+            ValueError: `probes` is not a positive whole number.
+        """
+        if probes is not None:
+            probes = check_int("probes", probes, 1)
+        vecchia = self._vecchia
+        probe = CovarianceProbe(self.source, self.comm, self.points, self.model, self._transform)
+        probe.search(lambda: vecchia.probe_scores, probes)
+
+        scaled = self.points @ self._transform.T
+        distinct = np.unique(scaled, axis=0)
+        spacings = search_tree(distinct).query(scaled, 2)[0][:, 1]
+        tightest = np.argsort(spacings)[:INCREMENT_PROBES]
+        anywhere = np.argsort(-vecchia.probe_scores[-1])[:INCREMENT_PROBES]
+        centres = np.union1d(tightest, anywhere).tolist()
+        increments = increment_range(
+            self.source, self.comm, self.points, self.model, self._transform, centres
+        )
+        cause, advice = vecchia.diagnosis(SMOOTH_MODEL_ADVICE)
+        return probe.result(increments).explained(self.tol, cause, advice)
+
+
+def _evaluate(dofs: PointDofs, name: str, function: Callable[[Array], object]) -> Array:
+    x = np.zeros((max(dofs.dimension, PADDED_DIMENSION), dofs.size_global))
+    x[: dofs.dimension] = dofs.owned_points.T
+    return dofs.unwrap(name, function(x))
+
+
+def _sigma_at(dofs: PointDofs, model: Model) -> float | Array:
+    if not callable(model.sigma):
+        return model.sigma
+    sigma = _evaluate(dofs, "sigma", model.sigma)
+    if (sigma <= 0).any():
+        raise ValueError(f"sigma must be above 0 everywhere, not {sigma.min():g}.")
+    return sigma

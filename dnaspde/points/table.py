@@ -1,0 +1,52 @@
+"""A model's semivariogram as a piecewise polynomial, which C can evaluate in a few cycles.
+
+The semivariogram 1 - ρ keeps its digits at distances where ρ rounds to 1. The argument is the
+squared distance in lengths. Its floating-point exponent and leading bits name the piece, so every
+scale gets the same relative accuracy, about 1e-12 for a Matérn model.
+"""
+
+import numpy as np
+
+from dnaspde.core.arguments import Array
+from dnaspde.models.model import Model
+
+PIECE_BITS = 4  # 16 pieces for each doubling of the squared distance
+DEGREE = 5
+SHIFT = 52 - PIECE_BITS  # the bits of a double that lie within a piece
+
+
+def _piece_of(squared_distance: float) -> int:
+    return int(np.float64(squared_distance).view(np.int64)) >> SHIFT
+
+
+class SemivariogramTable:
+    """The table for distances from `shortest` to `longest`, in lengths.
+
+    Attributes:
+        coefficients: Shape (pieces, DEGREE + 1), of the powers of the place within a piece.
+        first_piece: The leading bits of the squared distances in the first piece.
+    """
+
+    def __init__(self, model: Model, shortest: float, longest: float) -> None:
+        self.first_piece = _piece_of(shortest**2) - 2
+        pieces = np.arange(self.first_piece, _piece_of(longest**2) + 3, dtype=np.int64)
+        edges = (pieces << SHIFT).view(float)
+        # Chebyshev points that include both ends, so that the table is continuous.
+        places = (1 - np.cos(np.linspace(0, np.pi, DEGREE + 1))) / 2
+        squares = edges[:-1, np.newaxis] + np.outer(np.diff(edges), places)
+        values = model.semivariogram(np.sqrt(squares))
+        rises = np.linalg.solve(np.vander(places, increasing=True), (values - values[:, :1]).T)
+        self.coefficients = np.ascontiguousarray(rises.T)
+        self.coefficients[:, 0] = values[:, 0]
+        self.coefficients[0] = 0  # a distance of 0 is looked up in the first piece
+
+    def __call__(self, squared_distances: Array) -> Array:
+        """The semivariogram at distances that are 0 or within the table's range."""
+        bits = np.ascontiguousarray(squared_distances).view(np.int64)
+        pieces = np.maximum((bits >> SHIFT) - self.first_piece, 0)
+        places = (bits & (2**SHIFT - 1)) / 2**SHIFT
+        values = self.coefficients[:, DEGREE].take(pieces)
+        for power in range(DEGREE - 1, -1, -1):
+            values *= places
+            values += self.coefficients[:, power].take(pieces)
+        return values

@@ -1,0 +1,236 @@
+"""The Vecchia approximation (Vecchia 1988), with as many neighbours as a tolerance needs.
+
+Each value is kriged from a few earlier ones, and gets a normal for the variance that is left:
+
+    u_i = Σ b_ij u_j + d_i z_i,    so    H = (I - B)⁻¹ D.
+
+The cost of a point does not depend on the domain's shape, its grading or the field's roughness.
+Every rank holds all coordinates and puts them in order. The rest of the work is shared.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dnaspde.core.accuracy import Check, CovarianceProbe
+from dnaspde.core.arguments import Array
+from dnaspde.core.machine import require_memory
+from dnaspde.core.parallel.collectives import Comm, collective_errors
+from dnaspde.core.random.hashing import uniform_hash
+from dnaspde.models.model import Model
+from dnaspde.points.factor import ENTRY_COST, SITE_COST, VecchiaFactor
+from dnaspde.points.neighbours import CandidateSearch, kriging_rows
+from dnaspde.points.ordering import Ordering, coarse_to_fine
+from dnaspde.points.selection import GreedySelection
+from dnaspde.points.table import SemivariogramTable
+
+# The first attempt for a tol of REFERENCE_TOL, which it met on nearly every mesh that was tried.
+REFERENCE_TOL = 0.02
+FIRST_NEIGHBOURS = (8, 22, 34, 48)  # of the finest points, by dimension
+FIRST_LEAST_GAIN = 1e-5
+ERROR_RATE = 2.0  # the error falls about as this power of the neighbours
+GROWTH = 1.6  # of the neighbours, from one attempt to the next
+MAX_FINEST_NEIGHBOURS = 160  # a row's cost grows as their cube
+MIN_PROGRESS = 0.9  # an ill-conditioned attempt must lower the error to this share to go on
+
+# Probes may miss the worst pair, so unless they cover all, their error must be this share of tol.
+PROBED_SHARE = 0.7
+MIN_PROBES = 96
+PROBED_VALUES = 10**6  # a small problem gets more probes, up to this many entries in all
+
+BYTES_PER_POINT = 160  # that every rank needs for each point of all ranks, while it orders them
+BYTES_PER_ENTRY = 24  # of a rank's own rows, which are copied once
+TRANSFORM_BITS = 36  # of the anisotropy transform; beyond, it may depend on the partition
+
+
+@dataclass(frozen=True)
+class Vecchia:
+    """A factor, and what probing it showed.
+
+    Attributes:
+        operator: H, at this rank's points.
+        error: The largest covariance error over σ² that the probes found.
+        meets_tol: Whether that is far enough below `tol` for all pairs to be within it.
+        is_ill_conditioned: Whether some point's neighbours determine it up to rounding.
+        probe_scores: For this rank's points, where to probe, as `CovarianceProbe.search` takes it.
+    """
+
+    operator: VecchiaFactor
+    error: float
+    meets_tol: bool
+    is_ill_conditioned: bool
+    probe_scores: list[Array]
+
+    @property
+    def description(self) -> str:
+        neighbours = self.operator.entries / self.operator.site_count
+        text = (
+            f"a sparse inverse Cholesky factor with {neighbours:.1f} neighbours a point "
+            f"and a probed error of {self.error:.2g}"
+        )
+        return f"{text}; the model is ill-conditioned here" if self.is_ill_conditioned else text
+
+    def restricted(self, indices: Array) -> "Vecchia":
+        """The same field, at only these of this rank's points."""
+        scattered = uniform_hash(np.arange(len(indices)))
+        scores = [*(each[indices] for each in self.probe_scores), scattered]
+        return replace(self, operator=self.operator.restricted(indices), probe_scores=scores)
+
+    def diagnosis(self, alternative: str) -> tuple[str, str]:
+        """The likely cause of the error, and advice. `alternative` is what suits smooth models."""
+        if self.is_ill_conditioned:
+            return "ill-conditioning", (
+                "The model is ill-conditioned on these points: it is very smooth at their spacing, "
+                f"or not positive definite. {alternative}"
+            )
+        if self.meets_tol:
+            return "neighbours", "Lower tol, which adds neighbours."
+        return "neighbours", f"It has as many neighbours as it may take. Raise tol. {alternative}"
+
+    def complaint(self, tol: float, alternative: str) -> str:
+        """The warning for a factor that is not sure to meet `tol`."""
+        found = f'"vecchia" is not sure to meet tol={tol:g}: its probed error is {self.error:.2g}.'
+        return f"{found} {self.diagnosis(alternative)[1]}"
+
+
+def estimated_cost(count: int, dimension: int, tol: float) -> float:
+    """About the nanoseconds of one sample on `count` points, before anything is set up."""
+    return count * (SITE_COST + ENTRY_COST * _first_neighbours(dimension, tol))
+
+
+def could_meet(count: int, dimension: int, tol: float) -> bool:
+    """Whether `tol` looks within reach, before anything is set up."""
+    return min(count / 2, _first_neighbours(dimension, tol)) <= MAX_FINEST_NEIGHBOURS
+
+
+def _first_neighbours(dimension: int, tol: float) -> float:
+    return FIRST_NEIGHBOURS[dimension - 1] * max(1, REFERENCE_TOL / tol) ** (1 / ERROR_RATE)
+
+
+def approximate(comm: Comm, points: Array, transform: Array, model: Model, tol: float) -> Vecchia:
+    """Add neighbours until the probed error meets `tol`, or more would not help. Collective.
+
+    Args:
+        comm: The ranks that share the points.
+        points: This rank's, of shape (n, coordinates). The factor is the same on any partition
+            that gives each point the same coordinates, to the last bit.
+        transform: From an offset to lengths, of shape (dimension, coordinates).
+        model: Gives the correlation at a distance in lengths, and the variance.
+        tol: The covariance error over σ² to aim for.
+    """
+    neighbours = _first_neighbours(len(transform), tol)
+    least_gain = FIRST_LEAST_GAIN * min(1, tol / REFERENCE_TOL) ** 2
+    _require_room(comm, len(points), neighbours)
+    problem = _Problem(comm, _in_lengths(points, transform), model)
+    last_error = math.inf
+    while True:
+        found = problem.attempt(min(round(neighbours), MAX_FINEST_NEIGHBOURS), least_gain, tol)
+        is_stuck = found.is_ill_conditioned and not found.error < MIN_PROGRESS * last_error
+        if found.meets_tol or is_stuck or neighbours >= MAX_FINEST_NEIGHBOURS:
+            return found
+        last_error = found.error
+        del found  # so that two factors are never held at once
+        neighbours *= GROWTH
+        least_gain /= GROWTH ** (2 * ERROR_RATE)
+        _require_room(comm, len(points), neighbours)
+
+
+def _require_room(comm: Comm, own_count: int, neighbours: float) -> None:
+    count = comm.allreduce(own_count)
+    entries = own_count * min(neighbours, MAX_FINEST_NEIGHBOURS)
+    with collective_errors(comm):
+        require_memory(
+            BYTES_PER_POINT * count + BYTES_PER_ENTRY * entries,
+            f"A Vecchia factor of {count:.3g} points",
+            "Take fewer points, a larger tol, or more memory for each rank.",
+        )
+
+
+def _in_lengths(points: Array, transform: Array) -> Array:
+    """By plain products and sums, since BLAS may round a row according to where it stands."""
+    mantissas, exponents = np.frexp(np.abs(transform).max(axis=1, keepdims=True))
+    quantum = np.ldexp(np.ones_like(mantissas), exponents - TRANSFORM_BITS)
+    scaled = np.zeros((len(points), len(transform)))
+    for coordinates, column in zip(points.T, (np.rint(transform / quantum) * quantum).T):
+        scaled += coordinates[:, np.newaxis] * column
+    return scaled
+
+
+@dataclass(frozen=True)
+class _Tabulated:
+    """A model that is read from its table, which is quicker than a Bessel function."""
+
+    variance: float
+    table: SemivariogramTable
+
+    def semivariogram(self, r: Array) -> Array:
+        return self.table(r**2)
+
+    def correlation(self, r: Array) -> Array:
+        return 1 - self.semivariogram(r)
+
+
+class _Problem:
+    """What all attempts share: the order, who owns which site, and the tables."""
+
+    def __init__(self, comm: Comm, points: Array, model: Model) -> None:
+        self._comm = comm
+        self._sigma = math.sqrt(model.variance)
+        parts = comm.allgather(points)
+        self._ordering, site_of_point = coarse_to_fine(np.vstack(parts))
+        sites_by_rank = np.split(site_of_point, np.cumsum([len(part) for part in parts])[:-1])
+        self._wanted = sites_by_rank[comm.rank].copy()
+        # Of ranks that have a point in common, the first owns its site.
+        self._owners = np.empty(len(self._ordering), np.int32)
+        for rank in reversed(range(comm.size)):
+            self._owners[sites_by_rank[rank]] = rank
+        self._own_sites = np.flatnonzero(self._owners == comm.rank)
+        self._search = CandidateSearch(self._ordering)
+        with collective_errors(comm):
+            self._table = _table_for(model, self._ordering)
+
+    def attempt(self, neighbours: int, least_gain: float, tol: float) -> Vecchia:
+        comm = self._comm
+        ordering = self._ordering
+        selection = GreedySelection(ordering.sites, self._table, least_gain)
+        with collective_errors(comm):
+            rows = kriging_rows(self._search, selection, self._own_sites, neighbours)
+        is_ill_conditioned = comm.allreduce(rows.degenerate_count) > 0
+        shortfalls = rows.shortfalls[np.argsort(rows.sites)]
+        factor = VecchiaFactor(comm, ordering, self._owners, rows, self._wanted, self._sigma)
+        del rows
+        scores = self._probe_scores(shortfalls)
+        found = self._probe(factor, scores)
+        factor.variance_error = max(abs(bound - 1) for bound in found.variance_range)
+        meets_tol = found.max_error <= (tol if found.exhaustive else PROBED_SHARE * tol)
+        at_points = [self._at_points(each) for each in scores]
+        return Vecchia(factor, found.max_error, meets_tol, is_ill_conditioned, at_points)
+
+    def _probe_scores(self, shortfalls: Array) -> list[Array]:
+        """For the own sites: the worst rows, as many from each scale, and any."""
+        scattered = uniform_hash(self._own_sites)
+        by_scale = -scattered * (self._own_sites + 1.0)
+        return [shortfalls, by_scale, scattered]
+
+    def _at_points(self, scores: Array) -> Array:
+        """Of the points that share a site, one gets its score and the others are ruled out."""
+        at_points = np.full(len(self._wanted), -np.inf, np.float32)
+        sites, firsts = np.unique(self._wanted, return_index=True)
+        at_points[firsts[self._owners[sites] == self._comm.rank]] = scores
+        return at_points
+
+    def _probe(self, factor: VecchiaFactor, scores: list[Array]) -> Check:
+        sites = self._ordering.sites
+        model = _Tabulated(self._sigma**2, self._table)
+        probe = CovarianceProbe(
+            factor.at_own_sites(), self._comm, sites[self._own_sites], model, np.eye(sites.shape[1])
+        )
+        probe.search(lambda: scores, max(MIN_PROBES, PROBED_VALUES // len(sites)))
+        return probe.result()
+
+
+def _table_for(model: Model, ordering: Ordering) -> SemivariogramTable:
+    shortest = float(ordering.radii[-1])
+    diameter = float(np.linalg.norm(np.ptp(ordering.sites, axis=0)))
+    return SemivariogramTable(model, shortest, max(diameter, shortest))
