@@ -1,8 +1,11 @@
 """The covariance errors on the shipped meshes, as Markdown tables; and the README's picture.
 
-./run python benchmarks/accuracy.py [PICTURE]
+./run python benchmarks/accuracy.py [TABLE ... | PICTURE.png]
+
+NORTH_SEA may name the file north_sea.msh of Thetis's examples, which is then measured too.
 """
 
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -13,6 +16,7 @@ import dolfinx
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
+from scipy.spatial.distance import cdist
 
 from dnaspde import AccuracyWarning, Matern, MeshField, read_mesh
 
@@ -42,7 +46,7 @@ def error(mesh: dolfinx.mesh.Mesh, nu: float, length: float, **options: object) 
 def methods() -> None:
     choices = {f"`{name}`": {"method": name} for name in ("neumann", "robin", "dna")}
     choices["`dna`, normalised"] = {"method": "dna", "normalise": True}
-    choices |= {f"`{name}`": {"method": name} for name in ("embed-fe", "embed")}
+    choices |= {f"`{name}`": {"method": name} for name in ("embed-fe", "embed", "vecchia")}
     print_heading("Domain", *choices)
     for name, mesh in zip(FLAT, map(shipped, FLAT)):
         print_row(name, *(error(mesh, 1, 0.2, **options) for options in choices.values()))
@@ -54,10 +58,7 @@ def defaults() -> None:
     for name in (*FLAT, "bracket"):
         mesh = shipped(name)
         lengths = np.linalg.norm(np.ptp(mesh.geometry.x, axis=0)) * np.array([0.05, 0.2, 1])
-        worst = (
-            max(error(mesh, nu, ell) for ell in lengths) if name in FLAT or nu > 1 else ""
-            for nu in smoothness
-        )
+        worst = (max(error(mesh, nu, ell) for ell in lengths) for nu in smoothness)
         print_row(name, *worst)
 
 
@@ -74,6 +75,38 @@ def boxes() -> None:
     ]:
         errors = (f"{error(mesh, nu, length, method='dna'):.4f}" for nu in smoothness)
         print_row(name, f"{length:g}", *errors)
+
+
+def all_pairs() -> None:
+    """The error of "vecchia" over all pairs, and the share of it that its own probes found."""
+    meshes = {"bracket": shipped("bracket")}
+    if "NORTH_SEA" in os.environ:
+        meshes["North Sea"] = read_mesh(os.environ["NORTH_SEA"], MPI.COMM_SELF)
+    smoothness = (0.25, 0.5, 1, 1.5, 2.5)
+    print_heading("Mesh", "ℓ", *(f"ν = {nu}" for nu in smoothness), "Least share probed")
+    for name, mesh in meshes.items():
+        points = mesh.geometry.x
+        edges = points[mesh.geometry.dofmap[:, 0]] - points[mesh.geometry.dofmap[:, 1]]
+        cell = np.median(np.linalg.norm(edges, axis=1))
+        diagonal = np.linalg.norm(np.ptp(points, axis=0))
+        for label, length in [("a cell", cell), ("a tenth", diagonal / 10), ("all", diagonal)]:
+            fields = (
+                MeshField(mesh, Matern(nu=nu, length=length), method="vecchia") for nu in smoothness
+            )
+            dense, probed = np.transpose([dense_and_probed_error(field) for field in fields])
+            print_row(name, label, *dense, f"{min(probed / dense):.0%}")
+
+
+def dense_and_probed_error(field: MeshField) -> tuple[float, float]:
+    points = field.dofs.owned_points
+    distances = np.concatenate([[0], np.geomspace(1e-7, 1, 20_000) * 2 * np.ptp(points)])
+    model = field.model.covariance(distances)  # a table, since Bessel functions are slow
+    worst = 0.0
+    for rows in np.array_split(np.arange(len(points)), 16):
+        columns = field.operator.covariance(1.0 * (rows[:, None] == np.arange(len(points))))
+        expected = np.interp(cdist(points[rows], points), distances, model)
+        worst = max(worst, np.abs(columns - expected).max())
+    return worst, field.plan.vecchia.error
 
 
 def picture(path: str) -> None:
@@ -100,9 +133,9 @@ def picture(path: str) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", AccuracyWarning)  # showing the errors is the point
-    if sys.argv[1:]:
-        picture(sys.argv[1])
-    else:
-        methods()
-        defaults()
-        boxes()
+    tables = {table.__name__: table for table in (methods, defaults, boxes, all_pairs)}
+    for argument in sys.argv[1:] or tables:
+        if argument in tables:
+            tables[argument]()
+        else:
+            picture(argument)

@@ -12,10 +12,11 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg, spatial
 
 import dnaspde
 from dnaspde.core.machine import PeakMemory
@@ -29,6 +30,7 @@ class Sampler:
     draw: Callable[[], Any]
     count: int = 1  # samples that a call of `draw` gives
     error: Callable[[], float] | None = None
+    increments: Callable[[], tuple[float, float]] | None = None
     facts: Callable[[], dict[str, Any]] = field(default=dict)
 
 
@@ -69,10 +71,28 @@ def ours(place: Any, nu: float, length: float, how: str = "batches", **options: 
         "samples": lambda: random.samples(count, next(seeds)),
         "loop": loop,
     }[how]
-    error = (
-        (lambda: random.error) if kind is dnaspde.GridField else lambda: random.check(32).max_error
+    if kind is dnaspde.GridField:
+        return Sampler(draw, count, lambda: random.error, facts=facts)
+    checked = cache(lambda: random.check(256 if random.method == "vecchia" else 32))
+    return Sampler(
+        draw, count, lambda: checked().max_error, lambda: checked().increment_range, facts
     )
-    return Sampler(draw, count, error, facts)
+
+
+def dense(mesh: Any, nu: float, length: float) -> Sampler:
+    """A dense Cholesky factor, times a batch of NumPy's fastest normals by BLAS's dtrmm."""
+    points, count = mesh.geometry.x[:, : mesh.geometry.dim], 512
+    distances = spatial.distance.cdist(points, points)
+    model = dnaspde.Matern(nu=nu, length=length)
+    covariance = np.exp(-distances / length) if nu == 0.5 else model.covariance(distances)
+    factor = np.asfortranarray(linalg.cholesky(covariance, lower=True))
+    rng = np.random.Generator(np.random.SFC64(0))
+
+    def draw() -> np.ndarray:
+        normals = rng.standard_normal((count, len(points))).T
+        return linalg.blas.dtrmm(1.0, factor, normals, lower=True, overwrite_b=True)
+
+    return Sampler(draw, count)
 
 
 def plain(mesh: Any, nu: float, length: float) -> Sampler:
@@ -139,12 +159,16 @@ def gstools(mesh: Any, nu: float, length: float) -> Sampler:
     import gstools as gs
 
     dimension, seeds = mesh.geometry.dim, iter(range(10**9))
-    random = gs.SRF(gs.Matern(dim=dimension, nu=nu, len_scale=length / math.sqrt(2)))
+    if nu == 0.5:  # the same model, whose waves it finds without a Markov chain
+        random = gs.SRF(gs.Exponential(dim=dimension, len_scale=length))
+    else:
+        random = gs.SRF(gs.Matern(dim=dimension, nu=nu, len_scale=length / math.sqrt(2)))
     return Sampler(lambda: random(mesh.geometry.x[:, :dimension].T, seed=next(seeds)))
 
 
 SAMPLERS = {
-    each.__name__: each for each in (ours, plain, floor, gaussianfft, parafields, gstlearn, gstools)
+    each.__name__: each
+    for each in (ours, dense, plain, floor, gaussianfft, parafields, gstlearn, gstools)
 }
 
 
@@ -181,6 +205,7 @@ def main(name: str, domain: str, nu: str, length: str, *pairs: str) -> None:
         "sample": best / sampler.count / (len(peaks) if ensembles else 1),
         "memory": max(peaks),
         **sampler.facts(),
+        "increments": sampler.increments() if checked and sampler.increments else None,
         "error": sampler.error() if checked and sampler.error else None,
     }
     print(json.dumps(result), flush=True)

@@ -27,6 +27,8 @@ CROWDED = {  # MPICH's waiting ranks then give way to those that work
 SCRATCH = tempfile.TemporaryDirectory()
 SQUARE, LARGE_2D, LARGE_3D = "box:256x256", "square.geo@0.00215", "cube.geo@0.023"
 L_SHAPE, GRID_2D, GRID_3D = "L.geo@0.00583", "grid:1025x1025 1.5 0.1", "grid:129x129x129 1.5 0.05"
+FINE_BRACKET = "bracket.geo@0.016 0.5 0.1"
+MAX_DENSE_NODES = 20_000
 
 rows: list[str] = []
 targets: list[str] = []
@@ -99,6 +101,40 @@ def defaults() -> None:
         line = f"ours {SQUARE} 1 0.2 method={method} count=100 how="
         ratio = measure(line + "loop")["sample"] / measure(line + "samples")["sample"]
         target(f"A loop of `sample()` over `samples()`, `{method}`", ratio, 1.5, False)
+
+
+def rough() -> None:
+    """The exponential covariance on graded meshes and a 3D part."""
+    problems = {
+        "bracket": "bracket.geo@0 0.5 0.1",
+        "well": "well.geo@0 0.5 20",
+        "fine bracket": FINE_BRACKET,
+    }
+    if "NORTH_SEA" in os.environ:  # Thetis's examples/north_sea/north_sea.msh
+        problems["North Sea"] = f"{os.environ['NORTH_SEA']} 0.5 30000"
+    for name, problem in problems.items():
+        line = f"ours {problem} check=1"
+        ours, theirs = measure(line), measure(f"gstools {problem}")
+        target(f"Error, {name}", ours["error"], 0.02, False)
+        target(f"Least increment, {name}", ours["increments"][0], 0.85, True)
+        target(f"Greatest increment, {name}", ours["increments"][1], 1.15, False)
+        faster(f"Defaults over GSTools, {name}", f"gstools {problem}", line, 500)
+        target(f"Set-up in GSTools' samples, {name}", ours["setup"] / theirs["sample"], 5, False)
+        if ours["nodes"] < MAX_DENSE_NODES:
+            faster(f"Defaults over a dense factor, {name}", f"dense {problem}", line, 4)
+    alone, shared = measure(f"ours {FINE_BRACKET} check=1"), measure(f"ours {FINE_BRACKET}", 2)
+    for name, bound in (("setup", 1.6), ("sample", 1.3)):
+        target(f"Two ranks, fine bracket, {name}", alone[name] / shared[name], bound, True)
+
+
+def rough_growth() -> None:
+    rest = "0.5 0.1 method=vecchia"
+    for work, small, large in [("2D", "223x223", "706x706"), ("3D", "45x45x45", "99x99x99")]:
+        first, second = (measure(f"ours box:{cells} {rest}") for cells in (small, large))
+        for name, bound in (("setup", 13), ("sample", 13), ("memory", 11)):
+            ratio = second[name] / first[name] * 10 * first["nodes"] / second["nodes"]
+            target(f"Ten times the nodes, `vecchia`, {work}: {name}", ratio, bound, False)
+    target("GB for 10⁶ nodes in 3D, `vecchia`", second["memory"] / 1e9, 2, False)
 
 
 def grids() -> None:
@@ -193,7 +229,19 @@ def shares() -> None:
 
 PARTS: dict[str, Callable[[], None]] = {
     part.__name__: part
-    for part in (dna, defaults, grids, ranks, growth, start, crossover, large, shares)
+    for part in (
+        dna,
+        defaults,
+        rough,
+        rough_growth,
+        grids,
+        ranks,
+        growth,
+        start,
+        crossover,
+        large,
+        shares,
+    )
 }
 
 if __name__ == "__main__":
