@@ -1,6 +1,7 @@
 """Keeping ranks in step. Nothing here imports MPI: a communicator is passed in.
 
-Every function that takes a communicator is collective.
+Every function that takes a communicator is collective. The communicator's own calls are for small
+objects; `messages` sends large ones.
 """
 
 import pickle
@@ -47,9 +48,19 @@ class MpiComm(Comm, Protocol):
 
     def Split(self, color: int, /) -> "MpiComm": ...
 
-    def Alltoallv(
-        self, send: tuple[Array, Sequence[int]], receive: tuple[Array, Sequence[int]], /
-    ) -> None: ...
+    def Isend(self, buffer: Array, rank: int, tag: int, /) -> "Request": ...
+
+    def Irecv(self, buffer: Array, rank: int, tag: int, /) -> "Request": ...
+
+    def Bcast(self, buffer: Array, root: int, /) -> None: ...
+
+    def Allreduce(self, terms: Array, sums: Array, /) -> None: ...
+
+
+class Request(Protocol):
+    """A message that is under way."""
+
+    def Wait(self) -> object: ...
 
 
 class SerialComm:

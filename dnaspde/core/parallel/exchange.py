@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.parallel.collectives import Comm, MpiComm
+from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.collectives import Comm
 
 
 class Exchange:
@@ -13,40 +14,33 @@ class Exchange:
 
     Args:
         comm: The ranks.
-        sent: For each rank, the rows of this rank's array that go there, without repeats.
+        sent: For each other rank, the rows of this rank's array that go there, without repeats.
         received: For each rank, the rows that what it sends goes into, in the same order.
     """
 
     def __init__(self, comm: Comm, sent: Sequence[Array], received: Sequence[Array]) -> None:
         self._comm = comm
-        self._sent = np.concatenate(sent)
-        self._received = np.concatenate(received)
-        self._sent_counts = np.array([len(rows) for rows in sent])
-        self._received_counts = np.array([len(rows) for rows in received])
+        self._sent = [(rank, rows) for rank, rows in enumerate(sent) if len(rows)]
+        self._received = [(rank, rows) for rank, rows in enumerate(received) if len(rows)]
 
     def forward(self, array: Array) -> None:
         """Overwrite the received rows of a 2D array."""
-        outgoing = array.take(self._sent, axis=0)
-        array[self._received] = self._swap(outgoing, self._sent_counts, self._received_counts)
+        for rows, values in self._swap(array, self._sent, self._received):
+            array[rows] = values
 
     def transpose(self, array: Array) -> None:
         """Add the received rows to those that they came from, and set them to zero."""
-        outgoing = array.take(self._received, axis=0)
-        array[self._received] = 0
-        incoming = self._swap(outgoing, self._received_counts, self._sent_counts)
-        ends = np.cumsum(self._sent_counts)
-        for rank in np.flatnonzero(self._sent_counts):  # rank by rank, since two may share a row
-            part = slice(ends[rank] - self._sent_counts[rank], ends[rank])
-            array[self._sent[part]] += incoming[part]
+        for rows, values in self._swap(array, self._received, self._sent):
+            array[rows] += values
+        for _, rows in self._received:
+            array[rows] = 0
 
-    def _swap(self, outgoing: Array, sent_counts: Array, received_counts: Array) -> Array:
-        if self._comm.size == 1:
-            return outgoing
-        comm: MpiComm = self._comm  # type: ignore[assignment]  # several ranks mean MPI
-        width = outgoing.shape[1]
-        incoming = np.empty((received_counts.sum(), width), outgoing.dtype)
-        comm.Alltoallv(
-            (outgoing, (width * sent_counts).tolist()),
-            (incoming, (width * received_counts).tolist()),
-        )
-        return incoming
+    def _swap(
+        self, array: Array, sent: list[tuple[int, Array]], received: list[tuple[int, Array]]
+    ) -> list[tuple[Array, Array]]:
+        outgoing = [(rank, array.take(rows, axis=0)) for rank, rows in sent]
+        incoming = [
+            (rank, np.empty((len(rows), array.shape[1]), array.dtype)) for rank, rows in received
+        ]
+        messages.swap(self._comm, outgoing, incoming)
+        return [(rows, values) for (_, rows), (_, values) in zip(received, incoming)]
