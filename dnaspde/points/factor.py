@@ -15,6 +15,7 @@ import scipy
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import LinearOperator, Variance, in_batches
+from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, block_range
 from dnaspde.core.parallel.exchange import Exchange
 from dnaspde.core.random.streams import NormalStreams
@@ -74,6 +75,9 @@ class VecchiaFactor(LinearOperator):
         self._renumber_rows(rows.sites, order, weights)
         self._wanted_slots = self._slots[wanted]
         self._own_slots = self._slots[np.sort(rows.sites)]
+        positions = ordering.curve_positions[rows.sites]
+        self._own_positions = np.sort(positions).astype(np.int64)
+        self._position_slots = self._slots[rows.sites[np.argsort(positions)]]
 
         last_stage = max(comm.allgather(int(stages[: len(order)].max(initial=0))))
         starts = np.searchsorted(stages[order], np.arange(last_stage + 2)).tolist()
@@ -121,7 +125,7 @@ class VecchiaFactor(LinearOperator):
     def _fetch(self, ghosts: Array) -> Exchange:
         """The exchange that brings these sites' values from their owners."""
         asked = [ghosts[part] for part in self._by_owner(ghosts)]
-        sent = [self._slots[sites] for sites in self._comm.alltoall(asked)]
+        sent = [self._slots[sites] for sites in messages.alltoall(self._comm, asked)]
         return Exchange(self._comm, sent, [self._slots[sites] for sites in asked])
 
     def _stages(self, rows: Rows, ghosts: Array) -> Array:
@@ -147,7 +151,7 @@ class VecchiaFactor(LinearOperator):
         self._noise_slots = self._slots[sites]
         self._noise_slots[foreign] = first_free + np.arange(len(foreign))
         parts = [foreign[part] for part in self._by_owner(sites[foreign])]
-        arriving = self._comm.alltoall([sites[part] for part in parts])
+        arriving = messages.alltoall(self._comm, [sites[part] for part in parts])
         sent = [self._noise_slots[part] for part in parts]
         self._noise_exchange = Exchange(self._comm, sent, [self._slots[each] for each in arriving])
         return first_free + len(foreign)
@@ -155,23 +159,25 @@ class VecchiaFactor(LinearOperator):
     def forward(self, noise: Array) -> Array:
         values = np.empty((len(noise), self.size))
         for first in range(0, len(noise), WIDTH):
-            self._forward(noise[first : first + WIDTH], values[first : first + WIDTH])
+            work = self._system.load(noise[first : first + WIDTH], self._noise_slots)
+            self._noise_exchange.forward(work)
+            self._solve(work, values[first : first + WIDTH])
         return values
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         values = np.empty((len(indices), self.size))
         normals = NormalStreams(seed)
         for number, part in enumerate(in_batches(indices, WIDTH)):
-            noise = normals.rows(part, self.streams, stream)
-            self._forward(noise, values[number * WIDTH : (number + 1) * WIDTH])
+            # Drawing the own sites' normals here is quicker than fetching them from their owners.
+            work = self._system.work_array(len(part))
+            normals.interleave(part, stream, self._own_positions, work, self._position_slots)
+            self._solve(work, values[number * WIDTH : (number + 1) * WIDTH])
         return values
 
     def approximate_diagonal(self) -> Variance:
         return Variance(np.full(self.size, self._sigma**2), self.variance_error)
 
-    def _forward(self, noise: Array, values: Array) -> None:
-        work = self._system.load(noise, self._noise_slots)
-        self._noise_exchange.forward(work)
+    def _solve(self, work: Array, values: Array) -> None:
         for rows, exchange in zip(self._stage_rows, self._exchanges):
             self._system.forward(work, rows)
             exchange.forward(work)

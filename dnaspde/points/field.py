@@ -61,7 +61,7 @@ class PointField(Field[Array]):
     ) -> None:
         dofs = PointDofs(points)
         check_model(model)
-        if callable(model.length):
+        if not model.is_stationary:
             raise ValueError(f"The length of {model} varies, which needs a MeshField.")
         self.points = dofs.owned_points
         self.model = model

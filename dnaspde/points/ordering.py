@@ -13,12 +13,15 @@ import scipy
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION
 from dnaspde.core.morton import keys_in_unit_cube
+from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.collectives import Comm, SerialComm
 from dnaspde.core.random.hashing import scrambled
 
 RADIUS_RATIO = 2 ** (1 / 3)  # from one level to the next
 FIRST_RADIUS = np.euler_gamma  # as a share of the longest side of the points' box
 # A level looks at one point in each cell of a grid, whose step is this share of its radius.
 THINNING_STEP = 0.5
+ONE_RANK = SerialComm()
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,8 @@ class Ordering:
         return np.repeat(np.arange(len(self.radii)), np.diff(self.level_starts))
 
 
-def coarse_to_fine(points: Array) -> tuple[Ordering, Array]:
-    """Order points of shape (n, dimension).
+def coarse_to_fine(points: Array, comm: Comm = ONE_RANK) -> tuple[Ordering, Array]:
+    """Order points of shape (n, dimension). Collective: all ranks pass all, and share the searches.
 
     Returns:
         The ordering, and each point's index among its sites. Points that coincide share a site.
@@ -56,7 +59,7 @@ def coarse_to_fine(points: Array) -> tuple[Ordering, Array]:
     side = float(np.ptp(points, axis=0).max()) or 1.0
     # The offset rounds all coordinates alike, so no distance is below 1e-16 of the side.
     distinct, distinct_index = _along_curve(points - low + side, side)
-    levels, radii = _levels(distinct, side)
+    levels, radii = _levels(distinct, side, comm)
     order = np.concatenate(levels)
     site_index = np.empty(len(order), np.int32)
     site_index[order] = np.arange(len(order))
@@ -75,7 +78,7 @@ def _along_curve(points: Array, side: float) -> tuple[Array, Array]:
     return points[is_new], index
 
 
-def _levels(points: Array, side: float) -> tuple[list[Array], list[float]]:
+def _levels(points: Array, side: float, comm: Comm) -> tuple[list[Array], list[float]]:
     """The indices that each level takes, in a scrambled order, and the levels' radii."""
     waiting = np.argsort(scrambled(np.arange(1, len(points) + 1, dtype=np.uint64)))
     radius = FIRST_RADIUS * side
@@ -87,8 +90,9 @@ def _levels(points: Array, side: float) -> tuple[list[Array], list[float]]:
         if earlier is None:
             earlier = search_tree(points[np.concatenate(levels)])
         eligible = _first_in_each_cell(points[waiting], THINNING_STEP * radius)
-        distances, _ = earlier.query(points[waiting[eligible]], distance_upper_bound=radius)
-        eligible = eligible[distances == np.inf]
+        share = np.array_split(eligible, comm.size)[comm.rank]
+        distances, _ = earlier.query(points[waiting[share]], distance_upper_bound=radius)
+        eligible = np.concatenate(messages.allgather(comm, share[distances == np.inf]))
         if len(eligible):
             taken = eligible[_spread_out(points[waiting[eligible]], radius)]
             levels.append(waiting[taken])

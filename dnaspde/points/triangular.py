@@ -32,12 +32,17 @@ class TriangularSystem:
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_work": np.empty((0, 0))}
 
-    def load(self, rows: Array, slots: Array) -> Array:
-        """A work array of zeros, with entry i of up to WIDTH rows added to slots[i]."""
-        shape = (self.weights.shape[1], 1 if len(rows) == 1 else WIDTH)
+    def work_array(self, count: int) -> Array:
+        """The work array for up to WIDTH vectors. It holds finite numbers from its last use."""
+        shape = (self.weights.shape[1], 1 if count == 1 else WIDTH)
         if self._work.shape != shape:  # it is kept, since fresh pages cost as much as a solve
             self._work = aligned_empty(shape[0] * shape[1]).reshape(shape)
-        work = self._work
+            self._work.fill(0)
+        return self._work
+
+    def load(self, rows: Array, slots: Array) -> Array:
+        """A work array of zeros, with entry i of up to WIDTH rows added to slots[i]."""
+        work = self.work_array(len(rows))
         work.fill(0)
         if kernel := _kernel_for(work):
             kernel.call("add_rows", *rows.shape, np.ascontiguousarray(rows, float), slots, work)

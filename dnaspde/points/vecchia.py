@@ -16,12 +16,14 @@ import numpy as np
 from dnaspde.core.accuracy import Check, CovarianceProbe
 from dnaspde.core.arguments import Array
 from dnaspde.core.machine import require_memory
+from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.models.model import Model
 from dnaspde.points.factor import ENTRY_COST, SITE_COST, VecchiaFactor
 from dnaspde.points.neighbours import CandidateSearch, kriging_rows
 from dnaspde.points.ordering import Ordering, coarse_to_fine
+from dnaspde.points.replicated import ReplicatedFactor, make_factor
 from dnaspde.points.selection import GreedySelection
 from dnaspde.points.table import SemivariogramTable
 
@@ -56,7 +58,7 @@ class Vecchia:
         probe_scores: For this rank's points, where to probe, as `CovarianceProbe.search` takes it.
     """
 
-    operator: VecchiaFactor
+    operator: VecchiaFactor | ReplicatedFactor
     error: float
     meets_tol: bool
     is_ill_conditioned: bool
@@ -177,8 +179,8 @@ class _Problem:
     def __init__(self, comm: Comm, points: Array, model: Model) -> None:
         self._comm = comm
         self._sigma = math.sqrt(model.variance)
-        parts = comm.allgather(points)
-        self._ordering, site_of_point = coarse_to_fine(np.vstack(parts))
+        parts = messages.allgather(comm, points)
+        self._ordering, site_of_point = coarse_to_fine(np.vstack(parts), comm)
         sites_by_rank = np.split(site_of_point, np.cumsum([len(part) for part in parts])[:-1])
         self._wanted = sites_by_rank[comm.rank].copy()
         # Of ranks that have a point in common, the first owns its site.
@@ -198,7 +200,7 @@ class _Problem:
             rows = kriging_rows(self._search, selection, self._own_sites, neighbours)
         is_ill_conditioned = comm.allreduce(rows.degenerate_count) > 0
         shortfalls = rows.shortfalls[np.argsort(rows.sites)]
-        factor = VecchiaFactor(comm, ordering, self._owners, rows, self._wanted, self._sigma)
+        factor = make_factor(comm, ordering, self._owners, rows, self._wanted, self._sigma)
         del rows
         scores = self._probe_scores(shortfalls)
         found = self._probe(factor, scores)
@@ -220,7 +222,7 @@ class _Problem:
         at_points[firsts[self._owners[sites] == self._comm.rank]] = scores
         return at_points
 
-    def _probe(self, factor: VecchiaFactor, scores: list[Array]) -> Check:
+    def _probe(self, factor: VecchiaFactor | ReplicatedFactor, scores: list[Array]) -> Check:
         sites = self._ordering.sites
         model = _Tabulated(self._sigma**2, self._table)
         probe = CovarianceProbe(

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 
+from dnaspde.core.random.products import NoiseProduct
 from dnaspde.core.random.streams import BLOCK, NormalStreams
 from dnaspde.core.random.ziggurat import SLOTS, to_normals
 
@@ -63,3 +64,19 @@ def test_the_kernel_draws_what_numpy_does(monkeypatch, seed):
     by_kernel = NormalStreams(seed).rows(*arguments)
     monkeypatch.setattr("dnaspde.core.random.streams.load_kernel", lambda *_, **__: None)
     assert np.array_equal(by_kernel, NormalStreams(seed).rows(*arguments))
+
+
+@pytest.mark.parametrize("count", [1, 5, 16, 21])
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_product_with_scattered_normals_uses_the_streams_own(monkeypatch, count, compiled):
+    if not compiled:
+        monkeypatch.setattr("dnaspde.core.random.products.load_kernel", lambda *_, **__: None)
+        monkeypatch.setattr("dnaspde.core.random.streams.load_kernel", lambda *_, **__: None)
+    width = 5 * BLOCK
+    matrix = sparse.lil_array(sparse.random(40, width, density=2e-3, random_state=count))
+    matrix[0, [BLOCK - 1, BLOCK]] = 1
+    matrix[:, 2 * BLOCK : 3 * BLOCK] = 0
+    indices = range(7, 7 + 2 * count, 2)
+    expected = NormalStreams(3).rows(indices, [range(width)], 2) @ matrix.T
+    found = NoiseProduct(sparse.csr_array(matrix)).draw(3, indices, 2)
+    assert np.allclose(found, expected, rtol=0, atol=1e-12)

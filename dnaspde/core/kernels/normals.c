@@ -72,3 +72,45 @@ void draw(const uint64_t *key, int64_t samples, const uint64_t *indices, int64_t
         }
     rare[0] = rare_count;
 }
+
+/* For LANES samples at once: rows[slots[i]][k] ← sample k's normal at positions[i], which ascend.
+
+   The samples' generators run side by side, in vector instructions. `rare` is as above. */
+void draw_interleaved(const uint64_t *key, const uint64_t *indices, int64_t stream, int64_t count,
+                      const int64_t *positions, const int32_t *slots, const double *factors,
+                      int64_t rectangles, double (*restrict rows)[LANES], int64_t *restrict rare)
+{
+    uint64_t a[LANES], b[LANES], c[LANES], counter[LANES];
+    int64_t words[LANES], next = -1, rare_count = 0;
+    for (int64_t i = 0; i < count; i++) {
+        const int64_t block = positions[i] / BLOCK;
+        if (next <= block * BLOCK) {
+            for (int k = 0; k < LANES; k++) {
+                uint64_t seeds[4] = {block + 1, stream, indices[k], 0};
+                philox(seeds, key);
+                a[k] = seeds[0], b[k] = seeds[1], c[k] = seeds[2], counter[k] = seeds[3];
+            }
+            next = block * BLOCK;
+        }
+        for (; next <= positions[i]; next++)
+            _Pragma("GCC unroll 1") for (int k = 0; k < LANES; k++) {
+                struct sfc64 state = {a[k], b[k], c[k], counter[k]};
+                words[k] = next_word(&state);
+                a[k] = state.a, b[k] = state.b, c[k] = state.c, counter[k] = state.counter;
+            }
+
+        double *row = rows[slots[i]];
+        int64_t has_rare = 0;
+        _Pragma("GCC unroll 1") for (int k = 0; k < LANES; k++) {
+            row[k] = factors[words[k] & (SLOTS - 1)] * (double)words[k];
+            has_rare |= (words[k] & (SLOTS - 1)) >= rectangles;
+        }
+        if (__builtin_expect(has_rare, 0))
+            for (int k = 0; k < LANES; k++)
+                if ((words[k] & (SLOTS - 1)) >= rectangles) {
+                    memcpy(row + k, words + k, sizeof *words);
+                    rare[++rare_count] = (int64_t)slots[i] * LANES + k;
+                }
+    }
+    rare[0] = rare_count;
+}

@@ -70,6 +70,21 @@ void backward(int64_t first, int64_t last, const int64_t *starts, const int32_t 
     }
 }
 
+/* sums += F z, for `count` columns of a matrix F that is stored by columns. */
+void add_columns(int64_t count, const int64_t *starts, const int32_t *rows, const double *weights,
+                 interleaved z, interleaved sums)
+{
+    lanes own[PARTS];
+    for (int64_t j = 0; j < count; j++) {
+        EACH_PART own[p] = ((lanes *)z[j])[p];
+        for (int64_t at = starts[j], end = starts[j + 1]; at < end; at++) {
+            const double weight = weights[at];
+            lanes *target = (lanes *)sums[rows[at]];
+            EACH_PART target[p] += weight * own[p];
+        }
+    }
+}
+
 /* For each row i in the order of `visit`: keys[i] ← the largest of its own and its columns' keys. */
 void propagate_max(int64_t count, const int32_t *visit, const int64_t *starts,
                    const int32_t *columns, int64_t *keys)

@@ -7,7 +7,8 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import LinearOperator, in_batches
-from dnaspde.core.parallel.collectives import Comm, MpiComm, block_range, collective_errors
+from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.collectives import Comm, block_range, collective_errors
 
 # Even of a large operator a rank takes several samples between exchanges, to make up for the time
 # that ranks wait for each other. Both limits on that are empirical choices.
@@ -30,11 +31,10 @@ class SampleParallel(LinearOperator):
         comm: An mpi4py communicator.
     """
 
-    def __init__(self, serial: LinearOperator, needed: Array, comm: Comm) -> None:
-        assert isinstance(comm, MpiComm)
+    def __init__(self, serial: LinearOperator, needed: Array | range, comm: Comm) -> None:
         self._serial = serial
         self._comm = comm
-        self._needed_by_rank = comm.allgather(needed)
+        self._needed_by_rank = messages.allgather(comm, needed)
         self.size = len(needed)
         self.streams = tuple(
             block_range(len(stream), comm.rank, comm.size) for stream in serial.streams
@@ -45,7 +45,7 @@ class SampleParallel(LinearOperator):
 
     def forward(self, noise: Array) -> Array:
         outgoing = [_split_streams(share, self.streams) for share in self._split_rows(noise)]
-        blocks_by_rank = self._comm.alltoall(outgoing)
+        blocks_by_rank = messages.alltoall(self._comm, outgoing)
         # The serial z runs through the streams, and within each through the ranks' blocks.
         blocks_by_stream = zip(*blocks_by_rank)
         serial_noise = np.hstack([block for blocks in blocks_by_stream for block in blocks])
@@ -61,7 +61,7 @@ class SampleParallel(LinearOperator):
         streams = _split_streams(serial_noise, self._serial.streams)
         blocks_by_stream = [self._split_columns(stream) for stream in streams]
         outgoing = [np.hstack(blocks) for blocks in zip(*blocks_by_stream)]
-        return np.vstack(self._comm.alltoall(outgoing))
+        return np.vstack(messages.alltoall(self._comm, outgoing))
 
     def covariance(self, rows: Array) -> Array:
         share = self._gather_share(rows)
@@ -87,29 +87,40 @@ class SampleParallel(LinearOperator):
         self, apply: Callable[[Batch], Array], share: Batch, count: int
     ) -> Array:
         """Work on this rank's share of a batch, and return its entries of all `count` results."""
-        send_counts = [len(share) * len(needed) for needed in self._needed_by_rank]
         with collective_errors(self._comm):
-            outgoing = np.empty(sum(send_counts))
             results = np.empty((count, self.size))
-            messages = np.split(outgoing, np.cumsum(send_counts)[:-1])  # views, one for each rank
+            places = self._split_rows(results)
+            outgoing = [np.empty((len(share), len(needed))) for needed in self._needed_by_rank]
+            outgoing[self._comm.rank] = places[self._comm.rank]
             # A few rows at a time, so that they are packed while they are in the cache.
             for batch in in_batches(range(len(share)), self._serial.batch):
                 serial_rows = apply(share[batch.start : batch.stop])
-                for message, needed in zip(messages, self._needed_by_rank):
-                    target = message.reshape(len(share), len(needed))[batch.start : batch.stop]
-                    # Nothing is clipped. In the default mode NumPy would buffer `out`.
-                    serial_rows.take(needed, axis=1, out=target, mode="clip")
-        receive_counts = [rows.size for rows in self._split_rows(results)]
-        self._comm.Alltoallv((outgoing, send_counts), (results, receive_counts))
+                for message, needed in zip(outgoing, self._needed_by_rank):
+                    _copy_columns(serial_rows, needed, message[batch.start : batch.stop])
+        others = [rank for rank in range(self._comm.size) if rank != self._comm.rank]
+        messages.swap(
+            self._comm, [(k, outgoing[k]) for k in others], [(k, places[k]) for k in others]
+        )
         return results
 
     def _gather_share(self, rows: Array) -> Array:
         """Transpose the scatter: add up all ranks' entries of this rank's share of the rows."""
-        parts = self._comm.alltoall(self._split_rows(rows))
+        parts = messages.alltoall(self._comm, self._split_rows(rows))
         share = np.zeros((len(parts[0]), self._serial.size))
         for needed, part in zip(self._needed_by_rank, parts):
-            share[:, needed] += part
+            share[:, _as_index(needed)] += part
         return share
+
+
+def _as_index(needed: Array | range) -> Array | slice:
+    return slice(needed.start, needed.stop) if isinstance(needed, range) else needed
+
+
+def _copy_columns(rows: Array, needed: Array | range, target: Array) -> None:
+    if isinstance(needed, range):
+        target[:] = rows[:, _as_index(needed)]
+    else:  # nothing is clipped; in the default mode NumPy would buffer `out`
+        rows.take(needed, axis=1, out=target, mode="clip")
 
 
 def _split_streams(noise: Array, streams: Sequence[range]) -> list[Array]:

@@ -4,13 +4,19 @@ Any range of a stream can be drawn without the rest, so a rank draws only what i
 numbers do not depend on how many ranks there are.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.kernels.build import Kernel, load_kernel
-from dnaspde.core.random.ziggurat import SLOTS, remainder_normals, slot_factors, to_normals
+from dnaspde.core.random.ziggurat import (
+    SLOTS,
+    rectangle_count,
+    remainder_normals,
+    slot_factors,
+    to_normals,
+)
 
 # The normals in a block. A longer one is seeded less often, but has more to skip for a range that
 # starts inside it.
@@ -19,6 +25,21 @@ BLOCK = 2**14
 STREAM_NAME = "philox-sfc64-ziggurat-1"
 
 STATE_WORDS = 4  # in an SFC64 state, and also what Philox gives for one value of its counter
+LANES = 16  # samples that the kernel can draw side by side
+
+
+def _kernel() -> Kernel | None:
+    return load_kernel("normals", BLOCK=BLOCK, SLOTS=SLOTS, LANES=LANES)
+
+
+def _fill(kernel: Kernel, function: str, arguments: Sequence[Array | int], normals: Array) -> None:
+    """Call a function of normals.c, and finish the few normals that it leaves as words."""
+    rare = np.empty(1 + normals.size, np.int64)  # few of its pages are ever touched
+    factors = slot_factors()
+    kernel.call(function, *arguments, factors, rectangle_count(), normals, rare)
+    flat = normals.reshape(-1)
+    places = rare[1 : 1 + rare[0]]
+    flat[places] = remainder_normals(flat.view(np.int64)[places])
 
 
 class NormalStreams:
@@ -34,6 +55,7 @@ class NormalStreams:
         # NumPy builds a new dict whenever a state is read, so these two are edited and reused.
         self._philox_state = self._philox.state
         self._sfc64_state = self._sfc64.state
+        self._key = self._philox_state["state"]["key"]
         self._next_address = (-1, -1, -1)  # the index, stream and position of SFC64's next word
 
     def rows(self, indices: range, streams: Sequence[range], first: int = 0) -> Array:
@@ -47,35 +69,53 @@ class NormalStreams:
         Returns:
             An array with a row for each sample, which holds one stream's normals after another's.
         """
-        kernel = load_kernel("normals", BLOCK=BLOCK, SLOTS=SLOTS)
+        kernel = _kernel()
         if kernel:
             return self._rows_by_kernel(kernel, indices, streams, first)
         return self._rows_by_numpy(indices, streams, first)
+
+    def one_by_one(self, indices: range, streams: Sequence[range], first: int) -> Iterator[Array]:
+        """Yield the `rows` in turn, so that each can be used while it is in the cache."""
+        at_once = 1 + BLOCK // (1 + sum(map(len, streams)))  # a rank may own no normals
+        for start in range(0, len(indices), at_once):
+            yield from self.rows(indices[start : start + at_once], streams, first)
+
+    def interleave(
+        self, indices: range, stream: int, positions: Array, out: Array, slots: Array
+    ) -> None:
+        """Draw scattered positions of one stream, with the samples side by side.
+
+        Args:
+            indices: The samples' places in the seed's sequence.
+            stream: The number of the stream.
+            positions: Ascending, and int64.
+            out: A contiguous array with at least a column for each sample. Further columns get
+                normals or zeros.
+            slots: The row of `out` for each position, as int32.
+        """
+        kernel = _kernel()
+        if kernel and out.shape[1] == LANES:
+            padded = np.resize(np.array(indices, np.uint64), LANES)
+            arguments = (self._key, padded, stream, len(positions), positions, slots)
+            _fill(kernel, "draw_interleaved", arguments, out)
+        elif len(positions):
+            stretch = range(positions[0], positions[-1] + 1)
+            rows = self.rows(indices, [stretch], stream)
+            out[slots, len(indices) :] = 0
+            out[slots, : len(indices)] = rows.take(positions - stretch.start, axis=1).T
 
     def _rows_by_kernel(
         self, kernel: Kernel, indices: range, streams: Sequence[range], first: int
     ) -> Array:
         normals = np.empty((len(indices), sum(map(len, streams))))
-        rare = np.empty(1 + normals.size, np.int64)  # few of its pages are ever touched
-        factors = slot_factors()
         stretches = np.array([(positions.start, positions.stop) for positions in streams], np.int64)
-        key = self._philox_state["state"]["key"]
-        kernel.call(
+        samples = np.array(indices, np.uint64)
+        _fill(
+            kernel,
             "draw",
-            key,
-            len(indices),
-            np.array(indices, np.uint64),
-            first,
-            len(streams),
-            stretches,
-            factors,
-            int(np.count_nonzero(factors > 0)),
+            (self._key, len(samples), samples, first, len(streams), stretches),
             normals,
-            rare,
         )
-        flat = normals.reshape(-1)
-        places = rare[1 : 1 + rare[0]]
-        flat[places] = remainder_normals(flat.view(np.int64)[places])
         return normals
 
     def _rows_by_numpy(self, indices: range, streams: Sequence[range], first: int) -> Array:
@@ -84,12 +124,12 @@ class NormalStreams:
         filled = 0
         for index in indices:
             for stream, positions in enumerate(streams, first):
-                self._fill(words[filled : filled + len(positions)], index, stream, positions)
+                self._fill_words(words[filled : filled + len(positions)], index, stream, positions)
                 filled += len(positions)
         to_normals(words.view(np.int64))
         return words.view(float).reshape(len(indices), row_length)
 
-    def _fill(self, words: Array, index: int, stream: int, positions: range) -> None:
+    def _fill_words(self, words: Array, index: int, stream: int, positions: range) -> None:
         """Write the random words at these positions of one sample's stream."""
         blocks = range(positions.start // BLOCK, (positions.stop + BLOCK - 1) // BLOCK)
         # The block is the counter's lowest word, so Philox runs on from one block to the next.

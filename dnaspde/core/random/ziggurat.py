@@ -121,6 +121,12 @@ def slot_factors() -> Array:
     return _tables().slot_factors
 
 
+@cache
+def rectangle_count() -> int:
+    """The number of slots that do not belong to the remainder."""
+    return int(np.count_nonzero(slot_factors() > 0))
+
+
 def remainder_normals(words: Array) -> Array:
     """The normals of int64 words whose slots belong to the remainder."""
     _, log_survival, quantiles = _tables()
