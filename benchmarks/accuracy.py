@@ -46,6 +46,8 @@ def error(mesh: dolfinx.mesh.Mesh, nu: float, length: float, **options: object) 
 def methods() -> None:
     choices = {f"`{name}`": {"method": name} for name in ("neumann", "robin", "dna")}
     choices["`dna`, normalised"] = {"method": "dna", "normalise": True}
+    choices["`collar`"] = {"method": "collar"}
+    choices["`collar`, normalised"] = {"method": "collar", "normalise": True}
     choices |= {f"`{name}`": {"method": name} for name in ("embed-fe", "embed", "vecchia")}
     print_heading("Domain", *choices)
     for name, mesh in zip(FLAT, map(shipped, FLAT)):

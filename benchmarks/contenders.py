@@ -49,14 +49,19 @@ def mesh_of(domain: str, comm: Any) -> Any:
 def ours(place: Any, nu: float, length: float, how: str = "batches", **options: Any) -> Sampler:
     model, count = dnaspde.Matern(nu=nu, length=length), int(options.pop("count", 0))
     kind = dnaspde.GridField if isinstance(place, dnaspde.Grid) else dnaspde.MeshField
+    times_variance = options.pop("variance", "")
     random = kind(place, model, **options)
     count, seeds = count or random.batch, iter(range(10**9))
 
     def facts() -> dict[str, Any]:
         found = {"method": random.method, "solver": getattr(random, "solver", None)}
         if found["solver"] == "iterative":
-            solvers = (s for part in random.plan.solutions.parts for s in part.solvers.values())
+            solvers = random.plan.solutions.solvers.solvers.values()
             found["iterations"] = max(solver.ksp.getIterationNumber() for solver in solvers)
+        if times_variance:
+            started = time.perf_counter()
+            random.variance()
+            found["variance"] = time.perf_counter() - started
         if kind is dnaspde.GridField:
             found["period"] = np.rint(random.period / place.steps).astype(int).tolist()
         return found

@@ -137,6 +137,31 @@ def rough_growth() -> None:
     target("GB for 10⁶ nodes in 3D, `vecchia`", second["memory"] / 1e9, 2, False)
 
 
+def collar() -> None:
+    """The solves on any domain: the collar's cost, the exact variance, and factors on ranks."""
+    for nu in (1, 0.5):
+        robin, ours = (
+            measure(f"ours L.geo@0.0061 {nu} 0.2 method={name}") for name in ("robin", "collar")
+        )
+        for name in ("setup", "sample"):
+            target(f"`collar` over `robin`, ν = {nu}: {name}", ours[name] / robin[name], 1.5, False)
+    for name, nu in [("collar", 1), ("collar", 0.5), ("dna", 1), ("robin", 2)]:
+        found = measure(f"ours box:299x299 {nu} 0.2 method={name} variance=1 seconds=0.1")
+        ratio = found["variance"] / found["setup"]
+        target(f"Exact variance over the set-up, `{name}`, ν = {nu}", ratio, 5, False)
+    job = "sample box:28x28x28 --nu 0.5 --length 0.2 --method dna --solver direct -n 200"
+    alone, shared = (seconds_of_job(job, count) for count in (1, 2))
+    target(f"Two ranks, a whole job of {alone:.0f} s by direct `dna`", alone / shared, 1.5, True)
+
+
+def seconds_of_job(line: str, ranks: int = 1) -> float:
+    output = ["-o", f"{SCRATCH.name}/job.xdmf", "--overwrite"]
+    command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "dnaspde", *line.split(), *output]
+    started = time.perf_counter()
+    subprocess.run(command, env=ENVIRONMENT, capture_output=True, check=True)
+    return time.perf_counter() - started
+
+
 def grids() -> None:
     for size, problem in (("1025²", GRID_2D), ("129³", GRID_3D)):
         ours = measure(line := f"ours {problem} check=1")
@@ -234,6 +259,7 @@ PARTS: dict[str, Callable[[], None]] = {
         defaults,
         rough,
         rough_growth,
+        collar,
         grids,
         ranks,
         growth,

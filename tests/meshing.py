@@ -27,8 +27,11 @@ def remade(mesh, move=lambda x: x, keep=None, comm=WORLD):
     points, cells = mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0]
     if keep:
         cells = cells[keep(points[cells].mean(axis=1).T)]
-    points = move(points)
-    element = basix.ufl.element("P", mesh.basix_cell(), 1, shape=(points.shape[1],))
+    return from_arrays(move(points), cells, mesh.topology.cell_name(), comm)
+
+
+def from_arrays(points, cells, cell, comm=WORLD):
+    element = basix.ufl.element("P", cell, 1, shape=(points.shape[1],))
     count = None if comm.rank == 0 else 0
     return dolfinx.mesh.create_mesh(comm, cells[:count], ufl.Mesh(element), points[:count])
 

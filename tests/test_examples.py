@@ -29,3 +29,7 @@ def test_the_inversion_moves_towards_the_truth(tmp_path):
 def test_the_layers_pass_through_the_logs(tmp_path):
     (misfit,) = printed("layered_conditioning", tmp_path)
     assert misfit < 4 * 0.05
+
+
+def test_the_river_has_the_models_variance_up_to_its_banks(tmp_path):
+    assert printed("river_channel", tmp_path) == [1, 1]

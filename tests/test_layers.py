@@ -13,7 +13,8 @@ LAYERS = [
     *("core/kernels", "core/parallel", "core/random", "core/operators", "core"),
     *("models", "grid", "points", "fenics"),
     *("files/readers", "files/writers", "files"),
-    *("fem/linalg", "fem/mesh", "fem/spde", "fem/embedding", "fem/diagnostics", "fem"),
+    *("fem/linalg", "fem/mesh", "fem/collar", "fem/spde"),
+    *("fem/embedding", "fem/diagnostics", "fem"),
     *("plots", "studies", "cli"),
 ]
 # The exceptions: what a folder's subfolders may take from it.

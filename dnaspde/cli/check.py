@@ -13,6 +13,7 @@ import dnaspde
 from dnaspde.cli.job import checked_world_comm
 from dnaspde.cli.options import ProblemFlags, problem_options
 from dnaspde.cli.problem import Problem, output_layout, print_summary
+from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
 
@@ -65,7 +66,7 @@ def _plot(path: Path, field: GridField | MeshField, result: Check, world: Comm) 
     """Gather the variance on rank 0, and plot it there beside the probed covariances."""
     layout = output_layout(field)
     owned_variance = field.dofs.unwrap("variance", field.variance())
-    variance_by_rank = field.comm.gather(owned_variance[np.newaxis])
+    variance_by_rank = messages.gather(field.comm, owned_variance[np.newaxis])
     with collective_errors(world):
         if world.rank == 0:
             from dnaspde.plots.fields import plot_check

@@ -10,7 +10,7 @@ from dnaspde.cli.job import as_mpi, checked_world_comm
 from dnaspde.cli.parsing import DomainArgument, parse_numbers
 
 # The default of `dnaspde.compare`, repeated here since importing that needs DOLFINx.
-METHODS = "dna,neumann,robin,neumann-graded,embed"
+METHODS = "dna,neumann,robin,neumann-graded,collar,embed"
 UNIT_SQUARE = "box:1x1"  # stands in for a missing DOMAIN; its counts are not used
 
 

@@ -86,5 +86,5 @@ def _try_solver(solver: str, description: str) -> str:
 
     mesh = box_mesh(as_mpi(world_comm()), (8, 8), (1.0, 1.0))
     model = dnaspde.Matern(nu=1.0, length=0.25)
-    dnaspde.MeshField(mesh, model, method="dna", solver=solver).sample(seed=0)
+    dnaspde.MeshField(mesh, model, method="dna", solver=solver, tol=1).sample(seed=0)
     return f"{description} works"

@@ -16,7 +16,7 @@ DEFAULT_SPACE = "P1"
 
 SPACE_HELP = f"Lagrange degree 1 or 2, or one value a cell.  [default: {DEFAULT_SPACE}]"
 METHOD_HELP = (
-    "auto, dna, neumann, dirichlet, robin, embed, embed-fe or vecchia; "
+    "auto, dna, neumann, dirichlet, robin, collar, embed, embed-fe or vecchia; "
     "on grid:… auto, dna, periodic or circulant."
 )
 PROBLEM_OPTIONS = [

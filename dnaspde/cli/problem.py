@@ -61,6 +61,7 @@ class Problem:
         _check_flags_suit_domain(flags, self.domain)
         self.model = _build_model(flags)
         self._recorded_method: str | None = None
+        self._recorded_normalised = False
 
     @property
     def on_grid(self) -> bool:
@@ -72,6 +73,7 @@ class Problem:
         # On a grid, "auto" records the name of a method that is not quite the same.
         if earlier_meta and self.flags.method == "auto" and not self.on_grid:
             self._recorded_method = earlier_meta.get("method")
+            self._recorded_normalised = earlier_meta.get("normalised", False)
 
     def build_field(self, comm: Comm) -> GridField | MeshField:
         """Build the field. A mesh is distributed over `comm`, and the call is then collective."""
@@ -106,7 +108,7 @@ class Problem:
             self.model,
             method=self._recorded_method or flags.method,
             groups=parse_groups(flags.groups, getattr(mesh, "boundary_groups", {})),
-            normalise=flags.normalise,
+            normalise=flags.normalise or self._recorded_normalised,
             petsc_options=parse_petsc_options(flags.petsc_options),
             **flags.given("mean", "tol", "extension", "solver"),
         )
@@ -122,6 +124,7 @@ class Problem:
             "domain": self.domain.text,
             "model": self.model.record(),
             "method": field.method,
+            "normalised": getattr(field, "is_normalised", False),
             "options": {name: value for name, value in options.items() if value not in defaults},
         }
 

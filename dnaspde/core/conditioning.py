@@ -19,6 +19,7 @@ from dnaspde.core.arguments import FLOAT_BYTES, Array, check_finite_array, warn
 from dnaspde.core.dofs import Dofs, Values, format_point
 from dnaspde.core.machine import require_memory
 from dnaspde.core.operators.base import LinearOperator, in_batches
+from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.random.streams import NormalStreams
 
@@ -92,7 +93,7 @@ class Observations:
 
         observation_operator = _observation_operator(dofs, data.points)  # B
         cross_covariance = _cross_covariance(prior, observation_operator)  # B C
-        covariance = comm.allreduce(observation_operator @ cross_covariance.T)
+        covariance = messages.allreduce(comm, observation_operator @ cross_covariance.T)
         covariance = covariance + np.diag(data.noise**2)  # B C Bᵀ + E
         misfit = data.values - comm.allreduce(observation_operator @ mean)
 
@@ -121,7 +122,7 @@ class Observations:
         observed = self._observation_operator @ rows.T
         if error_normals.size:
             observed += (error_normals * self.noise).T
-        innovations = self._solve_cholesky(self.comm.allreduce(observed))
+        innovations = self._solve_cholesky(messages.allreduce(self.comm, observed))
         rows -= innovations.T @ self.gain_factor
         return rows
 
@@ -131,7 +132,7 @@ class Observations:
         Returns:
             The part for u, r - Bᵀ Kᵀ r, and the part for the errors' normals, -√E Kᵀ r.
         """
-        projected = self.comm.allreduce(self.gain_factor @ rows.T)
+        projected = messages.allreduce(self.comm, self.gain_factor @ rows.T)
         weights = self._solve_cholesky(projected, transposed=True).T  # Kᵀ r
         return rows - weights @ self._observation_operator, -weights * self.noise
 

@@ -36,7 +36,7 @@ def increment_range(
     model: ReferenceModel,
     transform: Array,
     centres: Sequence[int],
-    lengths: Array | None = None,
+    metrics: Array | None = None,
 ) -> tuple[float, float]:
     """Pair each centre with a neighbour, and return `range_over_pairs`. Collective.
 
@@ -47,9 +47,10 @@ def increment_range(
         model: The covariance that the field should have.
         transform: From an offset to lengths, shape (dimension, coordinates).
         centres: Global indices of dofs, the same on all ranks.
-        lengths: A varying length at each of `points`, which then divides the distances.
+        metrics: For a model that is not stationary, WᵀW at each of `points`, where |W δ| is the
+            offset δ in lengths. They then give the pairs' distances.
     """
-    pairs = _nearest_pairs(comm, points, transform, centres, lengths)
+    pairs = _nearest_pairs(comm, points, transform, centres, metrics)
     return range_over_pairs(operator, comm, model, pairs)
 
 
@@ -67,7 +68,7 @@ def range_over_pairs(
 
 
 def _nearest_pairs(
-    comm: Comm, points: Array, transform: Array, centres: Sequence[int], lengths: Array | None
+    comm: Comm, points: Array, transform: Array, centres: Sequence[int], metrics: Array | None
 ) -> list[Pair]:
     """Each centre with one of its nearest neighbours.
 
@@ -76,19 +77,19 @@ def _nearest_pairs(
     """
     owned = owned_range(comm, len(points))
     rounding = COINCIDENT * float(global_max(comm, np.abs(points)).max())
-    local_lengths = np.ones(len(points)) if lengths is None else lengths
     direction = TIE_BREAK_DIRECTION[: len(transform)]
     pairs = []
     for turn, centre in enumerate(centres):
         is_mine = centre in owned
         here = [centre - owned.start] if is_mine else []
         offsets = points - comm.allreduce(points[here].sum(axis=0))
-        centre_length = comm.allreduce(local_lengths[here].sum())
         apart = np.flatnonzero(np.einsum("ij,ij->i", offsets, offsets) > rounding**2)
         scaled = offsets[apart] @ transform.T
         distances = np.sqrt(np.einsum("ij,ij->i", scaled, scaled))
         scores = -distances + TIE_SHARE * (scaled @ direction)
-        distances /= (centre_length + local_lengths[apart]) / 2
+        if metrics is not None:
+            between = (comm.allreduce(metrics[here].sum(axis=0)) + metrics[apart]) / 2
+            distances = np.sqrt(np.einsum("ni,nij,nj->n", offsets[apart], between, offsets[apart]))
         rows = np.column_stack([owned.start + apart, distances])
         nearest = global_top(comm, scores, rows, 1 + turn % len(transform))
         if len(nearest):

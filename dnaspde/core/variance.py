@@ -6,6 +6,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.operators.base import LinearOperator, Variance, in_batches, sum_in_place
+from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, owned_range
 
 AFFORDABLE = 3e10  # nanoseconds, as in LinearOperator.cost: about half a minute
@@ -62,7 +63,7 @@ def _exact_variance(operator: LinearOperator, comm: Comm, size_global: int) -> A
     for indices in in_batches(range(size_global), operator.batch):
         unit_vectors = (np.array(indices)[:, np.newaxis] == owned).astype(float)
         partial_sums.append(operator.quadratic_form(unit_vectors))
-    return comm.allreduce(np.concatenate(partial_sums))[owned]
+    return messages.allreduce(comm, np.concatenate(partial_sums))[owned]
 
 
 def _mean_square(operator: LinearOperator, samples: int) -> Array:

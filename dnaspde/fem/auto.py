@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dnaspde.core.arguments import warn
-from dnaspde.core.parallel.collectives import global_max
+from dnaspde.core.parallel.collectives import global_max, global_min
 from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.diagnostics.probes import corner_scores
 from dnaspde.fem.diagnostics.report import check
+from dnaspde.fem.diagnostics.variance_check import worst_variance
 from dnaspde.fem.embedding.samplers import MAX_POINTS, GridEmbedding
 from dnaspde.fem.embedding.smoothing import MIN_INCREMENT_SHARE
 from dnaspde.fem.mesh.dofs import MeshDofs
@@ -38,20 +39,31 @@ GRID_POINTS_PER_DOF = 4
 REQUIRED_SPEEDUP = 2
 # The share of the true error that the tests require `check` to find, if it cannot probe every dof.
 PROBED_ERROR_SHARE = 0.8
+QUICK_PROBES = 9  # one for each kind of place
 
 # A method is left for its cost only if a sample takes this many nanoseconds, and this many times
 # what "vecchia" would take.
 SLOW_SAMPLE = 5e6
 SLOW_RATIO = 10
 MAX_VECCHIA_DOFS = 2**24  # every rank holds all their coordinates: about 3 GB while it orders them
+MAX_MIRROR_SKEW = 1e-6  # the cosine between a box's edges, in lengths, that rounding may leave
 MIN_BOX_NU = 1  # from this smoothness on, a uniform box is left only if it misses tol
 
 
 class Choice(NamedTuple):
-    """A method that is set up, and the reason for it that the user is given."""
+    """A method that is set up.
+
+    Attributes:
+        plan: The method.
+        reason: Why it was taken, for the user.
+        normalise: Whether it must be scaled to the model's variance.
+        is_checked: Whether its error was measured, and warned of if need be.
+    """
 
     plan: SamplerPlan
     reason: str
+    normalise: bool = False
+    is_checked: bool = False
 
 
 def choose_method(config: FieldConfig) -> Choice:
@@ -59,7 +71,7 @@ def choose_method(config: FieldConfig) -> Choice:
     if config.groups is not None or config.extension or config.growth != 1:
         return Choice(plan_method(config, "dna"), "groups or an extension were given")
     if not config.is_stationary:
-        return _required_mesh_solve(config, "the length varies")
+        return _required_mesh_solve(config, "the length or its direction varies")
     if _is_solvable(config) and config.domain.plane is None:
         return _required_mesh_solve(config, "the mesh is curved")
     return _Contest(config).winner()
@@ -109,12 +121,16 @@ class _Contest:
         if choice:
             return choice
         plan = plan_method(config, "dna" if _averaging_cancels(config) else "robin")
+        if self._grid_error > config.tol and self._plainly_misses(plan):
+            choice = self._vecchia_if_closer(0.0)
+            if choice:
+                return choice
         checked = check(config, plan, plan.operator)
         error = checked.max_error
         if error <= (config.tol if checked.exhaustive else PROBED_ERROR_SHARE * config.tol):
             choice = self._vecchia_if_rougher("a solve on the mesh", checked.increment_range[0])
             reason = f"it is the cheapest, and its checked error is {error:.2g}"
-            return choice or Choice(plan, reason)
+            return choice or Choice(plan, reason, is_checked=True)
         if error >= self._grid_error:
             return None
         choice = self._vecchia_if_closer(error)
@@ -124,7 +140,12 @@ class _Contest:
             f"No method within the size limit is sure to meet tol={config.tol:g}. Expect an error "
             f"of {error:.2g}."
         )
-        return Choice(plan, "it comes closest to tol")
+        return Choice(plan, "it comes closest to tol", is_checked=True)
+
+    def _plainly_misses(self, plan: SamplerPlan) -> bool:
+        """A few variances show that for a small part of a whole check's cost."""
+        ratio, _ = worst_variance(self._config, plan.operator, QUICK_PROBES)
+        return abs(ratio - 1) > self._config.tol
 
     def _grid_or_better(self, embedding: GridEmbedding) -> Choice:
         if self._grid_error > self._config.tol:
@@ -204,10 +225,29 @@ def _is_solvable(config: FieldConfig) -> bool:
 
 
 def _required_mesh_solve(config: FieldConfig, why: str) -> Choice:
-    if _averaging_cancels(config):
-        return Choice(plan_method(config, "dna"), f"{why}, which needs a solve on the mesh")
-    reason = f"{why}, and averaging would not cancel at its corners"
-    return Choice(plan_method(config, "robin"), reason)
+    # A closed surface has no boundary, and any method makes the same one solve on it.
+    averages = not config.domain.has_boundary() or _is_wide_box(config)
+    plan = plan_method(config, "dna" if averages else "collar")
+    reason = f"{why}, which needs a solve on the mesh"
+    assert plan.solutions
+    if not plan.solutions.has_exact_variance:
+        return Choice(plan, f"{reason}; it is too large to be normalised")
+    return Choice(plan, f"{reason}; it is normalised to the model's variance", normalise=True)
+
+
+def _is_wide_box(config: FieldConfig) -> bool:
+    """Whether the domain is a box whose faces mirror the model, and do not see each other."""
+    if config.domain.box_faces is None or config.cell_metric is None:
+        return False
+    box = config.domain.box_faces.box
+    # For each cell, the box's edges in units of that cell's lengths.
+    edges = config.cell_metric.transforms @ (box.axes.T * box.sides)
+    sides = np.linalg.norm(edges, axis=1)
+    cosines = np.einsum("cki,ckj,ci,cj->cij", edges, edges, 1 / sides, 1 / sides)
+    skew = np.abs(cosines - np.eye(len(box.sides))).max(axis=(1, 2))
+    comm = config.domain.comm
+    error = config.model.correlation(np.array(global_min(comm, sides).min()))
+    return bool(global_max(comm, skew) < MAX_MIRROR_SKEW and error <= config.tol)
 
 
 def _averaging_cancels(config: FieldConfig) -> bool:

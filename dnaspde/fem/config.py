@@ -1,7 +1,7 @@
 """A MeshField's problem, checked and in the form that every method needs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import dolfinx
@@ -12,8 +12,9 @@ from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.mesh.dofs import NEGLIGIBLE_WEIGHT, MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
+from dnaspde.fem.mesh.metric import MIN_PROJECTED_SHARE, CellMetric, cell_metric
 from dnaspde.models.matern import Matern
-from dnaspde.models.model import Model
+from dnaspde.models.model import Model, constant_direction
 
 # A locator function, an array of facets, or a name or number from the mesh file.
 BoundaryPart = Callable[[Array], Array] | Array | str | int
@@ -67,42 +68,52 @@ class FieldConfig:
 
     @property
     def is_stationary(self) -> bool:
-        """Whether the length is the same everywhere. A varying `sigma` does not count."""
-        return not callable(self.model.length)
+        """Whether the lengths and their axes are the same in every cell. `sigma` may vary."""
+        turns_with_mesh = self.model.direction is not None and self.domain.plane is None
+        return self.model.is_stationary and not turns_with_mesh
 
     @cached_property
     def anisotropy_transform(self) -> Array:
         """The matrix W for which |W δ| is the offset δ measured in correlation lengths.
 
-        Its shape is (tdim, gdim) on a flat mesh, and (gdim, gdim) on a curved one. A varying
-        length counts as 1 here, and is given by `cell_lengths`.
+        Its shape is (tdim, gdim) on a flat mesh, and (gdim, gdim) on a curved one. Lengths that
+        are not stationary count as 1 here, and are given by `cell_metric`.
         """
         plane = self.domain.plane
         gdim = self.dofs.dimension
-        if plane is None:
+        if not self.is_stationary:
+            return np.eye(gdim) if plane is None else plane
+        if plane is None or len(plane) == gdim:
             return self.model.anisotropy_transform(gdim)
-        tdim = len(plane)
-        if tdim < gdim and self.model.axis_count == gdim:
+        if self.model.direction is not None:
+            return self._along_projected_direction(plane) @ plane
+        if self.model.axis_count == gdim:
             # The lengths are those of the surrounding space. Restrict their metric to the plane.
             restricted = self.model.anisotropy_transform(gdim) @ plane.T
             return np.linalg.cholesky(restricted.T @ restricted).T @ plane
-        return self.model.anisotropy_transform(tdim) @ plane
+        return self.model.anisotropy_transform(len(plane)) @ plane
+
+    def _along_projected_direction(self, plane: Array) -> Array:
+        direction = constant_direction(self.model.direction, plane.shape[1])
+        projected = plane @ direction
+        if np.abs(projected).max() <= MIN_PROJECTED_SHARE * np.abs(direction).max():
+            raise ValueError(f"direction={self.model.direction} is normal to the mesh everywhere.")
+        in_plane = replace(self.model, direction=(*projected, 0.0))
+        return in_plane.anisotropy_transform(len(plane))
 
     @cached_property
-    def cell_lengths(self) -> dolfinx.fem.Function | None:
-        """A varying length at each cell's centre, as a ("DG", 0) Function; else None."""
-        if self.is_stationary:
-            return None
-        centres = MeshDofs(dolfinx.fem.functionspace(self.domain.mesh, ("DG", 0)))
-        return centres.wrap(centres.evaluate("length", self.model.length, positive=True))
+    def cell_metric(self) -> CellMetric | None:
+        """The lengths and their axes in each owned cell; None if they are stationary."""
+        return None if self.is_stationary else cell_metric(self.domain, self.model)
 
     @cached_property
     def cell_sizes(self) -> Array:
         """The size of each owned cell, in correlation lengths."""
-        sizes = self.domain.cell_sizes(self.anisotropy_transform)
-        if self.cell_lengths is None:
-            return sizes
-        return sizes / self.cell_lengths.x.array[: len(sizes)]
+        if self.cell_metric is None:
+            return self.domain.cell_sizes(self.anisotropy_transform)
+        nodes = self.domain.points[self.domain.cells]
+        in_lengths = nodes @ self.cell_metric.transforms.transpose(0, 2, 1)
+        return np.ptp(in_lengths, axis=1).max(axis=1)
 
     @cached_property
     def solve_space(self) -> MeshDofs:
@@ -127,11 +138,13 @@ class FieldConfig:
             np.tile(basis[own, solved], (self.domain.cell_count, 1)),
         )
 
-    @cached_property
-    def dof_lengths(self) -> Array | None:
-        """A varying length at the owned dofs, as the mean over their cells; else None."""
-        if self.cell_lengths is None:
+    def dof_metrics(self) -> Array | None:
+        """Return WᵀW at the owned dofs, as the mean over their cells; None if it is stationary."""
+        if self.cell_metric is None:
             return None
         cells = self.dofs.cells
-        sums = self.dofs.scatter_add(cells, self.cell_lengths.x.array[: len(cells)])
-        return sums / self.dofs.scatter_add(cells, np.ones(len(cells)))
+        gdim = self.dofs.dimension
+        entries = self.cell_metric.tensors(1).reshape(len(cells), gdim**2)
+        sums = np.array([self.dofs.scatter_add(cells, entry) for entry in entries.T])
+        means = sums / self.dofs.scatter_add(cells, np.ones(len(cells)))
+        return means.T.reshape(-1, gdim, gdim)

@@ -10,25 +10,15 @@ import numpy as np
 
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.operators.base import LinearOperator
-from dnaspde.core.parallel.collectives import global_max
 from dnaspde.fem.diagnostics.causes import SMOOTH_MODEL_ADVICE
 from dnaspde.fem.embedding.background_grid import BackgroundGrid
 from dnaspde.fem.embedding.samplers import Embedding, GridEmbedding
 from dnaspde.fem.field import MeshField
-from dnaspde.fem.linalg.matrix import PetscMatrix
-from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fem.plan import SamplerPlan
+from dnaspde.fem.spde.restriction import couple_solves
 from dnaspde.fem.spde.sampler import SpdeSampler
-from dnaspde.fem.spde.white_noise import WhiteNoiseFactor
 from dnaspde.points.vecchia import approximate
-
-NOT_NESTED = (
-    "Finite-element methods couple only if every function on the coarse mesh is one on the fine "
-    'mesh, under the same boundary conditions. Refine the coarse mesh, or use method="embed".'
-)
-NEGLIGIBLE_WEIGHT = 1e-10  # a basis function that is smaller at a point is zero but for rounding
-NESTING_TOLERANCE = 1e-6  # relative; on nested meshes the loads' covariances agree to rounding
 
 
 class Coupled:
@@ -137,7 +127,7 @@ def coupled(fine_field: MeshField, coarse_field: MeshField) -> Coupled:
     else:
         assert isinstance(fine_field.source, SpdeSampler)
         assert isinstance(coarse_field.source, SpdeSampler)
-        sources = _couple_solves(fine_field.source, coarse_field.source)
+        sources = _Sources(*couple_solves(fine_field.source, coarse_field.source), exact=True)
     fine = fine_field.with_source(sources.fine)
     coarse = coarse_field.with_source(sources.coarse)
     return Coupled(fine, coarse, sources.exact)
@@ -244,46 +234,3 @@ def _common_shifted_grid(fine: Embedding, coarse: Embedding) -> BackgroundGrid |
         if candidate.holds(fine.config.dofs) and candidate.holds(coarse.config.dofs):
             return candidate
     return None
-
-
-def _couple_solves(fine: SpdeSampler, coarse: SpdeSampler) -> _Sources:
-    """Drive the coarse solves by the fine loads b, restricted by the prolongation P.
-
-    If b has the covariance M, then Pᵀ b has the covariance Pᵀ M P. On nested meshes that is the
-    coarse M. The same holds for loads with the covariance A.
-    """
-    prolongation = _prolongation(fine.dofs, coarse.dofs)
-    if prolongation is None or len(fine.parts) != len(coarse.parts):
-        raise ValueError(NOT_NESTED)
-    restricted = PetscMatrix(prolongation.matrix.transposeMatMult(fine.noise_factor.matrix.matrix))
-    if _covariances_differ(coarse.dofs, coarse.noise_factor.matrix, restricted):
-        raise ValueError(NOT_NESTED)
-    noise_factor = WhiteNoiseFactor(restricted, fine.noise_factor.owned_columns)
-    return _Sources(fine, coarse.with_noise_factor(noise_factor), exact=True)
-
-
-def _prolongation(fine: MeshDofs, coarse: MeshDofs) -> PetscMatrix | None:
-    """Interpolation from the coarse dofs to the fine ones; None if one lies outside the mesh."""
-    coarse_indices, weights, inside = coarse.locate(fine.owned_points)
-    outside_count = fine.comm.allreduce(int((~inside).sum()))
-    if outside_count:
-        return None
-    rows, columns = np.nonzero(np.abs(weights) > NEGLIGIBLE_WEIGHT)
-    return PetscMatrix.from_entries(
-        fine.domain.comm,
-        (fine.size_local, coarse.size_local),
-        fine.global_indices[rows],
-        coarse_indices[rows, columns],
-        weights[rows, columns],
-    )
-
-
-def _covariances_differ(dofs: MeshDofs, own: PetscMatrix, restricted: PetscMatrix) -> bool:
-    """Whether two factors F have different products F Fᵀ, judged on one irregular vector."""
-    # The constants are arbitrary. They only make the entries look random.
-    trial = np.sin(1e3 * dofs.global_indices[np.newaxis, : dofs.size_local] ** 1.5)
-    expected = own.apply(own.transpose(trial))[0]
-    found = restricted.apply(restricted.transpose(trial))[0]
-    difference = global_max(dofs.comm, np.abs(expected - found))
-    scale = global_max(dofs.comm, np.abs(expected))
-    return bool(difference > NESTING_TOLERANCE * scale)

@@ -28,7 +28,7 @@ from dnaspde.core.operators.base import BlockDiagonal
 from dnaspde.core.operators.matrices import diagonal_matrix
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.variance import variance_of
-from dnaspde.fem.auto import choose_method
+from dnaspde.fem.auto import Choice, choose_method
 from dnaspde.fem.config import BoundaryGroups, FieldConfig, PetscOptions
 from dnaspde.fem.diagnostics import report
 from dnaspde.fem.linalg.matrix import shell_matrix
@@ -62,6 +62,8 @@ class MeshField(Field[dolfinx.fem.Function]):
             - "embed-fe" draws on a box around the mesh by finite-element DNA, and interpolates.
             - "dna" averages solves on the mesh under Dirichlet and Neumann conditions (Kutri
               and Scheichl, "Dirichlet-Neumann Averaging").
+            - "collar" solves once on the mesh, with cells beyond its boundary that exist only in
+              the matrices.
             - "neumann", "dirichlet" and "robin" solve once on the mesh, under that condition.
             - "auto" takes the cheapest method that meets `tol`.
         extension: For the solves on a flat mesh, a distance in the mesh's unit that is added on
@@ -71,7 +73,7 @@ class MeshField(Field[dolfinx.fem.Function]):
             the mesh file. Facets that are left out form one more group. k groups make 2^k
             boundary conditions.
         normalise: Whether to scale each value to the model's variance. That does not change the
-            correlation.
+            correlation. "auto" does it anyway where it must solve on the mesh.
         tol: The largest error of the covariance, divided by σ², that "auto", "vecchia" and the
             embeddings aim for.
         solver: "direct" (Cholesky), "iterative" (conjugate gradients with algebraic multigrid),
@@ -90,6 +92,7 @@ class MeshField(Field[dolfinx.fem.Function]):
         tol: The tolerance that was asked for.
         method: The method in use, which is never "auto".
         is_automatic: Whether "auto" chose it.
+        is_normalised: Whether each value is scaled to the model's variance.
         reason: Why that method was taken.
         description: A line on the grid or the solves that a sample takes.
         solver: "direct" or "iterative", or None if the method solves nothing.
@@ -101,8 +104,8 @@ class MeshField(Field[dolfinx.fem.Function]):
 
     Warns:
         AccuracyWarning: The field is known to miss `tol`, or the length is so far from the
-            mesh's scale that its unit is in doubt. "neumann", "dirichlet" and "robin" do not warn
-            of their error at the boundary; `check` measures it.
+            mesh's scale that its unit is in doubt. A solve on the mesh warns of its
+            variance; `check` measures its correlations too.
     """
 
     dofs: MeshDofs
@@ -173,9 +176,9 @@ class MeshField(Field[dolfinx.fem.Function]):
             varying_sigma = None
             prior_sigma = model.sigma
 
-        self._plan_sampler(method)
+        self._plan_sampler(method, normalise)
         super().__init__(dofs, self.plan.source, mean, prior_sigma)
-        self._add_steps(normalise, varying_sigma)
+        self._add_steps(varying_sigma)
 
     def check(self, probes: int | None = None) -> Check:
         """Measure the covariance error, from exact columns of H Hᵀ where it is likely to be worst.
@@ -240,17 +243,18 @@ class MeshField(Field[dolfinx.fem.Function]):
         field._adopt(plan)
         return field.with_source(plan.operator)
 
-    def _plan_sampler(self, method: str) -> None:
+    def _plan_sampler(self, method: str, normalise: bool) -> None:
         """Set the method up, warn of its known errors, and record what was chosen."""
         report.warn_of_units(self.config)
-        if method == "auto":
-            plan, self.reason = choose_method(self.config)
-        else:
-            plan = plan_method(self.config, method)
-            self.reason = "it was asked for"
-        report.warn_of_method(self.config, plan)
         self.is_automatic = method == "auto"
-        self._adopt(plan)
+        if self.is_automatic:
+            choice = choose_method(self.config)
+        else:
+            choice = Choice(plan_method(self.config, method), "it was asked for")
+        self.reason = choice.reason
+        self.is_normalised = bool(normalise or choice.normalise)
+        report.warn_of_method(self.config, choice.plan, self.is_normalised or choice.is_checked)
+        self._adopt(choice.plan)
 
     def _adopt(self, plan: SamplerPlan) -> None:
         self.plan = plan
@@ -258,11 +262,11 @@ class MeshField(Field[dolfinx.fem.Function]):
         self.description = plan.description
         self.solver = plan.solutions.solver if plan.solutions else None
 
-    def _add_steps(self, normalise: bool, varying_sigma: Array | None) -> None:
+    def _add_steps(self, varying_sigma: Array | None) -> None:
         """Take the plan's scalar source to the values in the user's space."""
         for transfer in self.plan.transfers:
             self._pass_through(transfer)
-        if normalise:
+        if self.is_normalised:
             self._normalise()
         # Up to here the field should have the model's covariance, so `check` stops here.
         self._checked_step_count = len(self.steps)

@@ -19,7 +19,8 @@ from dnaspde.points.vecchia import approximate
 Planner = Callable[[FieldConfig, str], SamplerPlan]
 
 VARYING_LENGTH_REFUSAL = (
-    'A varying length needs a solve on the mesh itself, such as "dna", and no extension.'
+    'A varying length or direction needs a solve on the mesh itself, such as "collar", and no '
+    "extension."
 )
 
 
@@ -45,8 +46,8 @@ def mesh_solve_refusal(config: FieldConfig) -> str | None:
         return VARYING_LENGTH_REFUSAL
     if curved and config.extension:
         return "A curved surface cannot be given an extension."
-    if curved and config.model.axis_count > 1:
-        return 'On a curved surface, a length for each axis needs method="embed".'
+    if curved and config.is_stationary and config.model.axis_count > 1:
+        return 'On a curved surface, a length for each axis needs method="embed", or a direction.'
     return None
 
 
@@ -65,6 +66,8 @@ def straight_line_refusal(config: FieldConfig, method: str) -> str | None:
 def plan_mesh_solve(config: FieldConfig, method: str) -> SamplerPlan:
     """Solve the SPDE on the mesh or its extension, under the method's boundary conditions."""
     _refuse_if(mesh_solve_refusal(config))
+    if method == "collar" and config.extension:
+        raise ValueError('"collar" finds its own depth, so it takes no extension.')
     transfers: list[TransferMatrix] = []
     if config.extension:
         sampler, restriction = solve_on_extended_box(config, method)
@@ -73,6 +76,8 @@ def plan_mesh_solve(config: FieldConfig, method: str) -> SamplerPlan:
     else:
         sampler = SpdeSampler(config.solve_space, config, method, config.anisotropy_transform)
         description = sampler.description
+        if sampler.system.collar:
+            transfers.append(sampler.system.restriction())
     if config.solve_space_to_dofs is not None:
         transfers.append(config.solve_space_to_dofs)
     return SamplerPlan(method, description, sampler, tuple(transfers), solutions=sampler)
@@ -119,6 +124,7 @@ METHODS: dict[str, Planner] = {
     "neumann": plan_mesh_solve,
     "dirichlet": plan_mesh_solve,
     "robin": plan_mesh_solve,
+    "collar": plan_mesh_solve,
     "embed": plan_grid_embedding,
     "embed-fe": plan_box_embedding,
     "vecchia": plan_vecchia,

@@ -41,7 +41,7 @@ class SamplerPlan:
     def unknowns(self) -> int:
         """The number of unknowns of each solve, or else of the grid's or the factor's points."""
         if self.solutions:
-            return self.solutions.dofs.size_global
+            return self.solutions.system.size_global
         if self.embedding:
             return self.embedding.background.grid.size
         assert self.vecchia

@@ -11,6 +11,18 @@ def owned_cell_count(mesh: dolfinx.mesh.Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_local
 
 
+def original_cell_indices(mesh: dolfinx.mesh.Mesh) -> Array:
+    """Return a number, 0 or more, for each owned cell that does not depend on the partition.
+
+    It is the cell's index in the input. A submesh has none, and gets the sum of its nodes'.
+    """
+    count = owned_cell_count(mesh)
+    try:
+        return mesh.topology.original_cell_index[:count]
+    except RuntimeError:
+        return mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:count]].sum(axis=1)
+
+
 def global_dof_indices(space: dolfinx.fem.FunctionSpace) -> Array:
     """Return the global index of each owned dof, followed by that of each ghost."""
     index_map = space.dofmap.index_map

@@ -15,6 +15,7 @@ import numpy as np
 import ufl
 
 from dnaspde.core.arguments import Array, check_positive, warn
+from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fenics.topology import exterior_facets
 from dnaspde.files.readers.cleanup import domain_cells
@@ -103,7 +104,8 @@ def read_mesh(
         if comm.rank == 0:
             points, cells, root_header = _read_domain(path, cell_size)
 
-    header: _MeshHeader = comm.bcast(root_header)
+    header = messages.bcast(comm, root_header)
+    assert header is not None
     for notice in header.notices:
         warn(f"{path}: {notice}", UserWarning)
     if comm.rank != 0:

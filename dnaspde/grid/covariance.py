@@ -275,7 +275,7 @@ def grid_covariance(
             number of lengths.
     """
     if anisotropy_transform is None:
-        if callable(model.length) or callable(model.sigma):
+        if model.varies_with_position:
             raise ValueError(f"{model} varies with position, which needs a MeshField.")
         anisotropy_transform = model.anisotropy_transform(grid.dimension)
     if model.mixture is None or not follows_axes(anisotropy_transform):

@@ -66,7 +66,7 @@ class Custom(Model):
 class CovarianceFunction(Custom):
     """A covariance that is given as a function of distance: C(r) = σ² function(r/ℓ).
 
-    On a mesh it needs the method "embed".
+    On a mesh it needs the method "embed" or "vecchia".
 
     Args:
         function: Takes a flat array of distances, 0 or more, and returns a finite value for each.
@@ -76,6 +76,7 @@ class CovarianceFunction(Custom):
             one for each of the model's axes.
         sigma: The factor σ, above 0. On a mesh it may vary, as for `Matern`.
         angle_degrees: Turns the model's axes, as for `Matern`.
+        direction: In place of angles, a vector along the first length, as for `Matern`.
 
     Raises:
         ValueError: The function does not take and return such arrays, a parameter is out of its
@@ -97,7 +98,7 @@ class CovarianceFunction(Custom):
 class SpectralDensity(Custom):
     """A covariance that is given by its spectrum: C(δ) = σ² ∫ function(|s|) exp(2πi s·δ/ℓ) ds.
 
-    On a mesh it needs the method "embed".
+    On a mesh it needs the method "embed" or "vecchia".
 
     Args:
         function: Takes a flat array of frequencies |s|, in cycles per correlation length, and
@@ -108,6 +109,7 @@ class SpectralDensity(Custom):
             one for each of the model's axes.
         sigma: The factor σ, above 0. On a mesh it may vary, as for `Matern`.
         angle_degrees: Turns the model's axes, as for `Matern`.
+        direction: In place of angles, a vector along the first length, as for `Matern`.
 
     Raises:
         ValueError: The function does not take and return such arrays, its integral does not

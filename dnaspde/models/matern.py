@@ -25,8 +25,9 @@ class Matern(Model):
     Williams (2006), "Gaussian Processes for Machine Learning", section 4.2: at 2ℓ the correlation
     is about 0.14.
 
-    On a mesh, `length` and `sigma` may vary with position. Give a function from x, shape (3, n), to
-    n values, a DOLFINx Function, or a UFL expression.
+    On a mesh, each length, each angle, `direction` and `sigma` may vary with position. Give a
+    function from x, shape (3, n), to n values (for `direction`, to shape (gdim, n)), a DOLFINx
+    Function, or a UFL expression.
 
     Args:
         nu: The smoothness ν, above 0. At 0.5 the covariance is exponential, and as ν grows it
@@ -37,9 +38,12 @@ class Matern(Model):
         angle_degrees: Turns the model's first axis anticlockwise from x, about z. In 3D, three
             angles turn the axes about z, then about the new y, then about the new x. It needs a
             length for each axis.
+        direction: In place of angles, a vector along which the first of `length=(along, across)`
+            holds. The second holds for all directions across it. On a surface the vector is
+            projected onto it.
 
     Raises:
-        ValueError: A parameter is out of its range, or the angles do not fit the lengths.
+        ValueError: A parameter is out of its range, or the axes do not fit the lengths.
     """
 
     nu: float

@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dnaspde.core.arguments import Array, check_finite, check_per_axis, check_positive
+from dnaspde.models.axes import MAX_LENGTHS, axes_along, rotated_axes
 
 # One number, or one for each axis. A model keeps it as a float, or a tuple of several.
 PerAxis: TypeAlias = float | Sequence[float]
@@ -18,19 +19,15 @@ PerAxis: TypeAlias = float | Sequence[float]
 # Function, or a UFL expression. All three are callable, which is how they are told from numbers.
 Varying: TypeAlias = Callable[..., object]
 
-Length: TypeAlias = PerAxis | Varying
+Length: TypeAlias = float | Varying | Sequence[float | Varying]
 Sigma: TypeAlias = float | Varying
-Angles: TypeAlias = PerAxis
+Angles: TypeAlias = Length
+Direction: TypeAlias = Sequence[float] | Varying | None
 
 # The weights and widths of a sum of Gaussians, ρ(r) = Σ weight exp(-r²/(2 width²)).
 Mixture: TypeAlias = tuple[Array, Array]
 
-MAX_LENGTHS = 4  # three of space and one of time
 MIN_EXPONENT = -150  # exp of it is negligible, and still far from underflow, which is slow
-
-# The axes that each angle turns, the first towards the second: about z, about y and about x.
-ROTATION_PLANES = ([0, 1], [2, 0], [1, 2])
-ROTATION_DECIMALS = 15  # so that the cosine of a right angle is exactly 0
 
 # The distances, in lengths, at which `effective_range` looks at the correlation.
 MIN_DISTANCE = 1e-15
@@ -43,7 +40,12 @@ LOWER_TAIL_LEVEL = 1e-8
 TAIL_MARGIN = 0.9  # so that a tail of exactly r^-d fails, despite the spacing of the distances
 MAX_TAIL_RANGE = MAX_DISTANCE / 10  # nearer the last distance, a range may have been cut short
 
-SHARED_PARAMETERS = ("length", "sigma", "angle_degrees")
+SHARED_PARAMETERS = ("length", "sigma", "angle_degrees", "direction")
+
+
+def entries_of(parameter: object) -> tuple[object, ...]:
+    """Return a model's parameter as a tuple, whether it has one entry or one for each axis."""
+    return parameter if isinstance(parameter, tuple) else (parameter,)
 
 
 def mixed(mixture: Mixture, r: Array) -> Array:
@@ -66,31 +68,47 @@ class Model(ABC):
 
     Attributes:
         length: The correlation length ℓ, in the unit of the coordinates: one number, or one for
-            each of the model's axes. On a mesh, a single length may vary with position.
+            each of the model's axes. On a mesh, each may vary with position.
         sigma: The standard deviation σ. On a mesh it may vary with position.
         angle_degrees: Turns the model's first axis anticlockwise from x, about z. In 3D, three
-            angles turn the axes about z, then about the new y, then about the new x.
+            angles turn the axes about z, then about the new y, then about the new x. Each may vary.
+        direction: In place of angles, the direction of the first of two lengths. The second holds
+            for all directions across it. It may vary.
     """
 
     length: Length
     sigma: Sigma = 1.0
     angle_degrees: Angles = 0.0
+    direction: Direction = None
 
     def __post_init__(self) -> None:
-        if not callable(self.length):
-            self._set_frozen(
-                "length", check_per_axis("length", self.length, check_positive, MAX_LENGTHS)
-            )
-        if not callable(self.sigma):
-            self._set_frozen("sigma", check_positive("sigma", self.sigma))
-        angles = check_per_axis("angle_degrees", self.angle_degrees, check_finite)
+        lengths = check_per_axis("length", self.length, _or_varying(check_positive), MAX_LENGTHS)
+        self._set_frozen("length", lengths)
+        self._set_frozen("sigma", _or_varying(check_positive)("sigma", self.sigma))
+        angles = check_per_axis("angle_degrees", self.angle_degrees, _or_varying(check_finite))
         self._set_frozen("angle_degrees", angles)
 
-        if np.any(angles) and self.axis_count == 1:
+        if self._is_turned and self.axis_count == 1:
             raise ValueError("angle_degrees needs a length for each axis, as in length=(0.3, 0.1).")
-        angle_count = np.size(angles)
+        angle_count = len(entries_of(angles))
         if angle_count > 1 and not (angle_count == 3 and self.axis_count >= 3):
             raise ValueError("angle_degrees must be one angle, or three along with three lengths.")
+        if self.direction is not None:
+            self._check_direction()
+
+    def _check_direction(self) -> None:
+        if self.axis_count != 2 or self._is_turned:
+            raise ValueError("direction needs length=(along, across), and no angle_degrees.")
+        if callable(self.direction):
+            return
+        vector = check_per_axis("direction", self.direction, check_finite, MAX_LENGTHS)
+        if not isinstance(vector, tuple) or not any(vector):
+            raise ValueError(f"direction must be a vector that is not zero, not {self.direction}.")
+        self._set_frozen("direction", vector)
+
+    @property
+    def _is_turned(self) -> bool:
+        return any(callable(angle) or angle for angle in entries_of(self.angle_degrees))
 
     def _set_frozen(self, name: str, value: object) -> None:
         """Replace a parameter by its checked form, although the dataclass is frozen."""
@@ -148,14 +166,20 @@ class Model(ABC):
         return None
 
     @property
+    def is_stationary(self) -> bool:
+        """Whether the lengths and their axes are the same everywhere. `sigma` may still vary."""
+        entries = (*entries_of(self.length), *entries_of(self.angle_degrees), self.direction)
+        return not any(map(callable, entries))
+
+    @property
     def varies_with_position(self) -> bool:
-        """Whether `length` or `sigma` varies with position."""
-        return callable(self.length) or callable(self.sigma)
+        """Whether any parameter varies with position."""
+        return callable(self.sigma) or not self.is_stationary
 
     @property
     def constant_length(self) -> PerAxis:
-        """`length`, or 1 if that varies with position and so is applied cell by cell."""
-        return 1.0 if callable(self.length) else self.length
+        """`length`, or 1 if the model is not stationary and so is applied cell by cell."""
+        return cast(PerAxis, self.length) if self.is_stationary else 1.0
 
     @property
     def constant_sigma(self) -> float:
@@ -165,7 +189,7 @@ class Model(ABC):
     @property
     def axis_count(self) -> int:
         """The number of lengths that were given: 1 for an isotropic model."""
-        return int(np.size(self.constant_length))
+        return len(entries_of(self.length))
 
     @property
     def variance(self) -> float:
@@ -183,7 +207,7 @@ class Model(ABC):
             The covariance at each distance or offset.
 
         Raises:
-            ValueError: `length` or `sigma` varies with position, or the offsets do not have one
+            ValueError: A parameter varies with position, or the offsets do not have one
                 entry for each length.
         """
         if self.varies_with_position:
@@ -204,21 +228,26 @@ class Model(ABC):
 
         Returns:
             Shape (dimension, dimension). Each row is one of the model's axes over its length. If
-            the length varies with position, W is the identity.
+            the model is not stationary, W is the identity.
 
         Raises:
-            ValueError: There are several lengths, and not one for each dimension.
+            ValueError: There are several lengths, and not one for each dimension; or the
+                direction does not have this dimension.
         """
         lengths = self.constant_length
         if isinstance(lengths, float):
             return np.eye(dimension) / lengths
+        if self.direction is not None:
+            direction = constant_direction(self.direction, dimension)
+            along, across = lengths
+            return axes_along(direction) / np.array([[along]] + [[across]] * (dimension - 1))
         if self.axis_count != dimension:
             noun = "dimensions" if dimension > 1 else "dimension"
             raise ValueError(
                 f"length={lengths} has {self.axis_count} entries, and the domain has "
                 f"{dimension} {noun}. Give one length, or one for each."
             )
-        axes = _rotated_axes(self.angle_degrees)[:dimension, :dimension]
+        axes = rotated_axes(np.array(entries_of(self.angle_degrees)), dimension)
         return axes / np.array(lengths)[:, np.newaxis]
 
     @cached_property
@@ -251,9 +280,12 @@ class Model(ABC):
         record: dict[str, Any] = {"name": type(self).__name__}
         for name in (*own_names, *SHARED_PARAMETERS):
             value = getattr(self, name)
-            record[name] = "function" if callable(value) else value
-        if not np.any(self.angle_degrees):
+            entries = tuple("function" if callable(each) else each for each in entries_of(value))
+            record[name] = entries if isinstance(value, tuple) else entries[0]
+        if not self._is_turned:
             del record["angle_degrees"]
+        if self.direction is None:
+            del record["direction"]
         return record
 
     def __repr__(self) -> str:
@@ -263,14 +295,17 @@ class Model(ABC):
         return f"{class_name}({arguments})"
 
 
-def _rotated_axes(angle_degrees: Angles) -> Array:
-    """Return the model's axes, as the rows of a rotation matrix. The fourth never turns."""
-    axes = np.eye(MAX_LENGTHS)
-    for angle, plane in zip(np.radians(np.ravel(angle_degrees)), ROTATION_PLANES):
-        cos = np.cos(angle).round(ROTATION_DECIMALS)
-        sin = np.sin(angle).round(ROTATION_DECIMALS)
-        axes[plane] = np.array([[cos, sin], [-sin, cos]]) @ axes[plane]
-    return axes
+def _or_varying(check: Callable[[str, object], float]) -> Callable[[str, object], object]:
+    """Extend the check of a number so that it lets a varying parameter pass."""
+    return lambda name, value: value if callable(value) else check(name, value)
+
+
+def constant_direction(direction: object, dimension: int) -> Array:
+    """Return a direction that is given by numbers, without any zeros that pad it to three."""
+    vector = np.array(direction, float)
+    if len(vector) < dimension or vector[dimension:].any():
+        raise ValueError(f"direction={direction} must have the domain's {dimension} coordinates.")
+    return vector[:dimension]
 
 
 def check_model(model: object) -> None:

@@ -19,13 +19,15 @@ LOG_RATE_STEP = 0.25  # fine enough for the rule to be exact to rounding
 class Gaussian(Model):
     """The Gaussian or squared-exponential covariance, C(r) = σ² exp(-r²/(2ℓ²)).
 
-    It is the Matérn covariance's limit for large ν. On a mesh it needs the method "embed".
+    It is the Matérn covariance's limit for large ν. On a mesh it needs the method "embed" or
+    "vecchia".
 
     Args:
         length: The correlation length ℓ, above 0, in the unit of the coordinates: one number, or
             one for each of the model's axes.
         sigma: The standard deviation σ, above 0. On a mesh it may vary, as for `Matern`.
         angle_degrees: Turns the model's axes, as for `Matern`.
+        direction: In place of angles, a vector along the first length, as for `Matern`.
 
     Raises:
         ValueError: A parameter is out of its range, or the angles do not fit the lengths.
@@ -55,6 +57,7 @@ class Cauchy(Model):
             one for each of the model's axes.
         sigma: The standard deviation σ, above 0. On a mesh it may vary, as for `Matern`.
         angle_degrees: Turns the model's axes, as for `Matern`.
+        direction: In place of angles, a vector along the first length, as for `Matern`.
 
     Raises:
         ValueError: A parameter is out of its range, or the angles do not fit the lengths.

@@ -62,11 +62,10 @@ def compare(
         cell_sizes: For a .geo file, the largest cell size of each mesh, in the file's unit. By
             default there is one mesh, with the file's own sizes.
         extensions: Distances to add on every side, in the mesh's unit. By default 0, ℓ and 2ℓ,
-            where ℓ is the model's longest length. The embeddings and "vecchia" take none.
-        methods: Any of "dna", "neumann", "dirichlet", "robin", "embed", "embed-fe" and
-            "vecchia", as in
-            `MeshField`, and "neumann-graded". That is "neumann" with an extension whose cells grow
-            away from the domain. It skips the extension 0, and also gets twice the largest.
+            where ℓ is the model's longest length. "collar", the embeddings and "vecchia" take none.
+        methods: Any of `MeshField`'s methods but "auto", and "neumann-graded". That is "neumann"
+            with an extension whose cells grow away from the domain. It skips the extension 0, and
+            also gets twice the largest.
         tol: The covariance error, over σ², that the verdict asks for and the embeddings aim for.
         samples: If above 0, each row also gets a Monte Carlo estimate from this many samples.
         batches: The samples are split into this many batches, from 2 to 1000 and at most
@@ -108,7 +107,10 @@ def compare(
     with collective_errors(world):
         levels = mesh_levels(domain, cells, cell_sizes, cast(MPI.Comm, job.comm))
 
-    study = _open_study(_study_record(plan, domain, cells, cell_sizes), output, overwrite, world)
+    plans = [plan, plan.without_collar()] if tuple(methods) == DEFAULT_METHODS else [plan]
+    records = [_study_record(each, domain, cells, cell_sizes) for each in plans]
+    study = _open_study(records, output, overwrite, world)
+    plan = plans[records.index(study.plan)]
     _measure_missing_rows(study, plan, levels, job, progress)
     with collective_errors(world):
         if world.rank == 0:
@@ -123,7 +125,7 @@ def _world_comm(domain: StudyDomain, comm: MPI.Comm | None) -> MPI.Comm:
 
 
 def _check_stationary_matern(model: object) -> None:
-    if not isinstance(model, Matern) or callable(model.length) or callable(model.sigma):
+    if not isinstance(model, Matern) or model.varies_with_position:
         raise ValueError("compare needs a Matern model that does not vary with position.")
 
 
@@ -141,11 +143,14 @@ def _study_record(
 
 
 def _open_study(
-    record: dict[str, Any], output: str | os.PathLike[str] | None, overwrite: bool, world: Comm
+    records: list[dict[str, Any]],
+    output: str | os.PathLike[str] | None,
+    overwrite: bool,
+    world: Comm,
 ) -> Study:
     """Open the study on rank 0, and give every rank a copy with the rows that are finished."""
     with collective_errors(world):
-        study = Study.open(record, output, overwrite) if world.rank == 0 else None
+        study = Study.open(records, output, overwrite) if world.rank == 0 else None
     study = world.bcast(study)
     assert study is not None
     return study

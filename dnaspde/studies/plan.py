@@ -1,7 +1,7 @@
 """What a study measures on each of its meshes: the methods, their extensions, and the sampling."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from dnaspde.core.arguments import check_choice, check_int, check_non_negative, 
 from dnaspde.models.matern import Matern
 
 GRADED_NEUMANN = "neumann-graded"  # "neumann", with an extension whose cells grow outwards
-DEFAULT_METHODS = ("dna", "neumann", "robin", GRADED_NEUMANN, "embed")
+DEFAULT_METHODS = ("dna", "neumann", "robin", GRADED_NEUMANN, "collar", "embed")
 METHODS = (*DEFAULT_METHODS, "dirichlet", "embed-fe", "vecchia")
 DEFAULT_EXTENSIONS = (0, 1, 2)  # in correlation lengths, as in the paper's study
 
@@ -35,6 +35,10 @@ class StudyPlan:
     samples: int
     batches: int
     seed: int
+
+    def without_collar(self) -> "StudyPlan":
+        """Return the plan that the default methods gave before "collar" was one of them."""
+        return replace(self, cases=[case for case in self.cases if case.method != "collar"])
 
     def record(self) -> dict[str, Any]:
         """Return the plan as JSON can hold it. The keys' order enters a study's folder name."""
@@ -78,7 +82,7 @@ def distinct_entries(name: str, values: object) -> list[Any]:
 
 
 def solves_on_mesh(method: str) -> bool:
-    """Whether the method solves on the mesh, and so has a boundary that an extension moves."""
+    """Whether the method solves on the mesh, and so has a boundary."""
     return method not in ("embed", "embed-fe", "vecchia")
 
 
@@ -94,7 +98,7 @@ def _cases(methods: list[str], extensions: list[float]) -> list[Case]:
 
 
 def _extensions_of(method: str, extensions: list[float]) -> list[float]:
-    if not solves_on_mesh(method):
+    if method == "collar" or not solves_on_mesh(method):
         return [0.0]
     if method == GRADED_NEUMANN:
         # Growing cells make a wide extension cheap. With no extension it is plain "neumann".

@@ -82,12 +82,13 @@ class Study:
 
     @classmethod
     def open(
-        cls, plan: dict[str, Any], output: str | os.PathLike[str] | None, overwrite: bool
+        cls, plans: list[dict[str, Any]], output: str | os.PathLike[str] | None, overwrite: bool
     ) -> "Study":
         """Start a study, with the rows that its folder already holds for the same plan.
 
         Args:
-            plan: The arguments that decide the rows, as they read back from JSON.
+            plans: The arguments that decide the rows, as they read back from JSON. A new study
+                gets the first. A stored one may have any, and goes on with that.
             output: The folder, in whose name "{}" stands for a checksum of the plan, or None for
                 no files. It is made if it is missing.
             overwrite: Take no rows from the folder, and allow its files to be replaced.
@@ -96,10 +97,12 @@ class Study:
             ValueError: The folder cannot be written, or holds the files of another study.
         """
         if output is None:
-            return cls(plan)
-        folder = _make_folder(output, plan)
+            return cls(plans[0])
+        folders = [_folder_for(output, plan) for plan in plans]
+        folder = next((each for each in folders if (each / JSON_FILE).is_file()), folders[0])
+        _make_folder(folder)
         resuming = (folder / JSON_FILE).is_file() and not overwrite
-        rows = _stored_rows(folder, plan) if resuming else []
+        plan, rows = _stored_study(folder, plans) if resuming else (plans[0], [])
         for name in (JSON_FILE, CSV_FILE, CELL_SIZE_PLOT, COST_PLOT):
             check_writable(folder / name, overwrite or resuming)
         return cls(plan, folder, rows)
@@ -167,25 +170,27 @@ class Study:
         return "\n".join([*lines, "", self.verdict])
 
 
-def _make_folder(output: str | os.PathLike[str], plan: dict[str, Any]) -> Path:
+def _folder_for(output: str | os.PathLike[str], plan: dict[str, Any]) -> Path:
     checksum = zlib.crc32(json.dumps(plan).encode())
-    folder = Path(os.fspath(output).replace("{}", f"{checksum:08x}"))
+    return Path(os.fspath(output).replace("{}", f"{checksum:08x}"))
+
+
+def _make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise ValueError(f"Cannot make the folder {folder}: {error.strerror}.") from None
-    return folder
 
 
-def _stored_rows(folder: Path, plan: dict[str, Any]) -> list[Row]:
+def _stored_study(folder: Path, plans: list[dict[str, Any]]) -> tuple[dict[str, Any], list[Row]]:
     try:
         stored = json.loads((folder / JSON_FILE).read_bytes())
-        rows = stored["rows"] if stored["plan"] == plan else None
+        rows = stored["rows"] if stored["plan"] in plans else None
     except (ValueError, KeyError, TypeError):  # the file is damaged, or is no study's
         rows = None
     if rows is None:
         raise ValueError(f"{folder} holds another study. Choose another, or pass --overwrite.")
-    return rows or []
+    return stored["plan"], rows or []
 
 
 def _label(row: Row) -> str:

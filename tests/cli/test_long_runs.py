@@ -157,8 +157,7 @@ def test_a_failure_on_one_rank_ends_the_job_with_one_message(tmp_path):
     lines = (
         "from mpi4py import MPI; from dnaspde.core.random.streams import NormalStreams\n"
         "def fail(*_): raise MemoryError('no more')\n"
-        "import dnaspde.core.operators.base as base\n"
-        "if MPI.COMM_WORLD.rank == 1: base.NormalStreams = fail"
+        "if MPI.COMM_WORLD.rank == 1: NormalStreams.rows = fail"
     )
     done = patched(lines, f"{RUN} -o a.npz", ranks=3, cwd=tmp_path, code=1, timeout=60)
     assert re.findall("error: .*", done.err) == ["error: out of memory. no more (on rank 1)"]

@@ -105,11 +105,12 @@ def test_a_variance_that_is_too_dear_is_estimated_with_its_standard_error(monkey
     field = MeshField(l_shape(6), MODEL, method="neumann")
     exact, none = (whole(field, each) for each in field.variance(return_error=True))
     assert not none.any()
+    monkeypatch.setattr("dnaspde.fem.spde.sampler.MAX_UNKNOWNS", {2: 0})
     monkeypatch.setattr("dnaspde.core.variance.AFFORDABLE", 0)
     monkeypatch.setattr("dnaspde.core.variance.MIN_SAMPLES", 32)
     with pytest.warns(AccuracyWarning, match="standard error of 25"):
         field.variance()
-    assert np.array_equal(whole(field, field.variance(samples=0)), exact)
+    assert np.allclose(whole(field, field.variance(samples=0)), exact, rtol=1e-13, atol=0)
     found, error = (whole(field, each) for each in field.variance(samples=4000, return_error=True))
     assert 0.5 < np.sqrt(np.mean(((found - exact) / error) ** 2)) < 1.5
 

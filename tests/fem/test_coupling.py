@@ -13,6 +13,7 @@ from tests.meshing import (
     l_shape,
     lagrange,
     points_of,
+    remade,
     unit_box,
     whole,
 )
@@ -58,6 +59,52 @@ def test_each_level_has_the_law_that_it_has_alone(spaces, nu, options):
     assert np.allclose(fine.x.array, fields[0].sample(seed=3, index=1).x.array, rtol=0, atol=1e-12)
     rows = pair.samples(2, seed=3)[1]
     assert np.allclose(rows[1], coarse.x.array[: rows.shape[1]], rtol=0, atol=1e-12)
+
+
+def sloping(x):
+    return 0.3 + 0.3 * x[0]
+
+
+def folded(n):
+    return remade(unit_box("triangle", n, SELF), lambda x: np.c_[x, np.abs(x[:, 0] - 0.5)])
+
+
+@pytest.mark.parametrize(
+    ("spaces", "model", "method"),
+    [
+        (lambda: (l_shape(8), l_shape(4)), Matern(nu=1, length=0.5), "collar"),
+        (lambda: (lagrange(l_shape(4), 2), l_shape(4)), Matern(nu=2, length=sloping), "auto"),
+        (lambda: (refined(rough(4)), rough(4)), Matern(nu=0.5, length=sloping), "robin"),
+        (lambda: (folded(8), folded(4)), Matern(nu=1, length=0.5), "auto"),
+        (lambda: [unit_box("interval", n) for n in (6, 2)], Matern(nu=1, length=sloping), "collar"),
+        (lambda: [unit_box("tetrahedron", n) for n in (4, 2)], Matern(nu=0.5, length=1), "collar"),
+        (
+            lambda: [unit_box("quadrilateral", n) for n in (8, 4)],
+            Matern(nu=1, length=(0.9, 0.3), angle_degrees=lambda x: 90 * x[0]),
+            "auto",
+        ),
+    ],
+)
+def test_a_collar_or_a_varying_length_leaves_each_level_its_own_law(spaces, model, method):
+    fields = [MeshField(space, model, method=method) for space in spaces()]
+    pair = coupled(*fields)
+    assert pair.exact
+    for level, alone in zip((pair.fine, pair.coarse), fields):
+        assert np.allclose(dense_covariance(level), dense_covariance(alone), rtol=0, atol=1e-9)
+
+
+def test_level_differences_with_a_collar_fall_everywhere():
+    def largest_mean_square(n):
+        model = Matern(nu=1, length=sloping)
+        pair = coupled(
+            *(MeshField(unit_box("triangle", k), model, method="collar") for k in (2 * n, n))
+        )
+        fine, coarse = map(whole, (pair.fine, pair.coarse), pair.samples(200, seed=1))
+        shared = cdist(points_of(pair.coarse), points_of(pair.fine)).argmin(axis=1)
+        return ((fine[:, shared] - coarse) ** 2).mean(axis=0).max()
+
+    # Theory gives 1/16, and the mean of 200 squares has a standard error of 10%.
+    assert largest_mean_square(32) < largest_mean_square(8) / 8
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "embed-fe", "tol": 0.05}], ids=str)

@@ -96,7 +96,9 @@ def assert_takes(function, released):
         assert name in now
         if parameter.kind == parameter.POSITIONAL_OR_KEYWORD:
             assert (list(now).index(name), now[name].kind) == (position, parameter.kind)
-        if parameter.default is not parameter.empty:
+        if name == "methods":  # a study may show more of them
+            assert set(parameter.default) <= set(now[name].default)
+        elif parameter.default is not parameter.empty:
             assert now[name].default == parameter.default, name
     required = {name for name, each in now.items() if each.default is each.empty}
     assert required <= set(before)

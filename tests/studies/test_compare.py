@@ -81,7 +81,15 @@ def test_other_domains_are_compared(domain, options):
     study = compare(domain(), Matern(nu=1.5, length=0.4), extensions=[0, 0.4], **options)
     found = {key[1:]: error for key, error in errors(study.rows, "probed_error").items()}
     assert found["embed", 0] <= 0.02 < 1 < found["neumann", 0]
+    assert found["collar", 0] < found["robin", 0]
     assert found["neumann-graded", 0.8] < found["neumann", 0] / 5
+
+
+@pytest.mark.parametrize("folder", ["study", "study-{}"])
+def test_a_study_of_the_released_default_methods_goes_on_with_those(tmp_path, folder):
+    options = {"cells": [4], "extensions": [0, 0.25], "output": tmp_path / folder}
+    begun = compare(methods=["dna", "neumann", "robin", "neumann-graded", "embed"], **options)
+    assert compare(**options).rows == begun.rows
 
 
 @pytest.mark.slow

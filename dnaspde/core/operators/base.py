@@ -11,7 +11,7 @@ import numpy as np
 
 from dnaspde.core.arguments import FLOAT_BYTES, Array
 from dnaspde.core.operators.matrices import TransferMatrix
-from dnaspde.core.random.streams import BLOCK, NormalStreams
+from dnaspde.core.random.streams import NormalStreams
 
 # The size of a batch. These are empirical choices.
 MAX_BATCH_BYTES = 2**29  # what a batch's work arrays may take on one rank
@@ -39,6 +39,14 @@ def sum_in_place(terms: Iterable[Array]) -> Array:
     for term in terms:
         result += term
     return result
+
+
+def propagate(variances: Array | None, transfers: Iterable[TransferMatrix]) -> Array | None:
+    """Return the variances after these matrices, if those before are known and determine them."""
+    for transfer in transfers:
+        if variances is not None:
+            variances = transfer.propagate_variance(variances)
+    return variances
 
 
 class Variance(NamedTuple):
@@ -95,6 +103,10 @@ class LinearOperator(ABC):
         """Return the owned diagonal of H Hᵀ if it is known without the columns, or else None."""
         return None
 
+    def diagonal_after(self, *transfers: TransferMatrix) -> Array | None:
+        """Like `diagonal`, for this field once it has passed through these matrices in turn."""
+        return propagate(self.diagonal(), transfers)
+
     def approximate_diagonal(self) -> Variance | None:
         """Return what the diagonal is known to be close to, or else None."""
         return None
@@ -104,10 +116,7 @@ class LinearOperator(ABC):
 
         The arguments are those of `draw`.
         """
-        normals = NormalStreams(seed)
-        samples_per_block = 1 + BLOCK // (1 + self.noise_size)  # a rank may own no noise
-        for batch in in_batches(indices, samples_per_block):
-            yield from normals.rows(batch, self.streams, stream)
+        return NormalStreams(seed).one_by_one(indices, self.streams, stream)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         """Compute H z with the normals of some samples.
@@ -193,12 +202,12 @@ class Composed(LinearOperator):
         return self.inner.quadratic_form(self.transfer.transpose(rows))
 
     def diagonal(self) -> Array | None:
-        if self._variance is not None:
-            return np.full(self.size, self._variance)
-        inner_variance = self.inner.diagonal()
-        if inner_variance is None:
-            return None
-        return self.transfer.propagate_variance(inner_variance)
+        return self.diagonal_after()
+
+    def diagonal_after(self, *transfers: TransferMatrix) -> Array | None:
+        if self._variance is None:
+            return self.inner.diagonal_after(self.transfer, *transfers)
+        return propagate(np.full(self.size, self._variance), transfers)
 
     def approximate_diagonal(self) -> Variance | None:
         inner = self.inner.approximate_diagonal()

@@ -105,9 +105,15 @@ def _diagnose_mesh_solve(config: FieldConfig, plan: SamplerPlan, checked: Check)
         advice = f"Refine the mesh near {format_point(worst_point)}, or raise the degree."
         return Diagnosis("cell size", f"{advice} {EMBED_ADVICE}")
 
+    if boundary_errs and plan.method == "collar" and not checked.variance_only:
+        advice = (
+            "A collar measures distance around bays and holes, and this check in a straight line. "
+            f"Pass normalise=True for the variance. For straight lines: {EMBED_ADVICE}"
+        )
+        return Diagnosis("boundary", advice)
     if boundary_errs:
         if checked.variance_only:
-            advice = 'Pass normalise=True; "robin" has the least error at corners.'
+            advice = 'Pass normalise=True; "collar" has the least error at the boundary.'
             return Diagnosis("boundary", advice)
         return Diagnosis("boundary", EMBED_ADVICE)
     if not config.is_stationary:

@@ -144,7 +144,7 @@ def _boundary_bends(dofs: MeshDofs) -> Array:
     of the boundary facets at the dof. Two facets that turn by θ give sin²θ / 2: 0 on a straight
     boundary, and 1/2 at a right angle.
     """
-    facet_dofs = _boundary_facet_dofs(dofs)
+    facet_dofs = dofs.boundary_dofs
     directions = _boundary_directions(dofs.domain)
     facet_counts = dofs.scatter_add(facet_dofs, np.ones(len(facet_dofs)))
     squared_norms = np.zeros(dofs.size_local)
@@ -153,22 +153,6 @@ def _boundary_bends(dofs: MeshDofs) -> Array:
             squared_norms += dofs.scatter_add(facet_dofs, first * second) ** 2
     bends = 1 - squared_norms / np.maximum(facet_counts, 1) ** 2
     return np.where(facet_counts > 0, bends, -np.inf)
-
-
-def _boundary_facet_dofs(dofs: MeshDofs) -> Array:
-    """The local dofs on each owned boundary facet, shape (facets, dofs of a facet)."""
-    tdim = dofs.domain.dimension
-    topology = dofs.domain.mesh.topology
-    facets = dofs.domain.boundary
-    topology.create_connectivity(tdim, tdim - 1)
-    facet_to_cell = topology.connectivity(tdim - 1, tdim)
-    cells = facet_to_cell.array[facet_to_cell.offsets[facets]]
-
-    # Row k holds the dofs on facet k of the reference cell.
-    closure_dofs = np.array(dofs.space.element.basix_element.entity_closure_dofs[tdim - 1])
-    cell_facets = topology.connectivity(tdim, tdim - 1).array.reshape(-1, len(closure_dofs))
-    local_facets = (cell_facets[cells] == facets[:, np.newaxis]).argmax(axis=1)
-    return np.take_along_axis(dofs.space.dofmap.list[cells], closure_dofs[local_facets], axis=1)
 
 
 def _boundary_directions(domain: Domain) -> Array:

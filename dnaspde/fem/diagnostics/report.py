@@ -1,5 +1,7 @@
 """What the user is told of a MeshField's accuracy: `check()`, and the warnings at set-up."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from dnaspde.core.accuracy import Check, CovarianceProbe
@@ -23,6 +25,7 @@ from dnaspde.fem.diagnostics.probes import (
     shortest_edge_scores,
     variance_outlier_scores,
 )
+from dnaspde.fem.diagnostics.variance_check import affordable_probes, worst_variance
 from dnaspde.fem.embedding.samplers import Embedding
 from dnaspde.fem.plan import SamplerPlan
 
@@ -73,25 +76,63 @@ def warn_of_units(config: FieldConfig) -> None:
     warn(f"length={shown} is {mismatch}. The mesh spans {spans}; is the length in the same unit?")
 
 
-def warn_of_method(config: FieldConfig, plan: SamplerPlan) -> None:
+def warn_of_method(config: FieldConfig, plan: SamplerPlan, variance_is_settled: bool) -> None:
     """Warn if the method is known to miss `tol` on this problem. Collective.
 
-    Whoever asks for a single boundary condition is taken to want its effect, and is not warned.
+    Args:
+        config: The field's problem.
+        plan: The method.
+        variance_is_settled: Whether the field will be normalised, or was checked already.
     """
     if plan.embedding:
         _warn_of_embedding(config, plan.embedding)
     elif plan.vecchia:
         if not plan.vecchia.meets_tol:
             warn(plan.vecchia.complaint(config.tol, SMOOTH_MODEL_ADVICE))
-    elif plan.method == "dna":
-        error = period_error(config, plan)
-        if error > config.tol:
-            warn(
-                f'"dna" is off by {error:.2g} of the variance, since at this length opposite faces '
-                f"see each other. Add an extension. Or: {EMBED_ADVICE}"
-            )
-        elif not config.extension and not reflections_cancel(config, plan):
-            _warn_of_corners(config, plan)
+    else:
+        complaint = None
+        if plan.method == "dna":
+            complaint = _complaint_of_averaging(config, plan, variance_is_settled)
+        if complaint is None and not variance_is_settled:
+            with suppress(RuntimeError):  # a solver that fails says so at the first sample
+                complaint = _complaint_of_variance(config, plan)
+        if complaint:
+            warn(complaint)
+
+
+def _complaint_of_averaging(
+    config: FieldConfig, plan: SamplerPlan, variance_is_settled: bool
+) -> str | None:
+    error = period_error(config, plan)
+    if error > config.tol:
+        return (
+            f'"dna" is off by {error:.2g} of the variance, since at this length opposite faces '
+            f"see each other. Add an extension. Or: {EMBED_ADVICE}"
+        )
+    if config.extension or reflections_cancel(config, plan):
+        return None
+    if variance_is_settled and not _measures_straight(config, plan):
+        return None
+    return _complaint_of_corners(config, plan)
+
+
+def _complaint_of_variance(config: FieldConfig, plan: SamplerPlan) -> str | None:
+    assert plan.solutions
+    ratio, place = worst_variance(config, plan.operator, affordable_probes(plan.solutions))
+    if abs(ratio - 1) <= config.tol:
+        return None
+    advice = "Pass normalise=True, or leave the method to auto."
+    if plan.method == "dirichlet":
+        advice = "If the field is meant to vanish on the boundary, pass tol=1."
+    return (
+        f'"{plan.method}" misses tol={config.tol:g}: at {format_point(place)} its variance is '
+        f"{ratio:.3g} times the model's. {advice}"
+    )
+
+
+def _measures_straight(config: FieldConfig, plan: SamplerPlan) -> bool:
+    """A solve on a curved mesh or with a varying length does not, and has only a model variance."""
+    return not plan.solves_on_mesh or (config.is_stationary and config.domain.plane is not None)
 
 
 def _warn_of_embedding(config: FieldConfig, embedding: Embedding) -> None:
@@ -123,18 +164,15 @@ def _increment_range(
     for scores in geometric_scores(config):
         centres += probe.select(scores, OTHER_INCREMENTS)
     transform = config.anisotropy_transform
-    return increment_range(
-        operator, dofs.comm, dofs.owned_points, config.model, transform, centres, config.dof_lengths
-    )
+    metrics = config.dof_metrics()
+    points = dofs.owned_points
+    return increment_range(operator, dofs.comm, points, config.model, transform, centres, metrics)
 
 
 def _covariance_probe(
     config: FieldConfig, plan: SamplerPlan, operator: LinearOperator
 ) -> CovarianceProbe:
-    # A solve on a curved mesh or with a varying length does not measure distance in a straight
-    # line. Only its variance can be compared with the model, which None asks for.
-    straight = not plan.solves_on_mesh or (config.is_stationary and config.domain.plane is not None)
-    transform = config.anisotropy_transform if straight else None
+    transform = config.anisotropy_transform if _measures_straight(config, plan) else None
     dofs = config.dofs
     coincident = 1 if dofs.is_continuous or dofs.degree == 0 else MAX_CELLS_AT_POINT
     points = dofs.owned_points
@@ -167,18 +205,19 @@ def _length_above_domain(config: FieldConfig) -> str | None:
     return None
 
 
-def _warn_of_corners(config: FieldConfig, plan: SamplerPlan) -> None:
+def _complaint_of_corners(config: FieldConfig, plan: SamplerPlan) -> str | None:
     """Probe the sharpest corners and any inlets, where averaging does not cancel the boundary."""
     probe = _covariance_probe(config, plan, plan.operator)
     corners = probe.select(field_corner_scores(config), CORNER_PROBES)
     if not corners:
-        return
+        return None
     outliers = probe.select(variance_outlier_scores(config, plan.operator), OUTLIER_PROBES)
     probe.probe(corners + outliers)
     checked = probe.result()
-    if checked.max_error > max(config.tol, MIN_CORNER_ERROR):
-        advice = "Pass normalise=True." if checked.variance_only else EMBED_ADVICE
-        warn(
-            '"dna" cannot cancel the boundary\'s effect at corners or in inlets: it is off by '
-            f"{checked.max_error:.2g} of the variance at {format_point(checked.where[0])}. {advice}"
-        )
+    if checked.max_error <= max(config.tol, MIN_CORNER_ERROR):
+        return None
+    advice = 'Use method="collar" with normalise=True.' if checked.variance_only else EMBED_ADVICE
+    return (
+        '"dna" cannot cancel the boundary\'s effect at corners or in inlets: it is off by '
+        f"{checked.max_error:.2g} of the variance at {format_point(checked.where[0])}. {advice}"
+    )

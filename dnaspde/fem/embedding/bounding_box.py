@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.parallel import messages
 from dnaspde.fem.mesh.dofs import MeshDofs
 
 # All of these are empirical choices. They decide the grid, so a change to one changes samples.
@@ -85,5 +86,5 @@ def _hull_points(dofs: MeshDofs, anisotropy_transform: Array) -> Array:
     points = dofs.domain.points @ anisotropy_transform.T
     if len(points):  # a rank may have no cells
         points = points[[np.argmax(points @ direction) for direction in directions]]
-    candidates = np.vstack(dofs.comm.allgather(points))
+    candidates = np.vstack(messages.allgather(dofs.comm, points))
     return candidates[np.argmax(candidates @ directions.T, axis=0)]

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.kernels.build import aligned_empty, load_kernel
+from dnaspde.fem.linalg.matrix import owned_rows
 
 WIDTH = 16  # right-hand sides that the kernel interleaves, so that they share a pass over L
 MIN_INTERLEAVED = 3  # fewer are solved one by one, and not padded to WIDTH; an empirical choice
@@ -34,7 +35,7 @@ class Factor:
         # PETSc's nested dissection limits the fill. SuperLU is told to keep that order and to
         # pivot on the diagonal, so that its U is D Lᵀ.
         order = matrix.getOrdering("nd")[0].array.copy()  # type: ignore[arg-type]
-        permuted = _as_scipy(matrix)[order][:, order]
+        permuted = owned_rows(matrix)[order][:, order]
         lu = scipy.sparse.linalg.splu(
             permuted.T,  # the same matrix, stored by columns as SuperLU wants it
             permc_spec="NATURAL",
@@ -73,11 +74,6 @@ class Factor:
             work,
         )
         return solutions
-
-
-def _as_scipy(matrix: PETSc.Mat) -> "scipy.sparse.csr_array":
-    row_starts, columns, entries = matrix.getValuesCSR()
-    return scipy.sparse.csr_array((entries, columns, row_starts), matrix.size)
 
 
 def _remove_diagonal(matrix: "scipy.sparse.csc_array") -> None:

@@ -5,15 +5,17 @@ petsc4py accepts NumPy arrays and mpi4py communicators, but its type stubs do no
 the reason for each `type: ignore[arg-type]` here.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import cast
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.parallel import messages
 
 BatchProduct = Callable[[Array], Array]  # multiplies each row of a batch by a matrix
 
@@ -52,6 +54,29 @@ def petsc_indices(indices: Array, count: int) -> Array:
             "Use a PETSc built with --with-64-bit-indices."
         )
     return indices.astype(PETSc.IntType).ravel()
+
+
+def owned_rows(matrix: PETSc.Mat) -> "scipy.sparse.csr_array":
+    """Return a copy of this rank's rows, with global column indices."""
+    row_starts, columns, entries = matrix.getValuesCSR()
+    shape = (len(row_starts) - 1, matrix.size[1])
+    return scipy.sparse.csr_array((entries, columns, row_starts), shape)
+
+
+def whole_matrix(matrix: PETSc.Mat) -> "scipy.sparse.csr_array":
+    """Return a copy of all rows on every rank. Collective."""
+    parts = messages.allgather(matrix.comm.tompi4py(), owned_rows(matrix))
+    return scipy.sparse.csr_array(scipy.sparse.vstack(parts, "csr"))
+
+
+def from_owned_rows(comm: MPI.Comm, rows: "scipy.sparse.csr_array") -> PETSc.Mat:
+    """Make a square matrix from each rank's rows, which have global column indices. Collective."""
+    size_global = rows.shape[1]
+    # Over all ranks, so that all of them refuse a matrix that PETSc's indices cannot hold.
+    max_entry_count = max(comm.allgather(rows.nnz))
+    row_starts = petsc_indices(rows.indptr, max_entry_count)
+    csr = (row_starts, petsc_indices(rows.indices, size_global), rows.data)
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=petsc_comm(comm))  # type: ignore[arg-type]
 
 
 class PetscMatrix:
@@ -98,21 +123,13 @@ class PetscMatrix:
         staged.destroy()
         return cls(matrix)
 
-    def apply(self, rows: Iterable[Array], count: int | None = None) -> Array:
-        """Return A x for each x in `rows`.
-
-        Args:
-            rows: An array of shape (count, shape[1]), or an iterator over contiguous vectors.
-            count: The number of vectors. It is needed only with an iterator.
-
-        Returns:
-            An array of shape (count, shape[0]).
-        """
-        return _multiply_rows(self.matrix.mult, self._right, self._left, rows, count)
+    def apply(self, rows: Array) -> Array:
+        """Return A x for each row x: (count, shape[1]) → (count, shape[0])."""
+        return _multiply_rows(self.matrix.mult, self._right, self._left, rows)
 
     def transpose(self, rows: Array) -> Array:
         """Return Aᵀ y for each row y: (count, shape[0]) → (count, shape[1])."""
-        return _multiply_rows(self.matrix.multTranspose, self._left, self._right, rows, None)
+        return _multiply_rows(self.matrix.multTranspose, self._left, self._right, rows)
 
     def propagate_variance(self, variances: Array) -> None:
         """Return None: for a general A, the variances of x do not determine those of A x."""
@@ -123,16 +140,13 @@ def _multiply_rows(
     product: Callable[[PETSc.Vec, PETSc.Vec], None],
     source: PETSc.Vec,
     target: PETSc.Vec,
-    rows: Iterable[Array],
-    count: int | None,
+    rows: Array,
 ) -> Array:
     """Call `product(source, target)` for each row, without copying the row or its result."""
-    if count is None:
-        rows = np.require(rows, float, ["C_CONTIGUOUS", "WRITEABLE"])  # as placeArray demands
-        count = len(rows)
-    results = np.empty((count, target.getLocalSize()))
+    rows = np.require(rows, float, ["C_CONTIGUOUS", "WRITEABLE"])  # as placeArray demands
+    results = np.empty((len(rows), target.getLocalSize()))
     for row, result in zip(rows, results):
-        source.placeArray(row)  # type: ignore[arg-type]
+        source.placeArray(row)
         target.placeArray(result)  # type: ignore[arg-type]
         try:
             product(source, target)

@@ -32,6 +32,10 @@ MIN_RESIDUAL_TOLERANCE = 1e-7  # relative to the right-hand side
 KSP_RTOL_MARGIN = 100  # the tolerance is at least this multiple of the user's ksp_rtol
 ROUNDING_TOLERANCE = 1e-13  # relative to ‖A‖ ‖x‖: the residual that rounding alone may leave
 
+# MUMPS estimates its work space, and on several ranks now and then too low. It is then tried
+# again with these margins, in per cent.
+MUMPS_MARGINS = (200, 2000)
+
 OPTIONS_PREFIX = "dnaspde_"  # keeps our options apart from the user's in PETSc's global database
 DEFAULT_OPTIONS: dict[str, dict[str, object]] = {
     "direct": {
@@ -176,6 +180,9 @@ class Solver:
             self._solve = cholesky.Factor(matrix).solve
         else:
             self.ksp = _create_ksp(matrix, kind, options)
+            for margin in MUMPS_MARGINS:
+                if self._ran_out_of_work_space(self.ksp):
+                    self.ksp = _create_ksp(matrix, kind, {**options, "mat_mumps_icntl_14": margin})
             self._solve = partial(_solve_with_ksp, self.ksp)
 
     def solve(self, loads: Array) -> Array:
@@ -187,6 +194,10 @@ class Solver:
         solutions = self._solve(loads)
         self._check(loads, solutions)
         return solutions
+
+    def _ran_out_of_work_space(self, ksp: PETSc.KSP) -> bool:
+        reason = ksp.getPC().getFailedReason()
+        return any(self._comm.allgather(reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY))
 
     def _check(self, loads: Array, solutions: Array) -> None:
         # By linearity, the residual of one combination of the rows shows a fault in any of them,

@@ -13,7 +13,8 @@ import scipy
 import ufl
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import TIE_BREAK_DIRECTION, Dofs
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION, Dofs, format_point
+from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import collective_errors, global_top
 from dnaspde.fem.jit import compile_cached
 from dnaspde.fem.mesh.fingerprint import mesh_fingerprint
@@ -217,9 +218,13 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
                 raise ValueError(
                     f"{name} must be a number, a Function, or map x of shape (3, n) to {wanted}."
                 ) from error
-            values = self.unwrap(name, function)
-            if positive and (values <= 0).any():
-                raise ValueError(f"{name} must be above 0 everywhere, not {values.min():g}.")
+            values = function.x.array[: self.shape[0]]
+            is_valid = np.isfinite(values) & ((values > 0) | (not positive))
+            if not is_valid.all():
+                first = int(np.argmin(is_valid))
+                wanted = "above 0 everywhere" if np.isfinite(values[first]) else "finite"
+                place = format_point(self.points[first // self.components])
+                raise ValueError(f"{name} must be {wanted}, not {values[first]:g} at {place}.")
         return values
 
     def _compile_expression(
@@ -270,7 +275,7 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         shift = 0 if self.is_continuous else self._tie_break(CELL_TIE_BREAK)
         shifted = points + shift
         own_points = shifted if self.comm.rank == 0 else shifted[:0]
-        global_dofs, weights, inside = self.comm.bcast(self.locate(own_points))
+        global_dofs, weights, inside = messages.bcast(self.comm, self.locate(own_points))
 
         local_dofs = global_dofs - self._first_owned_index
         is_owned = (local_dofs >= 0) & (local_dofs < self.size_local)
@@ -296,6 +301,13 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
     @property
     def _first_owned_index(self) -> int:
         return self.space.dofmap.index_map.local_range[0]
+
+    @property
+    def boundary_dofs(self) -> Array:
+        """The local dofs on each facet in `domain.boundary`, those of its vertices first."""
+        cells, places = self.domain.boundary_cells
+        closures = self.space.element.basix_element.entity_closure_dofs[-2]
+        return np.take_along_axis(self.space.dofmap.list[cells], np.array(closures)[places], axis=1)
 
     def on_facets(self, facets: Array) -> Array:
         """Mark the owned dofs of a scalar space that lie on any rank's `facets`. Collective."""

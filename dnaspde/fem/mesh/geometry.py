@@ -135,6 +135,12 @@ class Domain:
         """The columns of `cells` that hold the vertices."""
         return self.cells[:, : self.mesh.ufl_cell().num_vertices]
 
+    def cell_jacobians(self) -> Array:
+        """Return the derivative of each owned cell's map at its centre: (cells, gdim, tdim)."""
+        centre = np.mean(basix.geometry(self.mesh.basix_cell()), axis=0, keepdims=True)
+        gradients = np.asarray(self.coordinate_element.tabulate(1, centre))[1:, 0, :, 0]
+        return np.einsum("cnx,an->cxa", self.points[self.cells], gradients)
+
     @cached_property
     def plane(self) -> Array | None:
         """Orthonormal axes of the line, plane or space that holds the mesh, shape (tdim, gdim).
@@ -161,6 +167,19 @@ class Domain:
     def boundary(self) -> Array:
         """The local indices of the owned facets on the boundary."""
         return exterior_facets(self.mesh)
+
+    @cached_property
+    def boundary_cells(self) -> tuple[Array, Array]:
+        """For each facet in `boundary`, its cell, and which of that cell's facets it is."""
+        tdim = self.dimension
+        topology = self.mesh.topology
+        facets = self.boundary
+        topology.create_connectivity(tdim, tdim - 1)
+        facet_to_cell = topology.connectivity(tdim - 1, tdim)
+        cells = facet_to_cell.array[facet_to_cell.offsets[facets]]
+        facets_per_cell = self.mesh.ufl_cell().num_facets
+        cell_facets = topology.connectivity(tdim, tdim - 1).array.reshape(-1, facets_per_cell)
+        return cells, (cell_facets[cells] == facets[:, np.newaxis]).argmax(axis=1)
 
     def has_boundary(self) -> bool:
         """Return whether any rank has a boundary facet; a closed surface has none. Collective."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.morton import keys_in_unit_cube
+from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, owned_range
 from dnaspde.fem.mesh.geometry import Box
 
@@ -43,7 +44,7 @@ def sorted_positions(comm: Comm, keys: Array, ties: Array) -> Array:
 
     # Send each rank the entries in one range of keys.
     cuts = np.searchsorted(keys, _splitters(comm, keys))
-    received = comm.alltoall(np.split(np.array([ties, keys]), cuts, axis=1))
+    received = messages.alltoall(comm, np.split(np.array([ties, keys]), cuts, axis=1))
 
     # Number the entries in this rank's range. `lexsort` sorts by the last row first.
     merged = np.hstack(received)
@@ -53,7 +54,7 @@ def sorted_positions(comm: Comm, keys: Array, ties: Array) -> Array:
 
     # Return the numbers to the ranks that the entries came from.
     ends = np.cumsum([part.shape[1] for part in received])
-    replies = comm.alltoall(np.split(merged_positions, ends[:-1]))
+    replies = messages.alltoall(comm, np.split(merged_positions, ends[:-1]))
     positions = np.empty_like(keys)
     positions[order] = np.concatenate(replies)
     return positions

@@ -11,6 +11,7 @@ import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.parallel import messages
 from dnaspde.fem.mesh.geometry import Domain
 
 # Empirical tolerances, as fractions of a cell's size.
@@ -74,9 +75,9 @@ def locate(domain: Domain, basis: Basis, cell_dofs: Array, points: Array) -> Poi
     comm = domain.comm
     margin = SEARCH_MARGIN * domain.cell_sizes(domain.bounds.axes).max(initial=0)
     indices_by_rank = _points_near_each_rank(domain, points, margin)
-    requests = comm.alltoall([points[indices] for indices in indices_by_rank])
-    replies = comm.alltoall(
-        [_answer(domain, basis, cell_dofs, request, margin) for request in requests]
+    requests = messages.alltoall(comm, [points[indices] for indices in indices_by_rank])
+    replies = messages.alltoall(
+        comm, [_answer(domain, basis, cell_dofs, request, margin) for request in requests]
     )
 
     distances = np.full(len(points), np.inf)

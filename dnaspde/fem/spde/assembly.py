@@ -1,19 +1,19 @@
 """The matrices of κ² - Δ, assembled over the mesh or left cell by cell."""
 
 import math
-from functools import cached_property
 
 import basix.ufl
 import dolfinx
 import numpy as np
+import scipy
 import ufl
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.parallel.collectives import global_max
 from dnaspde.fem.jit import compile_cached
-from dnaspde.fem.linalg.matrix import PetscMatrix, petsc_comm, petsc_indices
+from dnaspde.fem.linalg.matrix import from_owned_rows
 from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.metric import CellMetric
 
 ROBIN_DIVISOR = 1.42  # ∂u/∂n + (κ/1.42) u = 0, as in hIPPYlib
 CELLS_PER_CHUNK = 2**16  # bounds the memory that the cells' edge vectors take
@@ -29,8 +29,7 @@ class SpdeMatrices:
     Args:
         dofs: The dofs of a continuous scalar space.
         scaling: The matrix that takes an offset on the mesh to one in units of 1/κ.
-        cell_lengths: A varying length as a ("DG", 0) Function, which divides `scaling` cell by
-            cell; or None.
+        metric: What takes the place of `scaling` in each cell, if that varies; or None.
         robin: Whether A includes the Robin term on the boundary.
     """
 
@@ -38,23 +37,38 @@ class SpdeMatrices:
         self,
         dofs: MeshDofs,
         scaling: Array,
-        cell_lengths: dolfinx.fem.Function | None,
+        metric: CellMetric | None,
         robin: bool,
     ) -> None:
         self.dofs = dofs
         self._scaling = scaling
-        self._cell_lengths = cell_lengths
+        self._metric = metric
         self._robin = robin
 
-    @cached_property
-    def mass(self) -> PetscMatrix:
-        """The assembled matrix M."""
-        return self._assemble(stiffness=False)
+    @property
+    def varies(self) -> bool:
+        """Whether the coefficients differ from cell to cell."""
+        return self._metric is not None
 
-    @cached_property
-    def shifted_stiffness(self) -> PetscMatrix:
-        """The assembled matrix A, before any Dirichlet condition."""
-        return self._assemble(stiffness=True)
+    def assemble(self, stiffness: bool) -> PETSc.Mat:
+        """Assemble A, before any Dirichlet condition, if `stiffness` is set, and else M."""
+        local = dolfinx.fem.assemble_matrix(self._form(self.dofs.space, stiffness))
+        local.scatter_reverse()
+        column_map = local.index_map(1)
+        global_columns = np.concatenate([np.arange(*column_map.local_range), column_map.ghosts])
+        row_starts = local.indptr[: self.dofs.size_local + 1]
+        entries = slice(row_starts[-1])
+        rows = scipy.sparse.csr_array(
+            (local.data[entries], global_columns[local.indices[entries]], row_starts),
+            shape=(self.dofs.size_local, column_map.size_global),
+        )
+        return from_owned_rows(self.dofs.comm, rows)
+
+    def cell_scalings(self, cells: Array) -> Array:
+        """Return these owned cells' matrices from an offset to units of 1/κ: (cells, k, gdim)."""
+        if self._metric is None:
+            return np.tile(self._scaling, (len(cells), 1, 1))
+        return self._metric.transforms[cells]
 
     def cell_matrices(self, stiffness: bool) -> Array:
         """Compute each owned cell's part of A if `stiffness` is set, and else of M.
@@ -82,21 +96,11 @@ class SpdeMatrices:
         This is far cheaper than their mass matrices.
         """
         domain = self.dofs.domain
-        points = domain.points @ self._scaling.T
+        points = domain.points if self._metric else domain.points @ self._scaling.T
         chunk_count = 1 + domain.cell_count // CELLS_PER_CHUNK
         chunks = np.array_split(domain.cells, chunk_count)
         volumes = np.concatenate([_simplex_volumes(points, cells) for cells in chunks])
-        if self._cell_lengths is None:
-            return volumes
-        return volumes / self._cell_lengths.x.array[: domain.cell_count] ** domain.dimension
-
-    def eigenvalue_bound(self) -> float:
-        """Bound the eigenvalues of M⁻¹A from above, by the largest that any one cell has."""
-        # With M = L Lᵀ on a cell, the symmetric L⁻¹ A L⁻ᵀ has the eigenvalues of M⁻¹A.
-        inverse = np.linalg.inv(np.linalg.cholesky(self.cell_matrices(stiffness=False)))
-        symmetric = inverse @ self.cell_matrices(stiffness=True) @ inverse.transpose(0, 2, 1)
-        largest_by_cell = np.linalg.eigvalsh(symmetric)[:, -1]
-        return float(global_max(self.dofs.comm, largest_by_cell))
+        return volumes * self._metric.densities if self._metric else volumes
 
     def _form(self, space: dolfinx.fem.FunctionSpace, stiffness: bool) -> dolfinx.fem.Form:
         """The compiled bilinear form of A if `stiffness` is set, and else of M."""
@@ -125,39 +129,33 @@ class SpdeMatrices:
     ) -> tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]:
         """What the change to units of 1/κ makes of dx, and the matrix between the gradients.
 
-        They enter as Constants, and the matrix is zero for M, so that one compiled form serves
-        every model and both matrices.
+        They enter as Constants or as Functions, and the matrix is zero for M, so that one compiled
+        form serves every model and both matrices.
         """
-        tdim = mesh.topology.dim
-        determinant = np.prod(np.linalg.svd(self._scaling, compute_uv=False)[:tdim])
-        inverse = np.linalg.pinv(self._scaling)
         gradient_weight = 1.0 if stiffness else 0.0
+        if self._metric:
+            tensors = gradient_weight * self._metric.tensors(-1)
+            return _by_cell(mesh, self._metric.densities), _by_cell(mesh, tensors)
+        determinant = np.prod(np.linalg.svd(self._scaling, compute_uv=False)[: mesh.topology.dim])
+        inverse = np.linalg.pinv(self._scaling)
         volume_factor = dolfinx.fem.Constant(mesh, float(determinant))
-        metric = dolfinx.fem.Constant(mesh, gradient_weight * inverse @ inverse.T)
-        if self._cell_lengths is None:
-            return volume_factor, metric
-        return volume_factor / self._cell_lengths**tdim, metric * self._cell_lengths**2
+        return volume_factor, dolfinx.fem.Constant(mesh, gradient_weight * inverse @ inverse.T)
 
-    def _assemble(self, stiffness: bool) -> PetscMatrix:
-        """Assemble in DOLFINx's own CSR format, and copy the owned rows to PETSc."""
-        local = dolfinx.fem.assemble_matrix(self._form(self.dofs.space, stiffness))
-        local.scatter_reverse()
-        column_map = local.index_map(1)
-        global_columns = np.concatenate([np.arange(*column_map.local_range), column_map.ghosts])
-        row_starts = local.indptr[: self.dofs.size_local + 1]
-        entry_count = row_starts[-1]
-        # Over all ranks, so that all of them refuse a matrix that PETSc's indices cannot hold.
-        max_entry_count = int(global_max(self.dofs.comm, row_starts))
-        csr = (
-            petsc_indices(row_starts, max_entry_count),
-            petsc_indices(global_columns[local.indices[:entry_count]], column_map.size_global),
-            local.data[:entry_count],
-        )
-        sizes = (self.dofs.size_local, column_map.size_global)
-        comm = petsc_comm(self.dofs.domain.comm)
-        # petsc4py takes NumPy arrays and mpi4py's communicators, though its stubs do not say so.
-        matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm)  # type: ignore[arg-type]
-        return PetscMatrix(matrix)
+
+def largest_eigenvalues(mass: Array, shifted_stiffness: Array) -> Array:
+    """Return the largest eigenvalue of M⁻¹A for each cell, given the cells' matrices."""
+    # With M = L Lᵀ, the symmetric L⁻¹ A L⁻ᵀ has the same eigenvalues.
+    inverse = np.linalg.inv(np.linalg.cholesky(mass))
+    return np.linalg.eigvalsh(inverse @ shifted_stiffness @ inverse.transpose(0, 2, 1))[:, -1]
+
+
+def _by_cell(mesh: dolfinx.mesh.Mesh, values: Array) -> dolfinx.fem.Function:
+    """The piecewise constant Function with these numbers or matrices in the owned cells."""
+    shape = values.shape[1:]
+    space = dolfinx.fem.functionspace(mesh, ("DG", 0, shape) if shape else ("DG", 0))
+    function = dolfinx.fem.Function(space)
+    function.x.array.reshape(-1, *shape)[space.dofmap.list[: len(values), 0]] = values
+    return function
 
 
 def _simplex_volumes(points: Array, cells: Array) -> Array:

@@ -8,23 +8,36 @@ Lindström (2011), and the averaging that of Kutri and Scheichl, "Dirichlet-Neum
 import copy
 import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, Self, cast
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Self, cast
 
 import numpy as np
 import scipy
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.operators.base import IndependentSum, LinearOperator, batch_size, sum_in_place
-from dnaspde.core.parallel.collectives import collective_errors
-from dnaspde.fem.config import BoundaryGroups, FieldConfig, PetscOptions
+from dnaspde.core.operators.base import (
+    IndependentSum,
+    LinearOperator,
+    batch_size,
+    in_batches,
+    propagate,
+    sum_in_place,
+)
+from dnaspde.core.operators.matrices import TransferMatrix
+from dnaspde.fem.collar.cells import Collar
+from dnaspde.fem.config import BoundaryGroups, FieldConfig
+from dnaspde.fem.linalg.matrix import PetscMatrix
+from dnaspde.fem.linalg.solver_sets import GroupedSolvers, SharedSolvers, SolverSet, Task
 from dnaspde.fem.linalg.solvers import Solver, choose_solver
 from dnaspde.fem.mesh.boundary_groups import boundary_groups
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.spde.assembly import SpdeMatrices
-from dnaspde.fem.spde.rational import ShiftedInverse, rational_approximation
-from dnaspde.fem.spde.white_noise import WhiteNoiseFactor, white_noise_factor
+from dnaspde.fem.spde.schedule import schedule_solves
+from dnaspde.fem.spde.system import SpdeSystem
+from dnaspde.fem.spde.variance import MAX_EXACT_POWER, MAX_UNKNOWNS, solution_variance
+from dnaspde.fem.spde.white_noise import WhiteNoiseFactor
 
 MAX_NU = 100  # each solution takes about ν/2 solves, so a smoother field is better embedded
 
@@ -32,113 +45,79 @@ MAX_NU = 100  # each solution takes about ν/2 solves, so a smoother field is be
 SOLVE_COST = (60.0, 150.0, 400.0)  # nanoseconds for an unknown of one solve, in 1D, 2D and 3D
 EXTRA_FRACTIONAL_SOLVES = 4  # about what a rational approximation adds to each solution
 
+CHEAP_COLUMNS = 1e9  # nanoseconds for all columns of the covariance
 WORK_VECTORS = 6  # an allowance for the vectors that one sample holds during its solves
-INTEGER_TOLERANCE = 1e-9  # an α this close to a whole number is one but for rounding
-MAX_FITTED_POWER = 1.5  # whole powers are split off until the rest is at most this; empirical
-BOUND_OFFSET = 0.01  # keeps a bound that is exactly on a rounding step, such as 1, off its edge
-
-Stage = Sequence[ShiftedInverse]  # the matrix Σ weight · (A + shift·M)⁻¹
-
-
-class SolveSchedule(NamedTuple):
-    """The solves that raise A⁻¹M to the power that the field's smoothness asks for.
-
-    Attributes:
-        stages: The matrices S₁, S₂, … of u = Sₙ M … S₂ M S₁ b.
-        stiffness_noise: Whether the load b must have the covariance A, and not M.
-    """
-
-    stages: Sequence[Stage]
-    stiffness_noise: bool
-
-    @property
-    def shifts(self) -> list[float]:
-        """The distinct shifts, in the order of their first use. Each needs a solver."""
-        return list(dict.fromkeys(term.shift for stage in self.stages for term in stage))
-
-    @property
-    def solve_count(self) -> int:
-        """The number of linear solves for one solution."""
-        return sum(len(stage) for stage in self.stages)
 
 
 class SpdeSolve(LinearOperator):
-    """The solution u = Sₙ M … S₂ M S₁ F z of the SPDE under one boundary condition.
+    """The sum of the solutions u = Sₙ M … S₂ M S₁ F z under some of a sampler's conditions.
+
+    Each has normals z of its own. Their solves are done side by side where the solvers allow it.
 
     Args:
-        noise_factor: F, which makes the load from the normals z.
-        matrices: M and A.
-        schedule: The stages S.
-        dirichlet_dofs: The owned dofs that are held at zero.
-        solver: "direct" or "iterative".
-        petsc_options: Options for each linear solver.
-
-    Attributes:
-        solvers: For each shift, the solver of A + shift·M.
+        sampler: Has the stages S, the noise factor F, the conditions and the solvers.
+        conditions: The indices of the conditions to solve under.
     """
 
-    def __init__(
-        self,
-        noise_factor: WhiteNoiseFactor,
-        matrices: SpdeMatrices,
-        schedule: SolveSchedule,
-        dirichlet_dofs: Array,
-        solver: str,
-        petsc_options: PetscOptions,
-    ) -> None:
-        dofs = matrices.dofs
-        dimension = dofs.domain.dimension
-        self._noise_factor = noise_factor.matrix
+    def __init__(self, sampler: "SpdeSampler", conditions: range) -> None:
+        system = sampler.system
+        schedule = sampler.schedule
+        self._noise_factor = sampler.noise_factor.matrix
+        self._product = sampler.noise_factor.product
+        self._solvers = sampler.solvers
         self._stages = schedule.stages
-        self._dirichlet_dofs = dirichlet_dofs
+        self._dirichlet_dofs = [sampler.conditions[number] for number in conditions]
+        self._first_matrices = {
+            shift: place * len(sampler.conditions) + conditions.start
+            for place, shift in enumerate(schedule.shifts)
+        }
         # M is assembled only if it is needed.
-        self._mass = matrices.mass if len(schedule.stages) > 1 else None
+        self._mass = system.mass if len(schedule.stages) > 1 else None
 
-        self.size = dofs.size_local
-        self.streams = (noise_factor.owned_columns,)
-        self.batch = batch_size(WORK_VECTORS * dofs.size_global / dofs.comm.size)
-        self.cost = schedule.solve_count * dofs.size_global * SOLVE_COST[dimension - 1]
-        self.solvers: dict[float, Solver] = {}
-        for shift in schedule.shifts:
-            matrix = _constrained_matrix(matrices, shift, dirichlet_dofs)
-            self.solvers[shift] = Solver(matrix, dimension, solver, petsc_options)
+        self.size = system.size_local
+        self.streams = (sampler.noise_factor.owned_columns,) * len(conditions)
+        held_at_once = len(conditions) * len(self._stages[0]) if self._solvers.width > 1 else 1
+        self.batch = batch_size(WORK_VECTORS * held_at_once * system.size_global / system.comm.size)
+        solves = len(conditions) * schedule.solve_count
+        self.cost = solves * system.size_global * SOLVE_COST[system.dimension - 1]
 
     def forward(self, noise: Array) -> Array:
-        return self._apply_stages(self._noise_factor.apply(noise))
+        pieces = np.split(noise, len(self.streams), axis=1)
+        return sum_in_place(self._apply_stages([self._noise_factor.apply(z) for z in pieces]))
 
     def transpose(self, rows: Array) -> Array:
         # The stages are functions of one pencil (A, M), so their product is symmetric.
-        # They overwrite their argument, so they get a copy.
-        return self._noise_factor.transpose(self._apply_stages(np.array(rows, float, order="C")))
+        # They overwrite their argument, so they get copies.
+        solutions = self._apply_stages([np.array(rows, float, order="C") for _ in self.streams])
+        pieces = [self._noise_factor.transpose(each) for each in solutions]
+        return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
-        noise = self.noise(seed, indices, stream)
-        return self._apply_stages(self._noise_factor.apply(noise, len(indices)))
+        loads = [self._product.draw(seed, indices, stream + k) for k in range(len(self.streams))]
+        return sum_in_place(self._apply_stages(loads))
 
-    def with_noise_factor(self, noise_factor: WhiteNoiseFactor) -> Self:
-        """Return a copy that shares the solvers, and makes its loads with another factor."""
-        other = copy.copy(self)
-        other._noise_factor = noise_factor.matrix
-        other.streams = (noise_factor.owned_columns,)
-        return other
-
-    def _apply_stages(self, rows: Array) -> Array:
-        """Sₙ M … S₂ M S₁ b for each row b, whose Dirichlet entries are overwritten."""
+    def _apply_stages(self, batches: list[Array]) -> list[Array]:
+        """Sₙ M … S₂ M S₁ b for each condition's rows b, whose Dirichlet entries are overwritten."""
         for number, stage in enumerate(self._stages):
-            if number == 0:
-                loads = rows
-            else:
+            if number > 0:
                 assert self._mass is not None
-                loads = self._mass.apply(rows)
-            loads[:, self._dirichlet_dofs] = 0.0
-            rows = sum_in_place(self._solve(loads, term) for term in stage)
-        return rows
+                batches = [self._mass.apply(rows) for rows in batches]
+            tasks = []
+            for offset, (loads, fixed) in enumerate(zip(batches, self._dirichlet_dofs)):
+                loads[:, fixed] = 0.0
+                tasks += [Task(self._first_matrices[term.shift] + offset, loads) for term in stage]
+            solutions = self._solvers.solve(tasks)
+            batches = [
+                sum_in_place(_scaled(next(solutions), term.weight) for term in stage)
+                for _ in batches
+            ]
+        return batches
 
-    def _solve(self, loads: Array, term: ShiftedInverse) -> Array:
-        solutions = self.solvers[term.shift].solve(loads)
-        if term.weight != 1:
-            solutions *= term.weight
-        return solutions
+
+def _scaled(rows: Array, factor: float) -> Array:
+    if factor != 1:
+        rows *= factor
+    return rows
 
 
 class SpdeSampler(IndependentSum):
@@ -150,13 +129,17 @@ class SpdeSampler(IndependentSum):
         dofs: The dofs to solve for: `config.solve_space`, or those of a box around the mesh.
         config: The model, the boundary groups and the solver's options.
         method: "dna" for every combination of Dirichlet and Neumann conditions on the boundary
-            groups, or "neumann", "dirichlet" or "robin" for that one condition.
+            groups, or "neumann", "dirichlet" or "robin" for that one condition; or "collar".
         anisotropy_transform: The matrix that takes an offset between `dofs` to one in correlation
             lengths.
 
     Attributes:
-        parts: The solution under each boundary condition.
+        system: The unknowns and the matrices. With a collar there are more unknowns than `dofs`.
+        conditions: For each boundary condition, the owned unknowns that it holds at zero.
+        schedule: The solves for one solution.
         noise_factor: The factor that makes each solution's load from normals of its own.
+        noise_scale: The number by which that differs from a factor of M or A.
+        solvers: Those of A + shift·M, by shift and then by condition.
         solver: "direct" or "iterative".
         solves: The number of linear solves for one sample.
         description: A line for the user with these counts.
@@ -164,8 +147,6 @@ class SpdeSampler(IndependentSum):
     Raises:
         ValueError: The model is no Matern, or its ν is above `MAX_NU`.
     """
-
-    parts: Sequence[SpdeSolve]
 
     def __init__(
         self, dofs: MeshDofs, config: FieldConfig, method: str, anisotropy_transform: Array
@@ -178,40 +159,88 @@ class SpdeSampler(IndependentSum):
             )
         self.dofs = dofs
         self.anisotropy_transform = anisotropy_transform
-        dimension = dofs.domain.dimension
+        self.conditions = _dirichlet_dofs(dofs, method, config.groups)
+        self.system = system = _make_system(dofs, config, method, anisotropy_transform)
+        self.schedule = schedule_solves(system, model.nu)
+        self._variances: dict[tuple[TransferMatrix, ...], Array | None] = {}
+
+        count = len(self.conditions)
+        matrix_count = count * len(self.schedule.shifts)
         options = config.petsc_options
-
-        conditions = _dirichlet_dofs(dofs, method, config.groups)
-        scaling = math.sqrt(2 * model.nu) * anisotropy_transform  # κ = √(2ν)/ℓ
-        matrices = SpdeMatrices(dofs, scaling, config.cell_lengths, robin=method == "robin")
-        schedule = _schedule_solves(matrices, model.nu)
-
-        matrix_count = len(conditions) * len(schedule.shifts)
         self.solver = choose_solver(
-            dofs.comm, config.solver, options, dofs.size_global, dimension, matrix_count
+            dofs.comm, config.solver, options, system.size_global, system.dimension, matrix_count
         )
-        self.solves = len(conditions) * schedule.solve_count
-        self.description = (
-            f"{_counted(len(conditions), 'boundary condition')}, "
-            f"{_counted(self.solves, f'{self.solver} solve')} a sample"
-        )
+        self.solves = count * self.schedule.solve_count
+        boundary = _counted(count, "boundary condition")
+        if system.collar:
+            added = system.size_global - dofs.size_global
+            boundary = f"a collar of {system.collar.layer_count} layers and {added} unknowns"
+        self.description = f"{boundary}, {_counted(self.solves, f'{self.solver} solve')} a sample"
 
-        g_squared = model.variance * _unit_noise_variance(model.nu, dimension)
-        noise_scale = math.sqrt(g_squared / len(conditions))
-        self.noise_factor = white_noise_factor(matrices, schedule.stiffness_noise, noise_scale)
-        parts = [
-            SpdeSolve(self.noise_factor, matrices, schedule, dirichlet_dofs, self.solver, options)
-            for dirichlet_dofs in conditions
-        ]
-        super().__init__(parts)
+        g_squared = model.variance * _unit_noise_variance(model.nu, system.dimension)
+        self.noise_scale = math.sqrt(g_squared / count)
+        self.noise_factor = system.noise_factor(self.schedule.stiffness_noise, self.noise_scale)
+        make_solver = partial(Solver, dimension=system.dimension, kind=self.solver, options=options)
+        groups = min(matrix_count, dofs.comm.size) if self.solver == "direct" else 1
+        self.solvers: SolverSet
+        if groups > 1:
+            self.solvers = GroupedSolvers(
+                dofs.comm, system.size_local, groups, self._matrices(), make_solver
+            )
+        else:
+            self.solvers = SharedSolvers(self._matrices(), make_solver)
+        self._make_parts()
+
+    @property
+    def has_exact_variance(self) -> bool:
+        """Whether the problem is small enough for selected inversion."""
+        return self.system.size_global <= MAX_UNKNOWNS[self.system.dimension]
+
+    def diagonal(self) -> Array | None:
+        return self.diagonal_after()
+
+    def diagonal_after(self, *transfers: TransferMatrix) -> Array | None:
+        columns_are_cheap = self.dofs.size_global * self.cost < CHEAP_COLUMNS
+        columns_are_better = columns_are_cheap and self.schedule.whole_power > MAX_EXACT_POWER
+        if columns_are_better or not self.has_exact_variance:
+            return None
+        # These mix the values, and the ones after them only scale.
+        mixing = tuple(itertools.takewhile(lambda each: isinstance(each, PetscMatrix), transfers))
+        if mixing not in self._variances:
+            self._variances[mixing] = solution_variance(
+                self.system, self.schedule, self.conditions, cast(Sequence[PetscMatrix], mixing)
+            )
+        variance = self._variances[mixing]
+        if variance is None:
+            return None
+        return propagate(self.noise_scale**2 * variance, transfers[len(mixing) :])
 
     def with_noise_factor(self, noise_factor: WhiteNoiseFactor) -> Self:
         """Return a copy that shares the solvers, for another factor of the loads' covariance."""
         other = copy.copy(self)
         other.noise_factor = noise_factor
-        parts = [part.with_noise_factor(noise_factor) for part in self.parts]
-        IndependentSum.__init__(other, parts)
+        other._make_parts()
         return other
+
+    def _make_parts(self) -> None:
+        rounds = in_batches(range(len(self.conditions)), self.solvers.width)
+        IndependentSum.__init__(self, [SpdeSolve(self, conditions) for conditions in rounds])
+        self.system.release()
+
+    def _matrices(self) -> Iterator[PETSc.Mat]:
+        for shift, dirichlet_dofs in itertools.product(self.schedule.shifts, self.conditions):
+            yield _constrained_matrix(self.system, shift, dirichlet_dofs)
+
+
+def _make_system(
+    dofs: MeshDofs, config: FieldConfig, method: str, anisotropy_transform: Array
+) -> SpdeSystem:
+    kappa_length = math.sqrt(2 * config.matern.nu)  # κ = √(2ν)/ℓ
+    metric = config.cell_metric.scaled(kappa_length) if config.cell_metric else None
+    matrices = SpdeMatrices(dofs, kappa_length * anisotropy_transform, metric, method == "robin")
+    if method == "collar" and dofs.domain.has_boundary():
+        return SpdeSystem(matrices, Collar(dofs, matrices.cell_scalings, config.matern))
+    return SpdeSystem(matrices, None)
 
 
 def estimate_dna_cost(config: FieldConfig) -> float:
@@ -252,40 +281,15 @@ def _dirichlet_dofs(dofs: MeshDofs, method: str, groups: BoundaryGroups | None) 
     ]
 
 
-def _constrained_matrix(matrices: SpdeMatrices, shift: float, dirichlet_dofs: Array) -> PETSc.Mat:
+def _constrained_matrix(system: SpdeSystem, shift: float, dirichlet_dofs: Array) -> PETSc.Mat:
     """A + shift·M, with the Dirichlet dofs' rows and columns zero but for their diagonal."""
     # petsc4py's stubs refuse its own constants, and NumPy arrays of indices.
-    matrix = matrices.shifted_stiffness.matrix.copy()
+    matrix = system.shifted_stiffness.matrix.copy()
     if shift:
         same_pattern = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-        matrix.axpy(shift, matrices.mass.matrix, same_pattern)  # type: ignore[arg-type]
-    rows = matrices.dofs.global_indices[dirichlet_dofs].astype(PETSc.IntType)
+        matrix.axpy(shift, system.mass.matrix, same_pattern)  # type: ignore[arg-type]
+    rows = (system.owned.start + dirichlet_dofs).astype(PETSc.IntType)
     norm = cast(float, matrix.norm(PETSc.NormType.INFINITY))  # type: ignore[arg-type]
     # A diagonal entry of the others' size does not spoil the condition number.
     matrix.zeroRowsColumns(rows, diag=norm / 2)  # type: ignore[arg-type]
     return matrix
-
-
-def _schedule_solves(matrices: SpdeMatrices, nu: float) -> SolveSchedule:
-    """The stages that give a solution the covariance (A⁻¹M)^α M⁻¹, for α = ν + d/2."""
-    comm = matrices.dofs.comm
-    alpha = nu + matrices.dofs.domain.dimension / 2
-    plain_solve = [ShiftedInverse(weight=1.0, shift=0.0)]
-
-    whole_alpha = round(alpha)
-    if abs(alpha - whole_alpha) < INTEGER_TOLERANCE:
-        # A⁻¹b has α = 2 for a load b with the covariance M, and α = 1 for one with the covariance
-        # A. Each further A⁻¹M adds 2.
-        stage_count = (whole_alpha + 1) // 2
-        return SolveSchedule([plain_solve] * stage_count, stiffness_noise=whole_alpha % 2 == 1)
-
-    # Rounded up to a power of √e, so that every partition of the mesh gets the same fit.
-    half_steps = math.ceil(2 * math.log(matrices.eigenvalue_bound()) + BOUND_OFFSET)
-    largest_eigenvalue = math.exp(half_steps / 2)
-    plain_count = max(0, math.ceil(alpha / 2 - MAX_FITTED_POWER))
-    fitted: Stage = []
-    with collective_errors(comm):
-        if comm.rank == 0:
-            fitted = rational_approximation(alpha / 2 - plain_count, largest_eigenvalue, nu)
-    stages = [comm.bcast(fitted)] + [plain_solve] * plain_count
-    return SolveSchedule(stages, stiffness_noise=False)

@@ -6,31 +6,66 @@ curve through the mesh, so that a seed gives the same load on any partition.
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import block_range, collective_errors
-from dnaspde.fem.linalg.matrix import PetscMatrix
+from dnaspde.core.random.products import NoiseProduct
+from dnaspde.fem.linalg.matrix import PetscMatrix, owned_rows
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.morton import morton_keys, sorted_positions
 from dnaspde.fem.spde.assembly import SpdeMatrices
+from dnaspde.fenics.topology import original_cell_indices
 
 
-class WhiteNoiseFactor(NamedTuple):
-    """A matrix F from independent normals to loads, and which of the normals this rank draws."""
+class WhiteNoiseFactor:
+    """A matrix F from independent normals to loads.
 
-    matrix: PetscMatrix
-    owned_columns: range
+    Attributes:
+        matrix: F.
+        owned_columns: The normals that are this rank's part of z.
+        product: Draws the owned entries of F z.
+    """
+
+    def __init__(self, matrix: PetscMatrix, owned_columns: range) -> None:
+        self.matrix = matrix
+        self.owned_columns = owned_columns
+        self.product = NoiseProduct(owned_rows(matrix.matrix))
 
 
-class _Entries(NamedTuple):
-    """This rank's entries of F, as three arrays of one shape."""
+class FactorEntries(NamedTuple):
+    """This rank's entries of F, or of some of its columns, as flat arrays with global indices."""
 
-    local_rows: Array  # owned and ghost dofs
-    global_columns: Array
+    rows: Array
+    columns: Array
     values: Array
     column_count: int  # on all ranks
+
+
+class CellFactors(NamedTuple):
+    """A square factor of the matrix of each of this rank's cells, with normals of its own.
+
+    Attributes:
+        rows: The global indices of each cell's dofs, shape (cells, n).
+        factors: Shape (cells, n, n).
+        columns: The global indices of each cell's normals, shape (cells, n).
+        column_count: The normals of all ranks.
+    """
+
+    rows: Array
+    factors: Array
+    columns: Array
+    column_count: int
+
+    def entries(self) -> FactorEntries:
+        """Return the entries that are not zero."""
+        is_entry = self.factors != 0
+        rows = np.broadcast_to(self.rows[:, :, np.newaxis], is_entry.shape)[is_entry]
+        columns = np.broadcast_to(self.columns[:, np.newaxis], is_entry.shape)[is_entry]
+        return FactorEntries(rows, columns, self.factors[is_entry], self.column_count)
 
 
 class _SortKeys(NamedTuple):
@@ -40,60 +75,69 @@ class _SortKeys(NamedTuple):
     tie_breakers: Array
 
 
-def white_noise_factor(matrices: SpdeMatrices, stiffness: bool, scale: float) -> WhiteNoiseFactor:
-    """Build a sparse factor of M or A, which need not be square. Collective.
+def assemble_factor(
+    comm: MPI.Comm, size_local: int, parts: list[FactorEntries], scale: float
+) -> WhiteNoiseFactor:
+    """Put the parts' columns side by side, and multiply them by `scale`. Collective."""
+    starts = np.cumsum([0, *(part.column_count for part in parts)])
+    owned_columns = block_range(int(starts[-1]), comm.rank, comm.size)
+    matrix = PetscMatrix.from_entries(
+        comm,
+        (size_local, len(owned_columns)),
+        np.concatenate([part.rows for part in parts]),
+        np.concatenate([start + part.columns for start, part in zip(starts, parts)]),
+        scale * np.concatenate([part.values for part in parts]),
+    )
+    return WhiteNoiseFactor(matrix, owned_columns)
 
-    Args:
-        matrices: M and A, of which only the cells' parts are computed.
-        stiffness: Whether to factor A, and not M.
-        scale: A number that multiplies the factor.
 
-    Returns:
-        F with F Fᵀ = scale² M, or scale² A.
+def mesh_entries(matrices: SpdeMatrices, stiffness: bool) -> FactorEntries:
+    """Find a sparse factor of A if `stiffness` is set, and else of M. Collective.
 
     Raises:
         ValueError: A cell's matrix is singular.
     """
+    if _has_linear_simplices(matrices.dofs) and not stiffness:
+        return _simplex_entries(matrices.dofs, matrices.cell_volumes())
+    return mesh_cell_factors(matrices, stiffness).entries()
+
+
+def mesh_cell_factors(matrices: SpdeMatrices, stiffness: bool) -> CellFactors:
+    """Factorise each owned cell's part of A if `stiffness` is set, and else of M. Collective."""
     dofs = matrices.dofs
-    if _has_linear_simplices(dofs) and not stiffness:
-        entries = _simplex_entries(dofs, matrices.cell_volumes())
-    else:
-        entries = _cholesky_entries(dofs, matrices.cell_matrices(stiffness))
-    owned_columns = block_range(entries.column_count, dofs.comm.rank, dofs.comm.size)
-    matrix = PetscMatrix.from_entries(
-        dofs.domain.comm,
-        (dofs.size_local, len(owned_columns)),
-        dofs.global_indices[entries.local_rows],
-        entries.global_columns,
-        scale * entries.values,
-    )
-    return WhiteNoiseFactor(matrix, owned_columns)
+    keys = morton_keys(dofs.points, dofs.domain.bounds)
+    order = np.argsort(keys[dofs.cells], axis=1, kind="stable")
+    positions = sorted_positions(dofs.comm, *_cell_keys(dofs.domain))
+    rows = dofs.global_indices[dofs.cells]
+    return cell_factors(dofs.comm, rows, matrices.cell_matrices(stiffness), order, positions)
+
+
+def cell_factors(
+    comm: MPI.Comm, rows: Array, cell_matrices: Array, order: Array, positions: Array
+) -> CellFactors:
+    """Take the Cholesky factor of each cell's matrix. Collective.
+
+    Args:
+        comm: The ranks that share the cells.
+        rows: The global indices of each cell's dofs, shape (cells, n).
+        cell_matrices: Shape (cells, n, n).
+        order: The order in which to eliminate each cell's dofs, shape (cells, n). A Cholesky
+            factor depends on it, so it must not depend on the partition.
+        positions: Each cell's place among those of all ranks, which numbers its normals.
+    """
+    count = rows.shape[1]
+    factors = np.empty(cell_matrices.shape)
+    with collective_errors(comm):
+        cells = np.arange(len(order))[:, np.newaxis]
+        factors[cells, order] = _reordered_cholesky(cell_matrices, order)
+    columns = count * positions[:, np.newaxis] + np.arange(count)
+    return CellFactors(rows, factors, columns, comm.allreduce(rows.size))
 
 
 def _has_linear_simplices(dofs: MeshDofs) -> bool:
     """Whether the cells are straight simplices, with elements of degree 1."""
     simplex_vertices = dofs.domain.dimension + 1
     return dofs.cells.shape[1] == dofs.domain.cells.shape[1] == simplex_vertices
-
-
-def _cholesky_entries(dofs: MeshDofs, cell_matrices: Array) -> _Entries:
-    """F from each cell's Cholesky factor, with one normal for each dof of each cell."""
-    cell_count, dofs_per_cell = dofs.cells.shape
-    # A Cholesky factor depends on the order of a cell's dofs, so their positions must decide it.
-    keys = morton_keys(dofs.points, dofs.domain.bounds)
-    order = np.argsort(keys[dofs.cells], axis=1, kind="stable")
-    with collective_errors(dofs.comm):
-        factors = _reordered_cholesky(cell_matrices, order)
-
-    rows, columns = np.tril_indices(dofs_per_cell)
-    cell_keys = _cell_keys(dofs.domain)
-    cell_positions = sorted_positions(dofs.comm, cell_keys.morton, cell_keys.tie_breakers)
-    return _Entries(
-        local_rows=np.take_along_axis(dofs.cells, order, axis=1)[:, rows],
-        global_columns=dofs_per_cell * cell_positions[:, np.newaxis] + columns,
-        values=factors[:, rows, columns],
-        column_count=dofs_per_cell * dofs.comm.allreduce(cell_count),
-    )
 
 
 def _reordered_cholesky(cell_matrices: Array, order: Array) -> Array:
@@ -109,7 +153,7 @@ def _reordered_cholesky(cell_matrices: Array, order: Array) -> Array:
         ) from None
 
 
-def _simplex_entries(dofs: MeshDofs, volumes: Array) -> _Entries:
+def _simplex_entries(dofs: MeshDofs, volumes: Array) -> FactorEntries:
     """F for linear simplices, with one normal for each vertex and one for each cell.
 
     A cell's mass matrix is m (I + 11ᵀ). The terms m I of all cells add up to a diagonal matrix,
@@ -128,9 +172,9 @@ def _simplex_entries(dofs: MeshDofs, volumes: Array) -> _Entries:
         np.concatenate([vertex_keys.tie_breakers, cell_keys.tie_breakers]),
     )
     vertex_columns, cell_columns = np.split(positions, [vertex_count])
-    return _Entries(
-        local_rows=np.concatenate([np.arange(vertex_count), dofs.cells.ravel()]),
-        global_columns=np.concatenate([vertex_columns, np.repeat(cell_columns, vertices_per_cell)]),
+    return FactorEntries(
+        rows=dofs.global_indices[np.concatenate([np.arange(vertex_count), dofs.cells.ravel()])],
+        columns=np.concatenate([vertex_columns, np.repeat(cell_columns, vertices_per_cell)]),
         values=np.sqrt(np.concatenate([diagonal, np.repeat(masses, vertices_per_cell)])),
         column_count=dofs.comm.allreduce(vertex_count + cell_count),
     )
@@ -152,4 +196,4 @@ def _cell_keys(domain: Domain) -> _SortKeys:
     nodes_per_cell = domain.cells.shape[1]
     centres = sum(domain.points[nodes] for nodes in domain.cells.T) / nodes_per_cell
     morton = morton_keys(np.asarray(centres), domain.bounds)
-    return _SortKeys(morton, domain.mesh.topology.original_cell_index[: domain.cell_count])
+    return _SortKeys(morton, original_cell_indices(domain.mesh))

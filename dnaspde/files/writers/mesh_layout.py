@@ -13,7 +13,8 @@ from basix.finite_element import FiniteElement
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.matrices import interpolation_matrix
-from dnaspde.fenics.topology import global_dof_indices, owned_cell_count
+from dnaspde.core.parallel import messages
+from dnaspde.fenics.topology import global_dof_indices, original_cell_indices, owned_cell_count
 from dnaspde.files.readers.node_ordering import to_vtk
 from dnaspde.files.readers.splitting import lagrange
 from dnaspde.files.writers.layout import Layout
@@ -102,12 +103,12 @@ def _gather_cell_tables(space: dolfinx.fem.FunctionSpace) -> CellTables | None:
     cell_count = owned_cell_count(mesh)
     local_nodes = mesh.geometry.dofmaps[0][:cell_count]  # DOLFINx calls these geometry dofs
     local_tables = (
-        mesh.topology.original_cell_index[:cell_count],
+        original_cell_indices(mesh),
         mesh.geometry.input_global_indices[local_nodes],
         global_dof_indices(space)[space.dofmap.list[:cell_count]],
         mesh.geometry.x[local_nodes, : mesh.geometry.dim],
     )
-    gathered = mesh.comm.gather(local_tables)
+    gathered = messages.gather(mesh.comm, local_tables)
     if gathered is None:
         return None
     original_cell_index, nodes, dofs, node_coordinates = map(np.concatenate, zip(*gathered))

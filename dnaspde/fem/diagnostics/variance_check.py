@@ -1,0 +1,70 @@
+"""A quick look at the variance of a solve on the mesh, so that a field that misses `tol` warns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dnaspde.core.arguments import Array
+from dnaspde.core.operators.base import LinearOperator, in_batches
+from dnaspde.core.parallel.collectives import global_top, owned_range
+from dnaspde.core.variance import variance_of
+from dnaspde.fem.config import FieldConfig
+from dnaspde.fem.diagnostics.probes import PILOT_SAMPLES, geometric_scores, variance_outlier_scores
+from dnaspde.fem.spde.sampler import SpdeSampler
+
+# These are empirical, and keep the look to a small share of the set-up or a tenth of a second.
+MAX_EXACT_WORK = 8000  # unknowns times solves, up to which every variance is computed
+PROBING_BUDGET = 5e8  # nanoseconds, as in LinearOperator.cost
+MIN_PROBES = 3
+MAX_PROBES = 40
+
+
+class WorstVariance(NamedTuple):
+    """The variance over the model's that is furthest from 1, among those that were looked at."""
+
+    ratio: float
+    place: Array
+
+
+def affordable_probes(sampler: SpdeSampler) -> int | None:
+    """Return how many variances to compute at a field's set-up, or None for all."""
+    if sampler.solves * sampler.system.size_global <= MAX_EXACT_WORK:
+        return None
+    return int(np.clip(PROBING_BUDGET / sampler.cost, MIN_PROBES, MAX_PROBES))
+
+
+def worst_variance(
+    config: FieldConfig, operator: LinearOperator, probes: int | None
+) -> WorstVariance:
+    """Compute this many variances where errors are likely, or all of them for None. Collective."""
+    dofs = config.dofs
+    if probes is None:
+        variances = variance_of(operator, dofs.comm, samples=0).values
+    else:
+        variances = _probed_variances(config, operator, probes)
+    ratios = variances / config.model.variance
+    rows = np.column_stack([ratios, dofs.owned_points])
+    worst = global_top(dofs.comm, np.abs(ratios - 1), rows)[0]
+    return WorstVariance(float(worst[0]), worst[1:])
+
+
+def _probed_variances(config: FieldConfig, operator: LinearOperator, count: int) -> Array:
+    """Exact at the dofs that score highest, and the model's at the others."""
+    comm = config.dofs.comm
+    all_scores = geometric_scores(config)
+    if count > PILOT_SAMPLES:
+        all_scores.insert(0, variance_outlier_scores(config, operator))
+
+    owned = owned_range(comm, operator.size)
+    indices = np.arange(owned.start, owned.stop)
+    share = -(-count // len(all_scores))
+    best = [global_top(comm, s[s > -np.inf], indices[s > -np.inf], share) for s in all_scores]
+    probes = np.array(list(dict.fromkeys(np.concatenate(best).tolist()))[:count])
+
+    variances = np.full(operator.size, config.model.variance)
+    for batch in in_batches(range(len(probes)), operator.batch):
+        is_probe = probes[batch, np.newaxis] == indices
+        found = comm.allreduce(operator.quadratic_form(is_probe.astype(float)))
+        rows, columns = np.nonzero(is_probe)
+        variances[columns] = found[rows]
+    return variances
