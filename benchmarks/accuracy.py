@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 from dnaspde import AccuracyWarning, Matern, MeshField, read_mesh
+from dnaspde.fenics.versions import cell_nodes
 
 MESHES = Path(__file__).parents[1] / "meshes"
 FLAT = ("square", "disc", "hexagon", "L", "ship", "plate")
@@ -88,7 +89,7 @@ def all_pairs() -> None:
     print_heading("Mesh", "ℓ", *(f"ν = {nu}" for nu in smoothness), "Least share probed")
     for name, mesh in meshes.items():
         points = mesh.geometry.x
-        edges = points[mesh.geometry.dofmap[:, 0]] - points[mesh.geometry.dofmap[:, 1]]
+        edges = points[cell_nodes(mesh)[:, 0]] - points[cell_nodes(mesh)[:, 1]]
         cell = np.median(np.linalg.norm(edges, axis=1))
         diagonal = np.linalg.norm(np.ptp(points, axis=0))
         for label, length in [("a cell", cell), ("a tenth", diagonal / 10), ("all", diagonal)]:

@@ -8,6 +8,7 @@ Each sampler gets the same model and nodes, one thread, and a process of its own
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
@@ -17,6 +18,8 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
+
+from dnaspde.files.readers.libraries.process import run_reader
 
 HERE = Path(__file__).parent
 ENVIRONMENT = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -40,10 +43,10 @@ def domain_of(text: str) -> str:
     name, meshed, size = text.partition("@")
     if not meshed:
         return text
-    path = Path(SCRATCH.name, f"{text}.msh")
-    mesher = [sys.executable, "-P", HERE / "../dnaspde/files/readers/mesher.py"]
-    subprocess.run([*mesher, HERE / "../meshes" / name, path, size], check=True)
-    return str(path)
+    folder = Path(tempfile.mkdtemp(dir=SCRATCH.name))
+    return str(
+        run_reader("gmsh", HERE / "../meshes" / name, folder, math.inf, cell_size=float(size))
+    )
 
 
 @cache

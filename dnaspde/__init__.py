@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from dnaspde.core.machine import limit_threads
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 limit_threads()  # before anything loads NumPy, whose BLAS reads the limit as it loads
 
@@ -24,16 +24,23 @@ if TYPE_CHECKING:
     from dnaspde.core.pointwise import transform as transform
     from dnaspde.fem.coupling import coupled as coupled
     from dnaspde.fem.field import MeshField as MeshField
+    from dnaspde.fem.hippylib import HippylibPrior as HippylibPrior
     from dnaspde.files.meshes import read_mesh as read_mesh
     from dnaspde.files.stored import load as load
+    from dnaspde.fitting.fit import fit as fit
     from dnaspde.grid.field import GridField as GridField
     from dnaspde.grid.grid import Grid as Grid
+    from dnaspde.models.classical import Exponential as Exponential
+    from dnaspde.models.classical import Nugget as Nugget
+    from dnaspde.models.classical import Spherical as Spherical
     from dnaspde.models.custom import CovarianceFunction as CovarianceFunction
     from dnaspde.models.custom import SpectralDensity as SpectralDensity
     from dnaspde.models.matern import Matern as Matern
     from dnaspde.models.smooth import Cauchy as Cauchy
     from dnaspde.models.smooth import Gaussian as Gaussian
     from dnaspde.points.field import PointField as PointField
+    from dnaspde.runs.plotting import plot as plot
+    from dnaspde.runs.saving import save as save
     from dnaspde.studies.compare import compare as compare
 
 # Names load on first use, so that importing the package neither needs DOLFINx nor starts MPI.
@@ -41,17 +48,24 @@ _MODULE_OF = {
     "AccuracyWarning": "core.arguments",
     "Cauchy": "models.smooth",
     "CovarianceFunction": "models.custom",
+    "Exponential": "models.classical",
+    "Nugget": "models.classical",
+    "Spherical": "models.classical",
     "Gaussian": "models.smooth",
     "Grid": "grid.grid",
     "GridField": "grid.field",
     "SpectralDensity": "models.custom",
+    "HippylibPrior": "fem.hippylib",
     "Matern": "models.matern",
     "MeshField": "fem.field",
     "PointField": "points.field",
     "compare": "studies.compare",
     "coupled": "fem.coupling",
+    "fit": "fitting.fit",
     "load": "files.stored",
     "lognormal": "core.pointwise",
+    "plot": "runs.plotting",
+    "save": "runs.saving",
     "transform": "core.pointwise",
     "read_mesh": "files.meshes",
 }

@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from dnaspde.fenics.versions import cell_nodes, create_mesh, is_simplex
 from tests import oracle
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
@@ -24,7 +25,7 @@ def unit_box(cell, n, comm=WORLD):
 
 def remade(mesh, move=lambda x: x, keep=None, comm=WORLD):
     """A serial mesh's cells, moved and perhaps thinned out by their centres, on `comm`."""
-    points, cells = mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0]
+    points, cells = mesh.geometry.x[:, : mesh.geometry.dim], cell_nodes(mesh)
     if keep:
         cells = cells[keep(points[cells].mean(axis=1).T)]
     return from_arrays(move(points), cells, mesh.topology.cell_name(), comm)
@@ -33,7 +34,7 @@ def remade(mesh, move=lambda x: x, keep=None, comm=WORLD):
 def from_arrays(points, cells, cell, comm=WORLD):
     element = basix.ufl.element("P", cell, 1, shape=(points.shape[1],))
     count = None if comm.rank == 0 else 0
-    return dolfinx.mesh.create_mesh(comm, cells[:count], ufl.Mesh(element), points[:count])
+    return create_mesh(comm, cells[:count], ufl.Mesh(element), points[:count])
 
 
 def jiggled(mesh, move=lambda x: x, comm=WORLD):
@@ -97,7 +98,7 @@ def dense_matrices(space):
     points = _all_points(space)
     order = spatial_order(points)
     cells = np.argsort(order)[space.dofmap.list]
-    simplex = space.mesh.ufl_cell().is_simplex
+    simplex = is_simplex(space.mesh)
     return points[order], *oracle.matrices(
         points[order], cells, space.ufl_element().degree, simplex
     )

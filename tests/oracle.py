@@ -77,3 +77,18 @@ def combinations(groups):
 
 def unit_box_faces(points):
     return (np.isclose(points, 0) | np.isclose(points, 1)).T
+
+
+def trend_design(points, trend):
+    columns = {None: 0, "constant": 1, "linear": 1 + points.shape[1]}[trend]
+    return np.column_stack([np.ones(len(points)), points])[:, :columns]
+
+
+def dense_kriging(covariance, targets, points, values, noise=0.0, trend=None):
+    """The mean and variance from the kriging system, with Lagrange multipliers for a trend."""
+    design = trend_design(points, trend)
+    among = covariance(cdist(points, points)) + (noise**2 + 1e-12) * np.eye(len(points))
+    system = np.block([[among, design], [design.T, np.zeros((design.shape[1],) * 2)]])
+    loads = np.vstack([covariance(cdist(points, targets)), trend_design(targets, trend).T])
+    weights = np.linalg.solve(system, loads)
+    return values @ weights[: len(points)], covariance(np.zeros(1)) - (weights * loads).sum(axis=0)

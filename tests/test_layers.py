@@ -10,21 +10,32 @@ from tests.programs import ROOT
 PACKAGE = ROOT / "dnaspde"
 # A folder may import from those that come before it. Its own modules follow its subfolders.
 LAYERS = [
-    *("core/kernels", "core/parallel", "core/random", "core/operators", "core"),
-    *("models", "grid", "points", "fenics"),
-    *("files/readers", "files/writers", "files"),
+    *("core/kernels", "core/parallel", "core/random", "core/operators", "core/kriging", "core"),
+    *("models", "points", "grid", "fitting", "fenics"),
+    *("files/readers/libraries", "files/readers/abaqus", "files/readers", "files/tables"),
+    *("files/writers/for_solvers", "files/writers", "files"),
     *("fem/linalg", "fem/mesh", "fem/collar", "fem/spde"),
     *("fem/embedding", "fem/diagnostics", "fem"),
-    *("plots", "studies", "cli"),
+    *("plots", "runs", "studies", "cli"),
 ]
 # The exceptions: what a folder's subfolders may take from it.
 SHARED_WITH_SUBFOLDERS = {
     "dnaspde.core.arguments",
+    "dnaspde.core.dofs",
+    "dnaspde.core.machine",
+    "dnaspde.core.terms",
     "dnaspde.fem.config",
     "dnaspde.fem.jit",
     "dnaspde.fem.plan",
     "dnaspde.files.grid_cells",
+    "dnaspde.files.hdf5_access",
+    "dnaspde.files.readers.node_ordering",
+    "dnaspde.files.readers.parsing",
+    "dnaspde.files.readers.raw_mesh",
+    "dnaspde.files.source",
     "dnaspde.files.stored",
+    "dnaspde.files.writers.hdf5",
+    "dnaspde.files.writers.layout",
 }
 MAX_MODULES = 15
 
@@ -64,10 +75,9 @@ def test_every_folder_has_a_layer():
 @pytest.mark.parametrize("folder", LAYERS)
 def test_a_folder_imports_only_from_those_before_it(folder):
     allowed = set(LAYERS[: LAYERS.index(folder) + 1])
-    parent = folder.rpartition("/")[0]
     for module in (name for name in MODULES if folder_of(name) == folder):
         for used in IMPORTS[module] & set(MODULES):
-            shared = folder_of(used) == parent and used in SHARED_WITH_SUBFOLDERS
+            shared = folder.startswith(f"{folder_of(used)}/") and used in SHARED_WITH_SUBFOLDERS
             assert folder_of(used) in allowed or shared, f"{module} imports {used}"
 
 
@@ -77,7 +87,7 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(order) == set(MODULES)
 
 
-@pytest.mark.parametrize("folder", ["core", "models", "grid", "points"])
+@pytest.mark.parametrize("folder", ["core", "models", "grid", "points", "fitting"])
 def test_what_needs_no_mesh_imports_no_dolfinx_petsc_or_mpi(folder):
     for module in (name for name in MODULES if folder_of(name).startswith(folder)):
         libraries = {name.split(".")[0] for name in IMPORTS[module]}

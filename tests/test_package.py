@@ -1,15 +1,18 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
+import sys
 import tomllib
+from importlib import import_module
 
 import pytest
 from click.testing import CliRunner
 
 import dnaspde
 from dnaspde.cli.commands import commands
-from tests.programs import MESHES, ROOT, python
+from tests.programs import MESHES, ROOT, environment, python
 
 
 def test_import_starts_no_mpi():
@@ -42,15 +45,46 @@ def test_without_dolfinx_grids_work_and_meshes_say_how_to_get_it(tmp_path):
     assert dnaspde.load(tmp_path / "a.xdmf").samples.shape == (1, 81)
     for mesh in (f"sample box:8x8 {line}", f"sample {MESHES}/disc.geo {line}", "compare"):
         message = command_after(setup, mesh, cwd=tmp_path, code=1).err
-        assert re.fullmatch(r"error: Meshes need DOLFINx 0.11.*conda.*standalone.*\n", message)
+        assert re.fullmatch(r"error: Meshes need DOLFINx 0.9.*conda.*standalone.*\n", message)
     assert dnaspde.load(tmp_path / "a.xdmf").samples.shape == (1, 81)
     assert "DOLFINx    not available: Meshes need" in command_after(setup, "info").out
 
 
-def test_an_unsupported_dolfinx_is_named(tmp_path):
-    setup = "import mpi4py.MPI, dolfinx; dolfinx.__version__ = '0.9.0'"
-    done = command_after(setup, "check box:8x8 --nu 1 --length 0.2", cwd=tmp_path, code=1)
-    assert done.err == "error: DOLFINx 0.9.0 is not supported: dnaspde needs 0.11.\n"
+def test_a_dolfinx_too_old_is_refused_and_a_newer_one_is_tried(tmp_path):
+    setup = "import mpi4py.MPI, dolfinx; dolfinx.__version__ = '{}'"
+    done = command_after(setup.format("0.8.0"), "check box:8x8 --nu 1 --length 0.2", code=1)
+    assert done.err == "error: DOLFINx 0.8.0 is not supported: dnaspde needs 0.9 or later.\n"
+    done = command_after(setup.format("1.0.0.dev0"), "info")
+    assert done.err == "warning: DOLFINx 1.0.0.dev0 is newer than 0.11, the last one tested.\n"
+    assert "DOLFINx    1.0.0.dev0" in done.out
+
+
+def test_a_program_may_import_dolfinx_first():
+    if os.environ.get("VIRTUAL_ENV") != str(ROOT.resolve() / ".venv"):
+        pytest.skip("not started by ./run")
+    code = "import dolfinx; from mpi4py import MPI; print(MPI.COMM_WORLD.size)"
+    assert python("-c", code, ranks=2).out.count("2") == 2
+
+
+@pytest.mark.slow
+def test_run_builds_on_a_dolfinx_that_is_there(tmp_path):
+    for name in ("run", "pyproject.toml", "constraints.txt", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    shutil.copytree(ROOT / "dnaspde", tmp_path / "dnaspde")
+    code = "import dnaspde.fenics as f; print(f.__file__, f.dolfinx.__file__)"
+    done = subprocess.run(
+        [tmp_path / "run", "python", "-P", "-c", code],
+        env=environment(DNASPDE_PYTHON=sys.executable, PYTHONPATH=""),
+        capture_output=True,
+        text=True,
+        timeout=280,
+    )
+    assert done.returncode == 0, done.stderr
+    package, outer = done.stdout.split()
+    assert package.startswith(str(tmp_path))
+    assert outer == import_module("dolfinx").__file__
+    (listed,) = tmp_path.glob(".venv/lib/*/site-packages/outer.pth")
+    assert f"{os.path.dirname(os.__file__)}'" not in listed.read_text()
 
 
 def test_installing_asks_for_no_dolfinx_petsc_or_mpi():

@@ -5,12 +5,14 @@ import click
 import dnaspde
 from dnaspde.cli.check import check
 from dnaspde.cli.compare import compare
+from dnaspde.cli.fit import fit
 from dnaspde.cli.info import info
+from dnaspde.cli.krige import krige
 from dnaspde.cli.sample import sample
 
 
 @click.group(
-    commands=[sample, check, compare, info],
+    commands=[sample, fit, krige, check, compare, info],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(dnaspde.__version__, message="dnaspde %(version)s")

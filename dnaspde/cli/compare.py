@@ -1,13 +1,16 @@
 """The command `dnaspde compare`."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
 import click
 
 import dnaspde
-from dnaspde.cli.job import as_mpi, checked_world_comm
+from dnaspde.cli.job import advising_strangers, are_strangers, as_mpi, checked_world_comm
 from dnaspde.cli.parsing import DomainArgument, parse_numbers
+from dnaspde.files.writers.claim import Claim
 
 # The default of `dnaspde.compare`, repeated here since importing that needs DOLFINx.
 METHODS = "dna,neumann,robin,neumann-graded,collar,embed"
@@ -62,28 +65,49 @@ def compare(
     """
     comm = checked_world_comm()
     parsed = DomainArgument.parse(domain or UNIT_SQUARE, extent)
-    if parsed.kind == "grid" or (extent and parsed.kind != "box"):
+    if parsed.kind in ("grid", "points") or (extent and parsed.kind != "box"):
         raise ValueError("compare takes a mesh file, or box:… with its --extent.")
-    study = dnaspde.compare(
-        parsed.sides if parsed.kind == "box" else parsed.text,
-        dnaspde.Matern(nu=nu, length=parse_numbers("--length", length, float)),
-        cells=_box_cells(cells, parsed if domain else None),
-        cell_sizes=None if cell_size is None else parse_numbers("--cell-size", cell_size, float),
-        extensions=None if extensions is None else parse_numbers("--extensions", extensions, float),
-        methods=[name.strip() for name in methods.split(",")],
-        tol=tol,
-        samples=samples,
-        batches=batches,
-        seed=seed,
-        output=output,
-        overwrite=overwrite,
-        ensembles=ensembles,
-        comm=as_mpi(comm),
-        progress=True,
-    )
+    with _claimed_by_one_stranger(output):
+        study = dnaspde.compare(
+            parsed.sides if parsed.kind == "box" else parsed.text,
+            dnaspde.Matern(nu=nu, length=parse_numbers("--length", length, float)),
+            cells=_box_cells(cells, parsed if domain else None),
+            cell_sizes=None
+            if cell_size is None
+            else parse_numbers("--cell-size", cell_size, float),
+            extensions=None
+            if extensions is None
+            else parse_numbers("--extensions", extensions, float),
+            methods=[name.strip() for name in methods.split(",")],
+            tol=tol,
+            samples=samples,
+            batches=batches,
+            seed=seed,
+            output=output,
+            overwrite=overwrite,
+            ensembles=ensembles,
+            comm=as_mpi(comm),
+            progress=True,
+        )
     click.echo(json.dumps(study.record(), indent=1) if as_json else study)
     if comm.rank == 0:
         click.echo(f"wrote the tables and plots to {study.folder}", err=True)
+
+
+@contextmanager
+def _claimed_by_one_stranger(output: str) -> Iterator[None]:
+    """Tasks of srun that know nothing of each other must each have a folder of their own."""
+    if not are_strangers():
+        yield
+        return
+    folder = Path(output).absolute()
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with advising_strangers():
+        claim = Claim(folder, shown_as=Path(output))
+    try:
+        yield
+    finally:
+        claim.release()
 
 
 def _box_cells(

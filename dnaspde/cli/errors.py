@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import click
 
 from dnaspde.cli.job import as_mpi, world_comm
+from dnaspde.runs.stopping import Stopped
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -78,6 +79,8 @@ def _describe(error: Exception) -> Failure:
         return Failure(EXIT_INTERRUPTED, "error: interrupted")
     if isinstance(error, ValueError):
         return Failure(EXIT_BAD_INPUT, f"error: {error}")
+    if isinstance(error, Stopped):
+        return Failure(error.exit_code, f"error: {error}")
     if isinstance(error, RuntimeError | OSError | ImportError):
         return Failure(EXIT_FAILURE, f"error: {error}")
     if isinstance(error, MemoryError):

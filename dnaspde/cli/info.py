@@ -9,15 +9,15 @@ from importlib import import_module
 import click
 
 import dnaspde
-from dnaspde.cli.job import as_mpi, world_comm
-from dnaspde.core.machine import launched_ranks
+from dnaspde.cli.errors import EXIT_FAILURE
+from dnaspde.cli.job import are_strangers, as_mpi, strangers_advice, world_comm
 from dnaspde.core.parallel.collectives import SerialComm
 
 NAME_WIDTH = 11  # the longest name, "iterative", and two spaces
 
 
 @click.command()
-def info() -> None:
+def info() -> int:
     """Show the versions and solvers in use, and whether MPI works.
 
     \b
@@ -46,6 +46,7 @@ def info() -> None:
             text = "not available" if cause in causes_shown else f"not available: {cause}"
             causes_shown.add(cause)
         click.echo(f"{name:<{NAME_WIDTH}}{text}")
+    return EXIT_FAILURE if are_strangers() else 0
 
 
 def _dotted(version: Iterable[int]) -> str:
@@ -74,8 +75,8 @@ def _try_mpi() -> str:
         raise ImportError("mpi4py did not load.")
     vendor, version = import_module("mpi4py.MPI").get_vendor()
     answered = comm.allreduce(1)
-    if answered < launched_ranks():
-        raise RuntimeError(f"{launched_ranks()} ranks were started, and {answered} answered.")
+    if are_strangers():
+        raise RuntimeError(f"{vendor} {_dotted(version)}. {strangers_advice()}")
     hint = "; to test more, run: mpirun -n 2 dnaspde info" if answered == 1 else ""
     return f"{vendor} {_dotted(version)} works on {answered} rank(s){hint}"
 

@@ -1,4 +1,4 @@
-"""The flags that `sample` and `check` share, which describe a domain, a model and a method."""
+"""The flags that several commands share, which describe a domain, a model and a method."""
 
 import dataclasses
 import functools
@@ -10,7 +10,10 @@ import click
 
 Callback = Callable[..., None]  # the function behind a click command
 
-MODELS = {"matern": "Matern", "gaussian": "Gaussian", "cauchy": "Cauchy"}  # classes, by --model
+# The classes, by --model.
+MODELS = {
+    name.lower(): name for name in ("Matern", "Exponential", "Spherical", "Gaussian", "Cauchy")
+}
 ELEMENTS = {"P1": ("Lagrange", 1), "P2": ("Lagrange", 2), "DG0": ("DG", 0)}  # by --space
 DEFAULT_SPACE = "P1"
 
@@ -19,15 +22,21 @@ METHOD_HELP = (
     "auto, dna, neumann, dirichlet, robin, collar, embed, embed-fe or vecchia; "
     "on grid:… auto, dna, periodic or circulant."
 )
+MODEL_OPTION = click.option(
+    "--model", type=click.Choice(list(MODELS), case_sensitive=False), default="matern"
+)
+COORDINATES_OPTION = click.option(
+    "--coordinates", metavar="X,Y", help="A table's columns of these."
+)
 PROBLEM_OPTIONS = [
     click.argument("domain"),
-    click.option(
-        "--model", type=click.Choice(list(MODELS), case_sensitive=False), default="matern"
-    ),
+    MODEL_OPTION,
     click.option("--nu", type=float, help="Smoothness ν of the Matérn model."),
     click.option("--length", required=True, help="Length ℓ in the mesh's unit, or 0.3,0.1."),
     click.option("--angle-degrees", metavar="30", help="Turn of the first length's axis from x."),
     click.option("--sigma", default=1.0, show_default=True, help="Standard deviation σ."),
+    click.option("--nugget", type=float, help="Add a nugget with this standard deviation."),
+    click.option("--add", multiple=True, metavar="'TERM(…)'", help="Add a term, as in Python."),
     click.option("--method", default="auto", help=METHOD_HELP),
     click.option("--tol", type=float, help="Error over σ².  [default: 0.02; grid:… 0.001]"),
     click.option("--extension", type=float, help="A distance that is added on every side."),
@@ -35,6 +44,8 @@ PROBLEM_OPTIONS = [
     click.option("--origin", metavar="0,0", help="First point of grid:…"),
     click.option("--truncate", is_flag=True, help="On grid:…, cut the spectrum off."),
     click.option("--cell-size", type=float, help="Largest cell size for a .geo file."),
+    click.option("--region", metavar="NAME", help="Take only this group of the file's cells."),
+    COORDINATES_OPTION,
     click.option("--groups", metavar="A,B+C", help="The file's boundary groups; + joins some."),
     click.option(
         "--space", type=click.Choice(list(ELEMENTS), case_sensitive=False), help=SPACE_HELP
@@ -58,6 +69,8 @@ class ProblemFlags:
     length: str
     angle_degrees: str | None
     sigma: float
+    nugget: float | None
+    add: tuple[str, ...]
     method: str
     tol: float | None
     extension: float | None
@@ -65,12 +78,14 @@ class ProblemFlags:
     origin: str | None
     truncate: bool
     cell_size: float | None
+    region: str | None
+    coordinates: str | None
     groups: str | None
     space: str | None
     normalise: bool
     solver: str | None
     petsc_options: str | None
-    mean: float | None = None  # only `sample` has this flag
+    mean: float | None = None  # `check` does not have this flag
 
     def is_given(self, name: str) -> bool:
         """Whether the flag has a value, which may be 0, or the switch is on."""

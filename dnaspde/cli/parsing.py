@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from typing import Literal, TypeVar
 
 from dnaspde.core.arguments import check_positive
+from dnaspde.files.source import TABLE_ENDINGS
 
 Number = TypeVar("Number", int, float)
-DomainKind = Literal["file", "box", "grid"]
+DomainKind = Literal["file", "box", "grid", "points"]
 
 MAX_AXES = 3
 
@@ -30,7 +31,7 @@ class DomainArgument:
 
     Attributes:
         text: The argument as it was typed, which for a file is its path.
-        kind: A mesh or .geo "file", a "box" to be meshed, or a regular "grid".
+        kind: A mesh or .geo "file", a "box" to be meshed, a regular "grid", or a table of "points".
         counts: A box's cells, or a grid's points, along each axis. Empty for a file.
         sides: The extent along each axis. Empty for a file.
     """
@@ -51,7 +52,7 @@ class DomainArgument:
             kind = "grid"
             min_count = 2  # a point at each end
         else:
-            return cls(text, "file")
+            return cls(text, "points" if text.lower().endswith(TABLE_ENDINGS) else "file")
 
         prefix = f"{kind}:"
         counts = parse_numbers(prefix, text.removeprefix(prefix), int)

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import dataclasses
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
+import numpy as np
 
 import dnaspde
 from dnaspde.cli.job import as_mpi
-from dnaspde.cli.options import DEFAULT_SPACE, ELEMENTS, MODELS, ProblemFlags
+from dnaspde.cli.models import build_model
+from dnaspde.cli.observations import DataFlags, coordinate_names, read_measurements
+from dnaspde.cli.options import DEFAULT_SPACE, ELEMENTS, ProblemFlags
 from dnaspde.cli.parsing import (
     DomainArgument,
     DomainKind,
@@ -16,15 +22,23 @@ from dnaspde.cli.parsing import (
     parse_numbers,
     parse_petsc_options,
 )
-from dnaspde.core.parallel.collectives import Comm
-from dnaspde.files.writers.layout import Layout, grid_layout
-from dnaspde.models.model import Model
+from dnaspde.core.arguments import check_choice
+from dnaspde.core.parallel.collectives import Comm, collective_errors
+from dnaspde.files.source import MeshSource
+from dnaspde.files.tables.table import Columns, Table, read_table
+from dnaspde.files.writers.layout import Layout
+from dnaspde.grid.grid import Grid
+from dnaspde.grid.padding import require_fft_memory
+from dnaspde.models.sums import Sum
+from dnaspde.runs.layouts import Places, layout_of
+from dnaspde.runs.saving import field_record
 
 if TYPE_CHECKING:
     import dolfinx
 
-    from dnaspde.fem.field import MeshField
-    from dnaspde.grid.field import GridField
+AnyField: TypeAlias = "dnaspde.GridField | dnaspde.MeshField | dnaspde.PointField"
+
+MEAN_OPTION = click.option("--mean", type=float, help="The Gaussian field's mean.  [default: 0]")
 
 # The flags that only some kinds of domain take, and those kinds.
 RESTRICTED_FLAGS: dict[str, tuple[DomainKind, ...]] = {
@@ -32,7 +46,9 @@ RESTRICTED_FLAGS: dict[str, tuple[DomainKind, ...]] = {
     "origin": ("grid",),
     "truncate": ("grid",),
     "cell_size": ("file",),
+    "region": ("file",),
     "groups": ("file",),
+    "extension": ("box", "file", "grid"),
     "space": ("box", "file"),
     "normalise": ("box", "file"),
     "solver": ("box", "file"),
@@ -41,94 +57,140 @@ RESTRICTED_FLAGS: dict[str, tuple[DomainKind, ...]] = {
 KIND_NAMES = {"file": "files", "box": "box:…", "grid": "grid:…"}  # as messages call them
 
 # The flags that an output file records beside the model and the method. --resume compares them.
-RECORDED_FLAGS = ("mean", "groups", "space", "tol", "extension", "truncate", "normalise")
+RECORDED_FLAGS = ("mean", "groups", "region", "space", "tol", "extension", "truncate", "normalise")
 
-LABEL_WIDTH = 9  # of a summary's first column: the longest label, "variance", and a space
+LABEL_WIDTH = 8  # of a summary's first column, which the label "variance" fills
 
 
 class Problem:
     """The domain, the model and the method that a command was asked for.
 
-    Making one checks the flags, and neither reads a mesh nor communicates.
+    Making one checks the flags, and neither reads a file nor communicates. `build_domain` comes
+    next, and then `read_observations` and `build_field`. Those three are collective.
 
     Raises:
         ValueError: A flag is malformed, or does not go with the domain or the model.
     """
 
-    def __init__(self, flags: ProblemFlags) -> None:
+    _places: Places
+
+    def __init__(self, flags: ProblemFlags, data_flags: DataFlags | None = None) -> None:
         self.flags = flags
         self.domain = DomainArgument.parse(flags.domain, flags.extent)
         _check_flags_suit_domain(flags, self.domain)
-        self.model = _build_model(flags)
+        self.model = build_model(flags)
+        self._data_flags = data_flags if data_flags and data_flags.observations else None
+        if flags.coordinates and not self._data_flags and self.domain.kind != "points":
+            raise ValueError("--coordinates is for a table of points or of observations.")
+        self._table: Table | None = None
         self._recorded_method: str | None = None
         self._recorded_normalised = False
 
     @property
-    def on_grid(self) -> bool:
-        """Whether the domain is a grid, which every rank holds whole, and not a mesh."""
-        return self.domain.kind == "grid"
+    def is_serial(self) -> bool:
+        """Whether the domain is a grid or points, which every rank holds whole, and not a mesh."""
+        return self.domain.kind in ("grid", "points")
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that are read."""
+        observations = self._data_flags and self._data_flags.observations
+        return [Path(self.domain.text), *([observations] if observations else [])]
 
     def follow(self, earlier_meta: dict[str, Any] | None) -> None:
         """Let "auto" take the method of the run that is resumed, whatever it would choose today."""
         # On a grid, "auto" records the name of a method that is not quite the same.
-        if earlier_meta and self.flags.method == "auto" and not self.on_grid:
+        has_one_method = not (self.is_serial or isinstance(self.model, Sum))
+        if earlier_meta and self.flags.method == "auto" and has_one_method:
             self._recorded_method = earlier_meta.get("method")
             self._recorded_normalised = earlier_meta.get("normalised", False)
 
-    def build_field(self, comm: Comm) -> GridField | MeshField:
-        """Build the field. A mesh is distributed over `comm`, and the call is then collective."""
-        if self.on_grid:
-            return self._grid_field()
-        return self._mesh_field(self._mesh(comm))
-
-    def _grid_field(self) -> GridField:
+    def build_domain(self, comm: Comm, needs_layout: bool = True) -> Layout | None:
+        """Read or make the domain. A mesh is shared by `comm`, whose first rank gets the layout."""
+        self._comm = comm
         flags = self.flags
-        origin = parse_numbers("--origin", "0" if flags.origin is None else flags.origin, float)
-        return dnaspde.GridField(
-            dnaspde.Grid(self.domain.counts, self.domain.sides, origin),
-            self.model,
-            method=flags.method,
-            truncate=flags.truncate,
-            **flags.given("mean", "tol", "extension"),
-        )
+        if self.domain.kind == "points":
+            table = self._read_points()
+            self._places = table.points
+            source = MeshSource(table.path, 1 + np.arange(len(table.rows)), np.empty(0, int))
+            layout = layout_of(table.points)
+            return layout and dataclasses.replace(layout, source=source)
+        if self.domain.kind == "grid":
+            origin = parse_numbers("--origin", "0" if flags.origin is None else flags.origin, float)
+            self._places = Grid(self.domain.counts, self.domain.sides, origin)
+            require_fft_memory(self._places.shape, periods=self._places.shape)
+        else:
+            self._places = self._function_space(comm)
+        return layout_of(self._places) if needs_layout else None
 
-    def _mesh(self, comm: Comm) -> dolfinx.mesh.Mesh:
+    def _read_points(self) -> Table:
+        path = Path(self.domain.text)
+        named = Columns(coordinate_names(self.flags.coordinates))
+        if self._data_flags:  # the names may be those of the observations' columns alone
+            with suppress(ValueError):
+                return read_table(path, named, None, has_values=False)
+            named = Columns()
+        return read_table(path, named, None, has_values=False)
+
+    def _function_space(self, comm: Comm) -> dolfinx.fem.FunctionSpace:
         from dnaspde.fem.mesh.structured import box_mesh  # says how to get DOLFINx if it is missing
-
-        if self.domain.kind == "box":
-            return box_mesh(as_mpi(comm), self.domain.counts, self.domain.sides)
-        return dnaspde.read_mesh(self.domain.text, as_mpi(comm), cell_size=self.flags.cell_size)
-
-    def _mesh_field(self, mesh: dolfinx.mesh.Mesh) -> MeshField:
-        import dolfinx
+        from dnaspde.fenics import dolfinx
 
         flags = self.flags
+        if self.domain.kind == "box":
+            mesh = box_mesh(as_mpi(comm), self.domain.counts, self.domain.sides)
+        else:
+            options = flags.given("cell_size", "region")
+            mesh = dnaspde.read_mesh(self.domain.text, as_mpi(comm), **options)
+        return dolfinx.fem.functionspace(mesh, ELEMENTS[flags.space or DEFAULT_SPACE])
+
+    def read_observations(self, logarithms: bool) -> Table | None:
+        """Read the table of --observations, if there is one."""
+        if self._data_flags is None:
+            return None
+        places = self._places
+        if isinstance(places, np.ndarray):
+            dimension = places.shape[1]
+        else:
+            dimension = places.dimension if isinstance(places, Grid) else places.mesh.geometry.dim
+        coordinates = self.flags.coordinates
+        with collective_errors(self._comm):
+            self._table = read_measurements(self._data_flags, coordinates, dimension, logarithms)
+        return self._table
+
+    def build_field(self) -> AnyField:
+        """Build the field, before any conditioning."""
+        flags = self.flags
+        places = self._places
+        options = flags.given("mean", "tol", "extension", "solver", "truncate")
+        if isinstance(places, np.ndarray):
+            check_choice("On points, --method", flags.method, ("auto", "vecchia"))
+            return dnaspde.PointField(places, self.model, **options)
+        if isinstance(places, Grid):
+            return dnaspde.GridField(places, self.model, method=flags.method, **options)
         return dnaspde.MeshField(
-            dolfinx.fem.functionspace(mesh, ELEMENTS[flags.space or DEFAULT_SPACE]),
+            places,
             self.model,
             method=self._recorded_method or flags.method,
-            groups=parse_groups(flags.groups, getattr(mesh, "boundary_groups", {})),
+            groups=parse_groups(flags.groups, getattr(places.mesh, "boundary_groups", {})),
             normalise=flags.normalise or self._recorded_normalised,
             petsc_options=parse_petsc_options(flags.petsc_options),
-            **flags.given("mean", "tol", "extension", "solver"),
+            **options,
         )
 
-    def record(self, field: GridField | MeshField) -> dict[str, Any]:
+    def record(self, field: AnyField) -> dict[str, Any]:
         """Return what an output file says of the problem, as JSON can hold it."""
         # A flag that is given its default must record the same as one that is left out. So tol,
         # whose default depends on the domain, is always there, and the other defaults never are.
         options = self.flags.given(*RECORDED_FLAGS)
         options["tol"] = field.tol
-        defaults = (0, DEFAULT_SPACE)
-        return {
-            "domain": self.domain.text,
-            "model": self.model.record(),
-            "method": field.method,
-            "normalised": getattr(field, "is_normalised", False),
-            "options": {name: value for name, value in options.items() if value not in defaults},
-        }
+        if self._table and self._data_flags:
+            options |= {"observations": self._table.digest, "trend": self._data_flags.trend}
+        defaults = (0, DEFAULT_SPACE, None)
+        options = {name: value for name, value in options.items() if value not in defaults}
+        return {"domain": self.domain.text, **field_record(field), "options": options}
 
-    def summary(self, field: GridField | MeshField) -> dict[str, str]:
+    def summary(self, field: AnyField) -> dict[str, str]:
         """Return the lines, by their labels, that tell the user what was built."""
         lines = {
             "domain": f"{self.domain.text}: {field.dofs}",
@@ -137,27 +199,17 @@ class Problem:
         }
         if self._recorded_method:
             lines["why"] = "the run was begun with it"
-        elif self.flags.method == "auto":
+        elif self.flags.method == "auto" and not isinstance(field, dnaspde.PointField):
             lines["why"] = field.reason
+        if self._table:
+            lines["data"] = f"{self._table.path}: {self._table.description}"
         return lines
 
 
 def print_summary(lines: dict[str, str]) -> None:
     """Print each line after its label, in two columns."""
     for label, text in lines.items():
-        click.echo(f"{label:<{LABEL_WIDTH}}{text}")
-
-
-def output_layout(field: GridField | MeshField) -> Layout | None:
-    """Return the points and cells on which the field is stored and plotted.
-
-    Collective over the field's ranks. The first of them gets the layout, and the others None.
-    """
-    if isinstance(field, dnaspde.GridField):
-        return grid_layout(field.grid)
-    from dnaspde.files.writers.mesh_layout import mesh_layout
-
-    return mesh_layout(field.space)
+        click.echo(f"{label:<{LABEL_WIDTH}} {text}")
 
 
 def _check_flags_suit_domain(flags: ProblemFlags, domain: DomainArgument) -> None:
@@ -166,16 +218,3 @@ def _check_flags_suit_domain(flags: ProblemFlags, domain: DomainArgument) -> Non
             flag = "--" + name.replace("_", "-")
             suitable = " and ".join(KIND_NAMES[kind] for kind in kinds)
             raise ValueError(f"{flag} is for {suitable}, not for {domain.text}.")
-
-
-def _build_model(flags: ProblemFlags) -> Model:
-    if flags.model == "matern" and flags.nu is None:
-        raise ValueError("--nu is needed for the Matérn model: its smoothness, such as 1.")
-    if flags.model != "matern" and flags.nu is not None:
-        raise ValueError(f"--nu is for the Matérn model, not for {flags.model}.")
-    parameters = flags.given("nu", "sigma")
-    parameters["length"] = parse_numbers("--length", flags.length, float)
-    if flags.angle_degrees is not None:
-        parameters["angle_degrees"] = parse_numbers("--angle-degrees", flags.angle_degrees, float)
-    model_class: type[Model] = getattr(dnaspde, MODELS[flags.model])
-    return model_class(**parameters)

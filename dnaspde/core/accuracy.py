@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION, format_point
 from dnaspde.core.operators.base import LinearOperator, in_batches
 from dnaspde.core.parallel.collectives import Comm, global_top, owned_range
+from dnaspde.core.terms import ReferenceModel, Term, correlation_of_sum
 
 # The default number of probes, and how they are spent. These are empirical choices.
 TIME_BUDGET = 3e9  # nanoseconds, as in LinearOperator.cost: a few seconds
@@ -117,17 +118,6 @@ class Check:
         return "\n".join(f"{label:<9}{text}" for label, text in self.lines().items())
 
 
-class ReferenceModel(Protocol):
-    """What a probe uses of a covariance model, which this folder must not import."""
-
-    @property
-    def variance(self) -> float: ...
-
-    def correlation(self, r: Array) -> Array: ...
-
-    def semivariogram(self, r: Array) -> Array: ...
-
-
 class _Finding(NamedTuple):
     """The largest error in one column, and the column's variance, both over σ²."""
 
@@ -158,6 +148,7 @@ class CovarianceProbe:
         anisotropy_transform: The matrix that turns offsets into correlation lengths, or None if
             the model gives only the variance.
         max_coincident: The most dofs that may share a point. Only one of those is probed.
+        terms: For a sum, its terms, whose correlation then takes the place of the model's.
 
     Attributes:
         size_global: The number of dofs on all ranks.
@@ -171,7 +162,9 @@ class CovarianceProbe:
         model: ReferenceModel,
         anisotropy_transform: Array | None,
         max_coincident: int = 1,
+        terms: Sequence[Term] = (),
     ) -> None:
+        self._terms = terms
         self._max_coincident = max_coincident
         self._operator = operator
         self._comm = comm
@@ -294,7 +287,11 @@ class CovarianceProbe:
             return
         offsets = self._anisotropy_transform @ (self._points - point).T
         distances = np.sqrt(np.einsum("ij,ij->j", offsets, offsets))
-        errors = np.nan_to_num(np.abs(column - self._model.correlation(distances)), nan=np.inf)
+        if self._terms:
+            expected = correlation_of_sum(self._terms, self._points - point)
+        else:
+            expected = self._model.correlation(distances)
+        errors = np.nan_to_num(np.abs(column - expected), nan=np.inf)
         np.maximum(self._worst_errors, errors, out=self._worst_errors)
 
         local_worst = [errors.argmax()] if len(errors) else []

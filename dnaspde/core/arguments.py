@@ -3,10 +3,13 @@
 Each check returns the value in a standard form, or raises a ValueError that calls it `name`.
 """
 
+import difflib
+import functools
+import inspect
 import math
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
@@ -15,12 +18,15 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 T = TypeVar("T")
+Call = TypeVar("Call", bound=Callable[..., Any])
 
 FLOAT_BYTES = 8.0  # of a float64; itself a float, so that a product of huge counts cannot overflow
 REAL_KINDS = "fiub"  # NumPy's codes for floats, signed and unsigned integers, and booleans
 MAX_INT64 = 2**63 - 1
 MIN_TOL = 1e-12  # below it, rounding errors would decide whether a tolerance is met
 MAX_AXES = 3
+MATRIX_ROUNDING = 1e-12  # that a correlation matrix may be off by
+MIN_LIKENESS = 0.5  # of a word to one that it may be a misspelling of, as difflib measures it
 
 
 class AccuracyWarning(UserWarning):
@@ -38,6 +44,33 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return a sentence that offers the known word nearest a misspelt one, or else nothing."""
+    nearest = difflib.get_close_matches(word, list(known), n=1, cutoff=MIN_LIKENESS)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def names_nearest_keyword(target: Call) -> Call:
+    """Decorate a function or class, so that its error for an unknown keyword offers a known one."""
+    function = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*arguments: object, **keywords: object) -> object:
+        for name in keywords:
+            if name not in known:
+                raise TypeError(
+                    f"{target.__name__}() got an unexpected keyword argument {name!r}."
+                    f"{suggestion(name, known)}"
+                )
+        return function(*arguments, **keywords)
+
+    if isinstance(target, type):
+        target.__init__ = checked  # type: ignore[misc]
+        return target
+    return cast(Call, checked)
 
 
 def check_finite(name: str, value: object) -> float:
@@ -118,7 +151,9 @@ def check_choice(name: str, value: object, choices: Sequence[T]) -> T:
     """Return a value that is one of the choices."""
     # `in` would compare an array entry by entry.
     if isinstance(value, np.ndarray) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}.")
+        names = list(map(str, choices))
+        hint = suggestion(str(value), names)
+        raise ValueError(f"{name} must be one of {', '.join(names)}, not {value!r}.{hint}")
     return cast(T, value)
 
 
@@ -137,3 +172,26 @@ def check_finite_array(name: str, value: object) -> Array:
         first = array[~np.isfinite(array)][0]
         raise ValueError(f"{name} must be finite, but holds {first}.")
     return array.astype(float, copy=False)
+
+
+def check_covariance_matrix(name: str, value: object, size: int) -> Array:
+    """Return a symmetric, positive semidefinite matrix whose diagonal is above 0."""
+    matrix = check_finite_array(name, value)
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"{name} must have shape ({size}, {size}), with a row for each of the space's "
+            f"components, not {matrix.shape}."
+        )
+    if (matrix.diagonal() <= 0).any():
+        raise ValueError(f"{name} must have variances above 0 on its diagonal.")
+    deviations = np.sqrt(matrix.diagonal())
+    correlations = matrix / np.outer(deviations, deviations)
+    if np.abs(correlations - correlations.T).max() > MATRIX_ROUNDING:
+        raise ValueError(f"{name} must be symmetric.")
+    least = np.linalg.eigvalsh(correlations)[0]
+    if least < -MATRIX_ROUNDING:
+        raise ValueError(
+            f"{name} must be positive semidefinite, but its correlations have the eigenvalue "
+            f"{least:.3g}. No field has such components."
+        )
+    return (matrix + matrix.T) / 2

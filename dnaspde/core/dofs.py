@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -11,7 +12,8 @@ import scipy
 from numpy.typing import ArrayLike
 
 from dnaspde.core.arguments import Array, check_finite_array
-from dnaspde.core.parallel.collectives import Comm, SerialComm
+from dnaspde.core.operators.matrices import DiagonalMatrix, TransferMatrix
+from dnaspde.core.parallel.collectives import Comm, SerialComm, global_max, global_min
 
 # Ties are broken by position along this direction, which no mesh follows. Unlike an index, a
 # position does not depend on the partition.
@@ -36,6 +38,7 @@ class Dofs(ABC, Generic[Values]):
         dimension: The number of coordinates of a point.
         size_global: The number of dofs on all ranks, each counted once whatever its components.
         components: The number of values at each dof, which DOLFINx calls the block size.
+        has_cells: Whether values can be interpolated between the dofs.
     """
 
     comm: Comm
@@ -43,11 +46,38 @@ class Dofs(ABC, Generic[Values]):
     dimension: int
     size_global: int
     components: int = 1
+    has_cells = True
 
     @property
     @abstractmethod
     def owned_points(self) -> Array:
         """The coordinates of the owned dofs, shape (owned dofs, dimension)."""
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The least and the greatest coordinates, shape (2, dimension). Collective at first."""
+        points = self.owned_points
+        return np.array([global_min(self.comm, points), global_max(self.comm, points)])
+
+    @property
+    def diameter(self) -> float:
+        """The diagonal of `bounds`, or 1 for a single point."""
+        return float(np.linalg.norm(self.bounds[1] - self.bounds[0])) or 1.0
+
+    def points_of(self, indices: Array) -> Array:
+        """Return the coordinates of some owned dofs."""
+        return self.owned_points[indices]
+
+    def candidates_near(self, points: Array) -> Array:
+        """Return owned dofs among which are the nearest few dozen to each of these points."""
+        return np.arange(len(self.owned_points))
+
+    def require_unmoved(self) -> None:
+        """Raise ValueError if the points have moved since the field was made."""
+
+    def mass_matrix(self) -> TransferMatrix:
+        """Return the M for which uᵀ M v is the integral of u v; here, its mean. Collective."""
+        return DiagonalMatrix(np.full(self.size_global, 1 / self.size_global))
 
     @abstractmethod
     def wrap(self, values: Array, out: Values | None = None) -> Values:

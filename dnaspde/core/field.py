@@ -1,21 +1,37 @@
 """Everything that can be done with a Gaussian field, written once over its linear operator."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Literal, NamedTuple, Protocol, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import Array, check_bool, check_finite, check_finite_array, check_int
-from dnaspde.core.conditioning import Observations
-from dnaspde.core.dofs import Dofs, Values
+from dnaspde.core.arguments import (
+    Array,
+    check_bool,
+    check_choice,
+    check_finite,
+    check_finite_array,
+    check_int,
+    names_nearest_keyword,
+    warn,
+)
+from dnaspde.core.dofs import Dofs, Values, format_point
+from dnaspde.core.kriging import observations
+from dnaspde.core.kriging.between_nodes import ContinuousField, continuous_equations
+from dnaspde.core.kriging.conditioning import Observations
+from dnaspde.core.kriging.trends import TRENDS, trend_functions
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.core.parallel.collectives import collective_errors, global_min, require_same_on_ranks
 from dnaspde.core.sampler import Sampler
+from dnaspde.core.terms import Term
 from dnaspde.core.variance import variance_of
+
+BETWEEN_NODES = ("model", "interpolate")
+FAR_OUTSIDE = 0.1  # of the diagonal of the dofs' bounding box, by which a point lies outside it
 
 # Builds one operator on another: it interpolates, scales, adds components or conditions.
 Step = Callable[[LinearOperator], LinearOperator]
@@ -35,6 +51,16 @@ class Prior(NamedTuple):
     sigma: float | Array
 
 
+class _Conditioning(NamedTuple):
+    """What a field was conditioned on, by how many of its last steps, and how."""
+
+    data: observations.Data
+    step_count: int
+    between_nodes: str
+    trend: str | None
+    earlier_mean: float | Array
+
+
 class Field(Sampler[Values]):
     """A Gaussian random field u = mean + H z, where z holds independent standard normals.
 
@@ -47,6 +73,8 @@ class Field(Sampler[Values]):
         source: The operator that the sampling method starts from, such as an FFT or a solve.
         steps: What is done to the source's result, in order.
         prior: The mean and σ before any conditioning.
+        terms: The models whose sum the field should follow.
+        component_covariance: That of a vector field's components, over σ².
     """
 
     def __init__(
@@ -55,6 +83,7 @@ class Field(Sampler[Values]):
         source: LinearOperator,
         mean: ArrayLike | Values,
         sigma: float | Array,
+        terms: Sequence[Term],
     ) -> None:
         """Make a field without steps. Collective.
 
@@ -64,6 +93,7 @@ class Field(Sampler[Values]):
             mean: A number, or one for each owned value.
             sigma: The model's standard deviation: a number, or one for each owned value. It is
                 only recorded, and does not scale H.
+            terms: The model, for observations between the dofs.
         """
         super().__init__(dofs)
         self.source = source
@@ -71,6 +101,10 @@ class Field(Sampler[Values]):
         self.steps: tuple[Step, ...] = ()
         self._mean = self._check_mean(mean)
         self.prior = Prior(self._mean, sigma)
+        self.terms = terms
+        self.component_covariance = np.eye(dofs.components)
+        self._conditioning: _Conditioning | None = None
+        self._checked_step_count = 0
 
     @property
     def map(self) -> LinearOperator:
@@ -138,11 +172,17 @@ class Field(Sampler[Values]):
             ValueError: `z` has the wrong shape or is not finite, or `out` does not fit the field.
         """
         with collective_errors(self.comm):
+            self.dofs.require_unmoved()
             self.dofs.check_out(out)
+        return self._array_or_out(self.operator.forward(self._own_noise(z)[np.newaxis]), out)
+
+    def _own_noise(self, z: ArrayLike) -> Array:
+        size = self.noise_size
+        with collective_errors(self.comm):
             z = check_finite_array("z", z)
-            if z.shape != (self.noise_size,):
-                raise ValueError(f"z must have shape ({self.noise_size},), not {z.shape}.")
-        return self._array_or_out(self.operator.forward(z[np.newaxis]), out)
+            if z.shape != (size,):
+                raise ValueError(f"z must have shape ({size},), not {z.shape}.")
+        return z
 
     def adjoint(self, r: ArrayLike | Values | PetscVector) -> Array:
         """Compute Hᵀ r, which turns a gradient with respect to u into one with respect to z.
@@ -216,17 +256,22 @@ class Field(Sampler[Values]):
 
         Raises:
             ValueError: The point has the wrong shape, is not finite, or differs between ranks.
+
+        Warns:
+            AccuracyWarning: The point lies far outside the domain.
         """
         with collective_errors(self.comm):
+            self.dofs.require_unmoved()
             point = self.dofs.as_points("point", point, 1)
         require_same_on_ranks(self.comm, point=point.tolist())
+        self._warn_if_far_outside(point)
         components = self.dofs.components
-        unit_vector = np.zeros((self.operator.size // components, components))
+        unit_vectors = np.zeros((components, self.operator.size // components, components))
         nearest = self.dofs.nearest(point)
         if nearest is not None:  # this rank owns it
-            unit_vector[nearest] = 1.0
-        column = self.operator.covariance(unit_vector.reshape(1, -1))[0]
-        return self.dofs.wrap(column)
+            unit_vectors[:, nearest] = np.eye(components)
+        columns = self.operator.covariance(unit_vectors.reshape(components, self.operator.size))
+        return self.dofs.wrap(np.einsum("kik->ik", columns.reshape(unit_vectors.shape)).flatten())
 
     @overload
     def variance(
@@ -273,6 +318,7 @@ class Field(Sampler[Values]):
             if samples is not None:
                 samples = check_int("samples", samples)
             check_bool("return_error", return_error)
+            self.dofs.require_unmoved()
         require_same_on_ranks(self.comm, samples=samples)
         expects_estimate = return_error or samples is not None
         tol = np.inf if expects_estimate else 0
@@ -281,39 +327,144 @@ class Field(Sampler[Values]):
             return self.dofs.wrap(values), self.dofs.wrap(relative_error * values)
         return self.dofs.wrap(values)
 
-    def condition(self, points: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0) -> Self:
-        """Condition the field on point observations (simple kriging, by Matheron's rule).
+    @names_nearest_keyword
+    def condition(
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        noise: ArrayLike = 0.0,
+        *,
+        trend: str | None = None,
+        between_nodes: str | None = None,
+        component: int | None = None,
+    ) -> Self:
+        """Condition the field on point observations (kriging, by Matheron's rule).
 
-        The kriging uses the sampler's own covariance H Hᵀ, and keeps one vector for each observed
-        value. Collective: every rank passes all observations.
+        The kriging uses the sampler's own covariance H Hᵀ. It takes about two samples for each
+        observed value, and a dense matrix with a row for each. Collective: every rank passes all
+        observations.
 
         Args:
-            points: Locations, shape (m, gdim). Between dofs the field is interpolated.
+            points: Locations, shape (m, gdim). They need not be dofs.
             values: Observed values, shape (m,), or (m, components) for a vector field.
             noise: The standard deviation of the observations' independent errors: a number, or an
                 array in the shape of `values`. 0 makes an observation exact.
+            trend: None if the mean is known (simple kriging). "constant" adds an unknown constant
+                to it (ordinary kriging), and "linear" an unknown linear function (universal
+                kriging). Samples and variances then include the trend's uncertainty.
+            between_nodes: What an observation off the dofs is. "model" takes it for a value of the
+                continuous field, which varies within a cell as the model says. "interpolate" takes
+                it for the interpolant of the values at the dofs. By default it is "interpolate",
+                unless two such observations lean on a common dof, one is just beside an observed
+                dof, or the model has a nugget.
+            component: For a vector field, the only component that was observed. `values` then has
+                the shape (m,).
 
         Returns:
             A new field, whose `mean()` and `variance()` are the kriging ones. This one is not
-            changed.
+            changed. Conditioning that field again adds to these observations.
 
         Raises:
-            ValueError: A point lies outside the domain, exact observations contradict each other,
-                an argument is invalid or differs between ranks, or the vectors would not fit in
-                memory.
+            ValueError: A point lies outside the domain, exact observations contradict each other
+                or do not determine the trend, an argument is invalid or differs between ranks, or
+                the matrix would not fit in memory.
 
         Warns:
             AccuracyWarning: An observation is over 20 standard deviations from what the model and
                 the observations before it predict.
         """
-        mean = self._mean_array()
+        with collective_errors(self.comm):
+            self.dofs.require_unmoved()
+            check_choice("trend", trend, (None, *TRENDS))
+            check_choice("between_nodes", between_nodes, (None, *BETWEEN_NODES))
+        require_same_on_ranks(self.comm, trend=trend, between_nodes=between_nodes)
+        new_data = observations.check_data(self.dofs, points, values, noise, component)
+        new_placement = observations.place(self.dofs, new_data)
+
+        earlier = self._conditioning
+        data = earlier.data.followed_by(new_data) if earlier else new_data
+        placement = observations.place(self.dofs, data) if earlier else new_placement
+        trend = trend or (earlier.trend if earlier else None)
+        between_nodes = self._choose_between_nodes(between_nodes, data, placement)
+
+        if earlier and between_nodes == earlier.between_nodes == "interpolate" and trend is None:
+            # Independent observations can be taken in one after another.
+            base = self
+            equations = observations.interpolated(self.dofs, new_data, new_placement)
+            step_count = earlier.step_count + 1
+        else:
+            base = self._unconditioned()
+            equations = base._equations(between_nodes, data, placement)
+            step_count = 1
+
         min_sigma = float(global_min(self.comm, np.ravel(self.prior.sigma)))
-        observations = Observations(
-            self.dofs, self.operator, mean, min_sigma, points, values, noise
-        )
-        field = self.with_source(self.source, observations.condition)
-        field._mean = observations.mean
+        functions = trend_functions(trend, self.dofs, data) if trend else None
+        mean = base._mean_array()
+        kriging = Observations(self.comm, base.operator, mean, min_sigma, equations, functions)
+        field = base.with_source(self.source, kriging.condition)
+        field._mean = kriging.mean
+        first_mean = earlier.earlier_mean if earlier else self._mean
+        field._conditioning = _Conditioning(data, step_count, between_nodes, trend, first_mean)
         return field
+
+    def _choose_between_nodes(
+        self, asked: str | None, data: observations.Data, placement: observations.Placement
+    ) -> str:
+        if not self.dofs.has_cells and not placement.on_node.all():
+            if asked == "interpolate":
+                raise ValueError(
+                    f"{data.describe(int(np.argmin(placement.on_node)))} is not one of the field's "
+                    'points, and there are no cells to interpolate in. Use between_nodes="model".'
+                )
+            return "model"
+        if asked:
+            return asked
+        has_nugget = any(term.is_nugget for term in self.terms)
+        if has_nugget or (self._conditioning and self._conditioning.between_nodes == "model"):
+            return "model"
+        return "model" if observations.are_crowded(self.dofs, data, placement) else "interpolate"
+
+    def _equations(
+        self, between_nodes: str, data: observations.Data, placement: observations.Placement
+    ) -> observations.Equations:
+        if between_nodes == "interpolate":
+            return observations.interpolated(self.dofs, data, placement)
+        coupling = self.component_covariance
+        sigma = self.prior.sigma
+        if isinstance(sigma, np.ndarray):
+            strongest = int(coupling.diagonal().argmax())
+            sigma = sigma[strongest :: len(coupling)] / np.sqrt(coupling[strongest, strongest])
+        field = ContinuousField(self.dofs, self.operator, self.terms, sigma, coupling)
+        return continuous_equations(field, data, placement)
+
+    def _unconditioned(self) -> Self:
+        if self._conditioning is None:
+            return self
+        field = copy.copy(self)
+        field.steps = self.steps[: -self._conditioning.step_count]
+        field._mean = self._conditioning.earlier_mean
+        field._conditioning = None
+        return field.with_source(self.source)
+
+    def _warn_if_far_outside(self, point: Array) -> None:
+        low, high = self.dofs.bounds
+        outside = np.linalg.norm(point - np.clip(point, low, high))
+        if outside > FAR_OUTSIDE * self.dofs.diameter and not self._lies_in_domain(point):
+            warn(
+                f"{format_point(point)} lies far outside the domain, which runs from "
+                f"{format_point(low)} to {format_point(high)}. The covariance is that of the "
+                "nearest value."
+            )
+
+    def _lies_in_domain(self, point: Array) -> bool:
+        return self.dofs.has_cells and bool(self.dofs.observation_operator(point[np.newaxis])[1][0])
+
+    def checked_operator(self) -> LinearOperator:
+        """Return H as far as it should have the model's covariance: what `check` compares."""
+        operator = self.source
+        for step in self.steps[: self._checked_step_count]:
+            operator = step(operator)
+        return operator
 
     def with_source(self, source: LinearOperator, *more: Step) -> Self:
         """Return a copy that passes another source through the same steps, and then `more`."""
@@ -344,11 +495,12 @@ class Field(Sampler[Values]):
     def _mean_array(self) -> Array:
         return np.full(self.operator.size, self._mean)
 
-    def _as_row(self, r: object, out: object = None) -> Array:
+    def _as_row(self, r: object, out: object = None, name: str = "r") -> Array:
         """Check both arguments, and return r as a batch of one, shape (1, owned values)."""
         with collective_errors(self.comm):
+            self.dofs.require_unmoved()
             self.dofs.check_out(out)
-            return self.dofs.unwrap("r", r)[np.newaxis]
+            return self.dofs.unwrap(name, r)[np.newaxis]
 
     def _array_or_out(self, rows: Array, out: Values | None) -> Array | Values:
         """Hand a batch of one to the user."""

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dnaspde.core.accuracy import ReferenceModel
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION
 from dnaspde.core.operators.base import LinearOperator, in_batches
 from dnaspde.core.parallel.collectives import Comm, global_max, global_top, owned_range
+from dnaspde.core.terms import ReferenceModel
 
 COINCIDENT = 1e-13  # of the largest coordinate: points nearer than this differ by rounding alone
 MIN_SHARE = 1e-26  # of σ²: a difference with less variance is lost in the values' rounding

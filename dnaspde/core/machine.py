@@ -15,7 +15,7 @@ from pathlib import Path
 
 # The environment variables of Open MPI, MPICH and Slurm, in this order.
 JOB_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-LOCAL_SIZE_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE")
+LOCAL_SIZE_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -23,6 +23,7 @@ CGROUP_LIMIT_FILES = ("memory.max", "memory.limit_in_bytes")  # of cgroups v2 an
 RESET_PEAK_MEMORY = "5"  # the command for /proc/self/clear_refs; see the manual page proc(5)
 
 KIB = 2**10
+MIB = 2**20
 GIB = 2**30
 ALWAYS_FITS = 2**26  # bytes; up to here it is not worth reading the limits from their files
 
@@ -31,18 +32,37 @@ class TooLarge(ValueError, MemoryError):
     """A problem that is refused because it would not fit in memory."""
 
 
-def _count_from_environment(variables: tuple[str, ...]) -> int:
-    """Return the number in the first of these variables that holds one, or else 1."""
+def _count_from_environment(variables: tuple[str, ...], default: int = 1) -> int:
+    """Return the number in the first of these variables that holds one."""
     for variable in variables:
         value = os.environ.get(variable, "")
         if value.isdigit():
             return int(value)
-    return 1
+    return default
 
 
 def launched_ranks() -> int:
     """Return how many processes mpirun or srun says that it started, or 1 without a launcher."""
     return _count_from_environment(JOB_SIZE_VARIABLES)
+
+
+def is_launched_by_srun() -> bool:
+    """Tell whether this process is a task of a Slurm step, and not a rank that mpirun started."""
+    by_mpirun = any(variable in os.environ for variable in LOCAL_SIZE_VARIABLES)
+    return "SLURM_STEP_NUM_TASKS" in os.environ and not by_mpirun
+
+
+def ranks_on_machine() -> int:
+    """Return how many of the launcher's processes share this machine."""
+    if not is_launched_by_srun():
+        return _count_from_environment(LOCAL_SIZE_VARIABLES)
+    # "32(x2),16" stands for 32 tasks on each of two nodes, and 16 on a third.
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    by_node = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
+    node = _count_from_environment(("SLURM_NODEID",), default=0)
+    if node < len(by_node):
+        return by_node[node]
+    return math.ceil(launched_ranks() / _count_from_environment(("SLURM_STEP_NUM_NODES",)))
 
 
 def limit_threads() -> None:
@@ -85,11 +105,18 @@ def _cgroup_limits() -> list[float]:
     return limits
 
 
+def _slurm_limit() -> float:
+    """Return the bytes that a job has on this node, which not every Slurm enforces by cgroups."""
+    per_node = _count_from_environment(("SLURM_MEM_PER_NODE",), default=0)
+    per_cpu = _count_from_environment(("SLURM_MEM_PER_CPU",), default=0)
+    cpus = _count_from_environment(("SLURM_CPUS_ON_NODE",), default=0)
+    return MIB * (per_node or per_cpu * cpus) or math.inf  # 0 asks for all there is
+
+
 def memory() -> float:
     """Return the bytes that this process may use: its share of the machine's, or a lower limit."""
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    ranks_on_machine = _count_from_environment(LOCAL_SIZE_VARIABLES)
-    share = min([installed, *_cgroup_limits()]) / ranks_on_machine
+    share = min([installed, _slurm_limit(), *_cgroup_limits()]) / ranks_on_machine()
     process_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
     if process_limit == resource.RLIM_INFINITY:
         return share

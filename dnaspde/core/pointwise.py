@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import REAL_KINDS, Array, check_finite, check_positive
+from dnaspde.core.arguments import (
+    REAL_KINDS,
+    Array,
+    check_finite,
+    check_positive,
+    names_nearest_keyword,
+)
 from dnaspde.core.dofs import Values
 from dnaspde.core.field import Field
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
@@ -42,7 +48,13 @@ class Transformed(Sampler[Values]):
         return self.field.space  # type: ignore[attr-defined]
 
     def draw(self, seed: int, indices: range) -> Array:
-        rows = self.field.draw(seed, indices)
+        return self._apply_to_rows(self.field.draw(seed, indices))
+
+    def _draw_one(self, seed: int, index: int) -> Array:
+        # Only the Gaussian field is drawn ahead. The function may depend on what the caller does.
+        return self._apply_to_rows(self.field._draw_one(seed, index)[np.newaxis])[0]
+
+    def _apply_to_rows(self, rows: Array) -> Array:
         # An overflow is reported as a value that is not finite, so NumPy need not warn of it.
         with collective_errors(self.comm), np.errstate(over="ignore"):
             for row in rows:
@@ -97,6 +109,7 @@ def log_moments(mean: float, std: float) -> tuple[float, float]:
     return math.log(mean) - log_variance / 2, math.sqrt(log_variance)
 
 
+@names_nearest_keyword
 def lognormal(
     field: Field[Values],
     mean: float | None = None,
@@ -108,7 +121,9 @@ def lognormal(
     """Make a log-normal field from a Gaussian one.
 
     The result is exp(log_mean + log_std (u - m)/σ), where m is the field's mean and σ its model's
-    sigma. Give the `mean` and `std` of the result, or the statistics of its logarithm. With none of
+    standard deviation.
+
+    Give the `mean` and `std` of the result, or the statistics of its logarithm. With none of
     them it is exp(u). For a conditioned field, m, σ and the statistics are all the prior's.
 
     Collective: every rank passes the same numbers.

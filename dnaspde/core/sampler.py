@@ -9,7 +9,7 @@ from typing import Generic
 
 import numpy as np
 
-from dnaspde.core.arguments import FLOAT_BYTES, MAX_INT64, Array, check_int
+from dnaspde.core.arguments import FLOAT_BYTES, MAX_INT64, Array, check_int, names_nearest_keyword
 from dnaspde.core.dofs import Dofs, Values
 from dnaspde.core.machine import require_memory
 from dnaspde.core.operators.base import in_batches
@@ -93,6 +93,7 @@ class Sampler(ABC, Generic[Values]):
             A new array of shape (len(indices), owned values).
         """
 
+    @names_nearest_keyword
     def sample(
         self, seed: int | None = None, index: int = 0, *, out: Values | None = None
     ) -> Values:
@@ -123,6 +124,7 @@ class Sampler(ABC, Generic[Values]):
         seed = self._resolve_seed(seed, index=index)
         return self.dofs.wrap(self._draw_one(seed, index), out)
 
+    @names_nearest_keyword
     def samples(self, count: int, seed: int | None = None, start: int = 0) -> Array:
         """Draw consecutive samples into one array.
 
@@ -160,6 +162,7 @@ class Sampler(ABC, Generic[Values]):
             done += len(batch)
         return rows
 
+    @names_nearest_keyword
     def batches(self, count: int, seed: int | None = None, start: int = 0) -> Iterator[Array]:
         """Draw the rows of `samples` a few at a time, so that memory does not grow with `count`.
 
@@ -204,6 +207,7 @@ class Sampler(ABC, Generic[Values]):
         with collective_errors(self.comm):
             if seed is not None:
                 seed = check_int("seed", seed, most=np.inf)
+            self.dofs.require_unmoved()
         require_same_on_ranks(self.comm, seed=seed, **other_arguments)
         if seed is None:
             seed = fresh_seed(self.comm)

@@ -155,7 +155,14 @@ class _Contest:
             choice = self._vecchia_if_rougher("a grid", embedding.smoothing.share)
             choice = choice or self._vecchia_if_faster(self._grid_cost)
             reason = f"it is the cheapest within tol={self._config.tol:g}"
-        return choice or Choice(plan_grid_embedding(self._config, "embed", embedding), reason)
+        if choice:
+            return choice
+        plan = plan_grid_embedding(self._config, "embed", embedding)
+        assert plan.embedding
+        if self._grid_error == 0 and not plan.embedding.background.fits:  # it had to be refined
+            choice = self._vecchia_if_closer(plan.embedding.background.error)
+            reason = "it comes closest to tol"
+        return choice or Choice(plan, reason)
 
     def _vecchia_if_closer(self, other_error: float) -> Choice | None:
         plan = self._vecchia

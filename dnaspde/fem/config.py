@@ -13,6 +13,7 @@ from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.mesh.dofs import NEGLIGIBLE_WEIGHT, MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.metric import MIN_PROJECTED_SHARE, CellMetric, cell_metric
+from dnaspde.fenics.versions import interpolation_points
 from dnaspde.models.matern import Matern
 from dnaspde.models.model import Model, constant_direction
 
@@ -22,6 +23,7 @@ BoundaryPart = Callable[[Array], Array] | Array | str | int
 BoundaryGroups = dolfinx.mesh.MeshTags | Sequence[BoundaryPart | Sequence[BoundaryPart]]
 PetscOptions = Mapping[str, str | float | None]
 
+FLAT_SHARE_OF_LENGTH = 0.01  # how thick a mesh may be and still count as flat; see `Domain.plane`
 MAX_BORROWED_DEGREE = 2  # of the continuous space in which a discontinuous field is solved for
 
 
@@ -50,6 +52,11 @@ class FieldConfig:
     solver: str = "auto"
     petsc_options: PetscOptions = field(default_factory=dict)
     growth: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.model.is_stationary:
+            shortest = float(np.min(self.model.constant_length))
+            self.domain.max_flat_thickness = FLAT_SHARE_OF_LENGTH * shortest
 
     @property
     def domain(self) -> Domain:
@@ -128,7 +135,7 @@ class FieldConfig:
         """The matrix that evaluates a solution at the field's dofs; None if they are its own."""
         if self.solve_space is self.dofs:
             return None
-        basis = self.solve_space.basis(self.dofs.space.element.interpolation_points)
+        basis = self.solve_space.basis(interpolation_points(self.dofs.space))
         own, solved = np.nonzero(np.abs(basis) > NEGLIGIBLE_WEIGHT)  # places in a cell
         return PetscMatrix.from_entries(
             self.domain.comm,
@@ -138,10 +145,9 @@ class FieldConfig:
             np.tile(basis[own, solved], (self.domain.cell_count, 1)),
         )
 
-    def dof_metrics(self) -> Array | None:
-        """Return WᵀW at the owned dofs, as the mean over their cells; None if it is stationary."""
-        if self.cell_metric is None:
-            return None
+    def dof_metrics(self) -> Array:
+        """Return a varying WᵀW at the owned dofs, as the mean over their cells. Collective."""
+        assert self.cell_metric
         cells = self.dofs.cells
         gdim = self.dofs.dimension
         entries = self.cell_metric.tensors(1).reshape(len(cells), gdim**2)

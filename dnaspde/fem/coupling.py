@@ -1,5 +1,6 @@
 """Samples on a fine and a coarse mesh from one noise, for multilevel Monte Carlo."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,13 +10,16 @@ import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array, warn
-from dnaspde.core.operators.base import LinearOperator
+from dnaspde.core.operators.base import IndependentSum, LinearOperator
+from dnaspde.core.parallel.collectives import collective_errors
+from dnaspde.core.sums import independent_at
 from dnaspde.fem.diagnostics.causes import SMOOTH_MODEL_ADVICE
 from dnaspde.fem.embedding.background_grid import BackgroundGrid
 from dnaspde.fem.embedding.samplers import Embedding, GridEmbedding
 from dnaspde.fem.field import MeshField
 from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fem.plan import SamplerPlan
+from dnaspde.fem.same_model import model_difference
 from dnaspde.fem.spde.restriction import couple_solves
 from dnaspde.fem.spde.sampler import SpdeSampler
 from dnaspde.points.vecchia import approximate
@@ -120,6 +124,8 @@ def coupled(fine_field: MeshField, coarse_field: MeshField) -> Coupled:
             under different boundary conditions.
     """
     _check_compatible(fine_field, coarse_field)
+    if fine_field.summands and coarse_field.summands:
+        return _couple_sums(fine_field, coarse_field)
     if _need_common_factor(fine_field, coarse_field):
         return _couple_by_vecchia(fine_field, coarse_field)
     if fine_field.plan.embedding and coarse_field.plan.embedding:
@@ -138,20 +144,42 @@ def _check_compatible(fine: object, coarse: object) -> None:
         raise ValueError("coupled takes two MeshFields. Transform their samples afterwards.")
     if fine.space.mesh.comm.Compare(coarse.space.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("The two meshes must be on the same ranks.")
-    for name in (
-        ("model", "tol") if _need_common_factor(fine, coarse) else ("method", "model", "tol")
-    ):
+    with collective_errors(fine.comm):
+        fine.dofs.require_unmoved()
+        coarse.dofs.require_unmoved()
+    if not np.array_equal(fine.component_covariance, coarse.component_covariance):
+        raise ValueError("The two spaces must have the same dimension and components.")
+    if fine.summands or coarse.summands:  # their terms are compared as they are coupled
+        if repr(fine.model) != repr(coarse.model):
+            models = f"{fine.model} and {coarse.model}"
+            raise ValueError(f"The two fields must have one model, not {models}.")
+        return
+    for name in ("tol",) if _need_common_factor(fine, coarse) else ("method", "tol"):
         of_fine = getattr(fine, name)
         of_coarse = getattr(coarse, name)
-        # A custom model's repr does not tell its function from another.
-        functions = {getattr(value, "function", None) for value in (of_fine, of_coarse)}
-        if repr(of_fine) != repr(of_coarse) or len(functions) > 1:
+        if of_fine != of_coarse:
             raise ValueError(f"The two fields must have one {name}, not {of_fine} and {of_coarse}.")
-    if (
-        fine.dofs.components != coarse.dofs.components
-        or fine.config.anisotropy_transform.shape != coarse.config.anisotropy_transform.shape
-    ):
+    if fine.config.anisotropy_transform.shape != coarse.config.anisotropy_transform.shape:
         raise ValueError("The two spaces must have the same dimension and components.")
+    difference = model_difference(
+        fine.config.model, fine.config.domain, coarse.config.model, coarse.config.domain
+    )
+    if difference:
+        raise ValueError(f"The two fields must have one model, not {difference}.")
+
+
+def _couple_sums(fine: MeshField, coarse: MeshField) -> Coupled:
+    """Term by term. The nugget is the same at the points that the two have in common."""
+    assert fine.summands and coarse.summands
+    pairs = list(map(coupled, fine.summands.fields, coarse.summands.fields))
+    operators = [[pair.fine.operator, pair.coarse.operator] for pair in pairs]
+    if fine.summands.nugget:
+        point_sets = [exact_points(field.dofs.scalar) for field in (fine, coarse)]
+        sigma = math.sqrt(fine.summands.nugget.variance)
+        operators.append(independent_at(fine.comm, point_sets, sigma))
+    on_fine, on_coarse = map(IndependentSum, zip(*operators))
+    exact = all(pair.exact for pair in pairs)
+    return Coupled(fine.with_source(on_fine), coarse.with_source(on_coarse), exact)
 
 
 def _need_common_factor(fine: MeshField, coarse: MeshField) -> bool:
@@ -167,7 +195,7 @@ def _couple_by_vecchia(fine: MeshField, coarse: MeshField) -> Coupled:
     config = fine.config
     parts = [exact_points(field.config.dofs) for field in (fine, coarse)]
     points = np.vstack(parts)
-    common = approximate(fine.comm, points, config.anisotropy_transform, fine.model, fine.tol)
+    common = approximate(fine.comm, points, config.anisotropy_transform, config.model, fine.tol)
     if not common.meets_tol:
         warn(common.complaint(fine.tol, SMOOTH_MODEL_ADVICE))
     on_fine, on_coarse = np.split(np.arange(len(points)), [len(parts[0])])
@@ -189,7 +217,7 @@ def _couple_embeddings(fine: Embedding, coarse: Embedding) -> _Sources:
         common = GridEmbedding(fine.config, background)
         exact = True
     else:
-        common = type(fine)(fine.config, parts=[fine.config.dofs, coarse.config.dofs])
+        common = type(fine)(fine.config, parts=[fine.config.dofs, coarse.config.dofs]).verified()
         exact = False
     return _Sources(common.onto(fine.config.dofs), common.onto(coarse.config.dofs), exact)
 

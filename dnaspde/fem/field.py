@@ -1,9 +1,11 @@
 """The field on a finite-element mesh."""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -18,32 +20,42 @@ from dnaspde.core.arguments import (
     Array,
     check_bool,
     check_choice,
+    check_covariance_matrix,
     check_finite,
     check_int,
     check_non_negative,
     check_tol,
+    names_nearest_keyword,
 )
-from dnaspde.core.field import Field
-from dnaspde.core.operators.base import BlockDiagonal
-from dnaspde.core.operators.matrices import diagonal_matrix
+from dnaspde.core.operators.components import BlockDiagonal
+from dnaspde.core.operators.matrices import DiagonalMatrix
+from dnaspde.core.operators.precision import SINGULAR, Product
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
+from dnaspde.core.prior import PriorField
+from dnaspde.core.sums import Summands
+from dnaspde.core.terms import Term
 from dnaspde.core.variance import variance_of
 from dnaspde.fem.auto import Choice, choose_method
 from dnaspde.fem.config import BoundaryGroups, FieldConfig, PetscOptions
 from dnaspde.fem.diagnostics import report
-from dnaspde.fem.linalg.matrix import shell_matrix
+from dnaspde.fem.linalg.matrix import from_owned_rows, shell_matrix
 from dnaspde.fem.linalg.solvers import SOLVERS
 from dnaspde.fem.mesh.dofs import MeshDofs, check_space
+from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fem.methods import METHODS, plan_method
 from dnaspde.fem.plan import SamplerPlan
+from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, check_model
+from dnaspde.models.sums import Sum
+from dnaspde.points.preconditioner import vecchia_preconditioner
 
 MAX_GROWTH = 10  # a guard against a mistaken value; useful ones are not far above 1
 
 Mean = float | Sequence[float] | Array | ufl.core.expr.Expr | Callable[[Array], ArrayLike]
 
 
-class MeshField(Field[dolfinx.fem.Function]):
+@names_nearest_keyword
+class MeshField(PriorField[dolfinx.fem.Function]):
     """A Gaussian random field in a DOLFINx function space.
 
     Samples are Functions whose ghost values are up to date. The constructor and all methods are
@@ -52,9 +64,10 @@ class MeshField(Field[dolfinx.fem.Function]):
     Args:
         space: A Lagrange space, continuous or not, or a quadrature space. A mesh stands for its
             space of degree 1. `("DG", 0)` gives the values at the cells' centres. A vector space
-            gets independent components.
+            gets independent components, unless `components` is given.
         model: The covariance, with lengths in the mesh's unit. "embed" and "vecchia" take any
-            model, and the methods that solve by finite elements take a `Matern`.
+            model, and the methods that solve by finite elements take a `Matern`. Each term of a
+            sum is drawn by itself with these options, and a `Nugget` goes with any method.
         method: How samples are drawn.
 
             - "embed" draws on a grid around the mesh by FFT, and interpolates.
@@ -85,12 +98,15 @@ class MeshField(Field[dolfinx.fem.Function]):
             `Function.interpolate` takes it.
         growth: The factor, from 1 to 10, by which the extension's cells widen from one layer to
             the next.
+        components: For a vector space, the covariance matrix of its components at a point, over
+            the model's variance. It must be symmetric and positive semidefinite.
 
     Attributes:
         space: The function space of the samples.
         model: The covariance model.
         tol: The tolerance that was asked for.
-        method: The method in use, which is never "auto".
+        method: The method in use, which is never "auto". Where the terms of a sum have several,
+            they are joined by "+".
         is_automatic: Whether "auto" chose it.
         is_normalised: Whether each value is scaled to the model's variance.
         reason: Why that method was taken.
@@ -104,16 +120,19 @@ class MeshField(Field[dolfinx.fem.Function]):
 
     Warns:
         AccuracyWarning: The field is known to miss `tol`, or the length is so far from the
-            mesh's scale that its unit is in doubt. A solve on the mesh warns of its
-            variance; `check` measures its correlations too.
+            mesh's scale that its unit is in doubt. A solve on the mesh is probed at a few
+            places; `check` probes more.
     """
 
     dofs: MeshDofs
+    is_normalised: bool
+    solver: str | None
+    summands: Summands | None = None  # the terms' fields, if the model is a sum
 
     def __init__(
         self,
         space: dolfinx.mesh.Mesh | dolfinx.fem.FunctionSpace,
-        model: Model,
+        model: Model | Sum,
         *,
         method: str = "auto",
         extension: float = 0.0,
@@ -124,6 +143,7 @@ class MeshField(Field[dolfinx.fem.Function]):
         petsc_options: PetscOptions | None = None,
         mean: Mean = 0.0,
         growth: float = 1.0,
+        components: ArrayLike | None = None,
     ) -> None:
         comm = _communicator_of(space)
         with collective_errors(comm):
@@ -153,32 +173,76 @@ class MeshField(Field[dolfinx.fem.Function]):
         )
 
         dofs = MeshDofs(space)
+        dofs.fix_coordinates()
         self.space = dofs.space
         self.model = model
         self.tol = tol
-        self.config = FieldConfig(
-            dofs.scalar,
-            model,
-            tol,
-            extension=extension,
-            groups=groups,
-            solver=solver,
-            petsc_options=petsc_options,
-            growth=growth,
-        )
+        covariance = _check_components(dofs, components)
         if not isinstance(mean, Real | np.ndarray):
             mean = dofs.evaluate("mean", mean)
-        prior_sigma: float | Array
+        options: dict[str, Any] = {
+            "extension": extension,
+            "groups": groups,
+            "solver": solver,
+            "petsc_options": petsc_options,
+            "growth": growth,
+        }
+        if isinstance(model, Sum | Nugget):
+            self._build_sum(dofs, mean, {"method": method, "normalise": normalise, **options})
+        else:
+            self.config = FieldConfig(dofs.scalar, model, tol, **options)
+            self._build_term(dofs, mean, method, normalise)
+        self._add_components(covariance)
+
+    def _build_term(self, dofs: MeshDofs, mean: ArrayLike, method: str, normalise: bool) -> None:
+        config = self.config
+        model = config.model
+        varying_sigma = None
         if callable(model.sigma):
             varying_sigma = dofs.scalar.evaluate("sigma", model.sigma, positive=True)
-            prior_sigma = np.repeat(varying_sigma, dofs.components)
-        else:
-            varying_sigma = None
-            prior_sigma = model.sigma
+        sigma = model.deviation if varying_sigma is None else model.deviation * varying_sigma
 
         self._plan_sampler(method, normalise)
-        super().__init__(dofs, self.plan.source, mean, prior_sigma)
-        self._add_steps(varying_sigma)
+        metrics = None if config.is_stationary else config.dof_metrics
+        terms = [Term(model, config.anisotropy_transform, metrics, self.plan.solves_on_mesh)]
+        super().__init__(dofs, self.plan.source, mean, sigma, terms)
+        for transfer in self.plan.transfers:
+            self._pass_through(transfer)
+        if self.is_normalised:
+            self._normalise()
+        self._checked_step_count = len(self.steps)
+        if varying_sigma is not None:
+            self._pass_through(DiagonalMatrix(varying_sigma))
+        if not self._is_checked:
+            report.warn_of_method(config, self.plan, self.checked_operator(), self.is_normalised)
+
+    def _build_sum(self, dofs: MeshDofs, mean: ArrayLike, options: dict[str, Any]) -> None:
+        terms, nugget = split_off_nugget(self.model)
+        fields = [MeshField(dofs.scalar.space, term, tol=self.tol, **options) for term in terms]
+        self.summands = summands = Summands(dofs.comm, exact_points(dofs.scalar), fields, nugget)
+        self.method = summands.method
+        self.reason = summands.joined("reason")
+        self.description = summands.joined("description")
+        self.is_automatic = options["method"] == "auto"
+        self.is_normalised = all(field.is_normalised for field in fields)
+        self.solver = next((field.solver for field in fields if field.solver), None)
+        super().__init__(dofs, summands.operator, mean, summands.sigma, summands.terms)
+
+    def _add_components(self, covariance: Array | None) -> None:
+        """Make the scalar field a vector one."""
+        count = self.dofs.components
+        sigma = self.prior.sigma
+        mixing = None
+        if covariance is not None:
+            self.component_covariance = covariance
+            squares, axes = np.linalg.eigh(covariance)
+            mixing = axes * np.sqrt(np.maximum(squares, 0)) @ axes.T
+            sigma = np.full(self.operator.size, sigma)
+        if isinstance(sigma, np.ndarray):
+            sigma = np.kron(sigma, np.sqrt(self.component_covariance.diagonal()))
+            self.prior = self.prior._replace(sigma=sigma)
+        if count > 1 or mixing is not None:
+            self._add(lambda inner: BlockDiagonal(inner, count, mixing))
 
     def check(self, probes: int | None = None) -> Check:
         """Measure the covariance error, from exact columns of H Hᵀ where it is likely to be worst.
@@ -200,11 +264,12 @@ class MeshField(Field[dolfinx.fem.Function]):
         with collective_errors(self.comm):
             if probes is not None:
                 probes = check_int("probes", probes, 1)
+            self.dofs.require_unmoved()
         require_same_on_ranks(self.comm, probes=probes)
-        operator = self.source
-        for step in self.steps[: self._checked_step_count]:
-            operator = step(operator)
-        return report.check(self.config, self.plan, operator, probes)
+        if self.summands:
+            checks = [field.check(probes) for field in self.summands.fields]
+            return self.summands.check(checks, self.tol, probes)
+        return report.check(self.config, self.plan, self.checked_operator(), probes)
 
     def covariance_matrix(self) -> PETSc.Mat:
         """Return the covariance H Hᵀ as a matrix-free PETSc matrix.
@@ -221,6 +286,52 @@ class MeshField(Field[dolfinx.fem.Function]):
         # petsc4py's stubs give its constants the type int, and then refuse an int.
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # type: ignore[arg-type]
         return matrix
+
+    def precision_matrix(self) -> PETSc.Mat:
+        """Return the precision (H Hᵀ)⁻¹ as a PETSc matrix, distributed like `covariance_matrix`.
+
+        Collective, as is each product with the matrix.
+
+        Returns:
+            An assembled sparse matrix for "vecchia". Otherwise a matrix-free one, whose products
+            are those of `apply_precision`.
+
+        Raises:
+            ValueError: The covariance is known to be singular.
+        """
+        precision = self._precision()
+        comm = self.space.mesh.comm
+        if precision.assemble:
+            matrix = from_owned_rows(comm, precision.assemble())
+        else:
+            size = self.operator.size
+            matrix = shell_matrix(comm, (size, size), precision.apply, precision.apply)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # type: ignore[arg-type]
+        return matrix
+
+    def _preconditioner(self) -> Product:
+        """A Vecchia precision, or a Robin one for a solve that does not follow the model's lines.
+
+        The first keeps the iterations flat. With the second they grow about as h^-0.5, since the
+        two covariances differ at the boundary.
+        """
+        dofs = self.dofs.scalar
+        points = exact_points(dofs)
+        if self.summands or not self.plan.solves_on_mesh:
+            return vecchia_preconditioner(self.comm, points, self.terms)
+        config = self.config
+        if dofs.size_global > config.solve_space.size_global:
+            raise ValueError(
+                f'{SINGULAR}: the space has more values than the solve. Use method="vecchia".'
+            )
+        robin = None
+        if config.is_stationary:
+            with suppress(ValueError):  # the two shores of a slit may share their points
+                return vecchia_preconditioner(self.comm, points, self.terms)
+        if dofs.is_continuous:
+            plain = dataclasses.replace(config, extension=0.0, groups=None, growth=1.0)
+            robin = plan_method(plain, "robin").source.precision()
+        return robin.apply if robin else vecchia_preconditioner(self.comm, points, self.terms)
 
     def noise_matrix(self) -> PETSc.Mat:
         """Return the H of u = mean + H z as a matrix-free PETSc matrix.
@@ -244,7 +355,7 @@ class MeshField(Field[dolfinx.fem.Function]):
         return field.with_source(plan.operator)
 
     def _plan_sampler(self, method: str, normalise: bool) -> None:
-        """Set the method up, warn of its known errors, and record what was chosen."""
+        """Set the method up, and record what was chosen."""
         report.warn_of_units(self.config)
         self.is_automatic = method == "auto"
         if self.is_automatic:
@@ -253,7 +364,7 @@ class MeshField(Field[dolfinx.fem.Function]):
             choice = Choice(plan_method(self.config, method), "it was asked for")
         self.reason = choice.reason
         self.is_normalised = bool(normalise or choice.normalise)
-        report.warn_of_method(self.config, choice.plan, self.is_normalised or choice.is_checked)
+        self._is_checked = choice.is_checked
         self._adopt(choice.plan)
 
     def _adopt(self, plan: SamplerPlan) -> None:
@@ -262,32 +373,28 @@ class MeshField(Field[dolfinx.fem.Function]):
         self.description = plan.description
         self.solver = plan.solutions.solver if plan.solutions else None
 
-    def _add_steps(self, varying_sigma: Array | None) -> None:
-        """Take the plan's scalar source to the values in the user's space."""
-        for transfer in self.plan.transfers:
-            self._pass_through(transfer)
-        if self.is_normalised:
-            self._normalise()
-        # Up to here the field should have the model's covariance, so `check` stops here.
-        self._checked_step_count = len(self.steps)
-        if varying_sigma is not None:
-            self._pass_through(diagonal_matrix(varying_sigma))
-        components = self.dofs.components
-        if components > 1:
-            self._add(lambda inner: BlockDiagonal(inner, components))
-
     def _normalise(self) -> None:
         variance, _ = variance_of(self.operator, self.comm, tol=self.tol)
         with collective_errors(self.comm):
             if not variance.all():
                 raise ValueError('normalise cannot mend "dirichlet", which is 0 on the boundary.')
-        self._pass_through(diagonal_matrix(np.sqrt(self.model.variance / variance)))
+        self._pass_through(DiagonalMatrix(np.sqrt(self.model.variance / variance)))
 
 
 def _communicator_of(space: object) -> MPI.Comm:
     """The communicator of a mesh or a space. Anything else is refused by each rank on its own."""
     mesh = getattr(space, "mesh", space)
     return getattr(mesh, "comm", MPI.COMM_SELF)
+
+
+def _check_components(dofs: MeshDofs, components: ArrayLike | None) -> Array | None:
+    count = dofs.components
+    matrix = None
+    with collective_errors(dofs.comm):
+        if components is not None:
+            matrix = check_covariance_matrix("components", components, count)
+    require_same_on_ranks(dofs.comm, components=None if matrix is None else matrix.tolist())
+    return matrix
 
 
 def _check_petsc_options(options: object) -> PetscOptions:

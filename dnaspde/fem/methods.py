@@ -88,8 +88,7 @@ def plan_grid_embedding(
 ) -> SamplerPlan:
     """Draw on a grid around the mesh by FFT. Pass `embedding` if the grid is chosen already."""
     _refuse_if(straight_line_refusal(config, method))
-    if embedding is None:
-        embedding = GridEmbedding(config)
+    embedding = (embedding or GridEmbedding(config)).verified()
     source = embedding.onto(config.dofs)
     return SamplerPlan(method, embedding.describe(), source, embedding=embedding)
 
@@ -97,7 +96,7 @@ def plan_grid_embedding(
 def plan_box_embedding(config: FieldConfig, method: str) -> SamplerPlan:
     """Draw on a distributed box around the mesh by finite-element DNA."""
     _refuse_if(straight_line_refusal(config, method))
-    embedding = BoxEmbedding(config)
+    embedding = BoxEmbedding(config).verified()
     source = embedding.onto(config.dofs)
     return SamplerPlan(
         method, embedding.describe(), source, solutions=embedding.spde, embedding=embedding

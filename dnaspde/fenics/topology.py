@@ -4,6 +4,7 @@ import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.fenics.versions import cell_nodes
 
 
 def owned_cell_count(mesh: dolfinx.mesh.Mesh) -> int:
@@ -20,7 +21,7 @@ def original_cell_indices(mesh: dolfinx.mesh.Mesh) -> Array:
     try:
         return mesh.topology.original_cell_index[:count]
     except RuntimeError:
-        return mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:count]].sum(axis=1)
+        return mesh.geometry.input_global_indices[cell_nodes(mesh)[:count]].sum(axis=1)
 
 
 def global_dof_indices(space: dolfinx.fem.FunctionSpace) -> Array:

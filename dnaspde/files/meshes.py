@@ -4,7 +4,6 @@ import itertools
 import os
 from collections import defaultdict
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,32 +13,16 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dnaspde.core.arguments import Array, check_positive, warn
+from dnaspde.core.arguments import Array, check_positive, names_nearest_keyword, warn
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fenics.topology import exterior_facets
-from dnaspde.files.readers.cleanup import domain_cells
-from dnaspde.files.readers.geo import read_geo
+from dnaspde.fenics.versions import create_mesh, facet_nodes
+from dnaspde.files.readers.cleanup import domain_cells, groups_of
+from dnaspde.files.readers.formats import SCRIPT_ENDING, read_raw_mesh
 from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellKind, GroupName, RawMesh, corner_keys
 from dnaspde.files.readers.splitting import geometry_degree
-
-# For each file ending, in lower case, the module of dnaspde.files.readers whose
-# `read(path) -> RawMesh` parses it. A new format needs such a module and a line here; that
-# package's docstring says what `read` must do. A module is imported only when a file needs it,
-# since meshio and h5py are slow to load.
-READERS = {
-    ".msh": "msh",
-    ".xdmf": "xdmf",
-    ".xmf": "xdmf",
-    ".vtu": "vtk",
-    ".vtk": "vtk",
-    ".mesh": "medit",
-    ".meshb": "vtk",  # Medit's binary files go through meshio, as VTK's do
-    ".inp": "abaqus",
-    ".stl": "stl",
-}
-# A Gmsh script is not in the table: it is run, not parsed, and it alone takes a cell size.
-SCRIPT_ENDING = ".geo"
+from dnaspde.files.source import MeshSource
 
 Groups = dict[GroupName, Array]
 
@@ -56,8 +39,13 @@ class _MeshHeader:
     nodes_in_file: int
 
 
+@names_nearest_keyword
 def read_mesh(
-    path: str | os.PathLike[str], comm: MPI.Comm | None = None, *, cell_size: float | None = None
+    path: str | os.PathLike[str],
+    comm: MPI.Comm | None = None,
+    *,
+    cell_size: float | None = None,
+    region: str | int | None = None,
 ) -> dolfinx.mesh.Mesh:
     """Read a mesh from a file and distribute it.
 
@@ -68,12 +56,15 @@ def read_mesh(
     Collective: the first rank reads the whole file, and an error is raised on every rank.
 
     Args:
-        path: The file. Its ending, in either case, gives the format: .msh (Gmsh), .xdmf or .xmf,
-            .vtu or .vtk, .mesh or .meshb (Medit), .inp (Abaqus), .stl, or .geo. A .geo file is
-            run as a Gmsh script, which can run any command: open only those that you trust.
+        path: The file. Its ending, in either case, gives the format: Gmsh, XDMF, VTK's family,
+            Abaqus, Exodus, MED, CGNS, Nastran, Medit, TetGen, Triangle, UGRID, DOLFIN, STL, PLY or
+            OBJ; docs/meshes.md lists the endings. A .geo file is run as a Gmsh script, which can
+            run any command: open only those that you trust.
         comm: The ranks that share the mesh, by default `MPI.COMM_WORLD`.
         cell_size: For a .geo file only, Gmsh's largest cell size, in the unit of the coordinates.
             By default the script's own sizes hold.
+        region: The name or number of a group of cells in the file, such as one soil layer. The
+            domain is then those cells alone.
 
     Returns:
         The mesh. Its attribute `boundary_groups` maps the numbers and names of the file's groups
@@ -82,12 +73,12 @@ def read_mesh(
 
     Raises:
         ValueError: An argument is invalid; the file is missing, cut short or of an unsupported
-            kind; a coordinate is not finite or a cell has no volume; or a .geo file cannot be
-            meshed, also because gmsh is not installed.
+            kind; a coordinate is not finite, or cells overlap or have no volume; or the library
+            that reads the format is not installed.
 
     Warns:
-        UserWarning: Mixed cells, prisms, pyramids or collapsed cells were split into simplices,
-            or the file may be cut short or hold only the boundary of its domain.
+        UserWarning: Cells were split into simplices or left out; the file may be cut short or
+            hold only the boundary of its domain; or a script overrides `cell_size`.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm):
@@ -100,9 +91,11 @@ def read_mesh(
             cell_size = check_positive("cell_size", cell_size)
             if path.suffix.lower() != SCRIPT_ENDING:
                 raise ValueError(f"cell_size is for .geo files; {path} is meshed already.")
-        root_header = None
+        if not isinstance(region, str | int | None):
+            raise ValueError(f"region must be a group's name or number, not {region!r:.60}.")
+        root_header = source = None
         if comm.rank == 0:
-            points, cells, root_header = _read_domain(path, cell_size)
+            points, cells, root_header, source = _read_domain(path, cell_size, region)
 
     header = messages.bcast(comm, root_header)
     assert header is not None
@@ -115,15 +108,18 @@ def read_mesh(
     mesh = _create_mesh(comm, points, cells, header)
     # The writers tell by this count the file's own nodes from those that were added after them.
     mesh.nodes_in_file = header.nodes_in_file  # type: ignore[attr-defined]
+    mesh.source = source  # type: ignore[attr-defined]  # None but on the first rank
     mesh.boundary_groups = _owned_facets(mesh, header.groups)  # type: ignore[attr-defined]
     return mesh
 
 
-def _read_domain(path: Path, cell_size: float | None) -> tuple[Array, Array, _MeshHeader]:
+def _read_domain(
+    path: Path, cell_size: float | None, region: GroupName | None
+) -> tuple[Array, Array, _MeshHeader, MeshSource]:
     """The first rank's part: the domain's points, its cells, and the header for the others."""
     try:
-        raw = _read_raw_mesh(path, cell_size)
-        points, block = domain_cells(raw)
+        raw = read_raw_mesh(path, cell_size)
+        points, block = domain_cells(raw, region)
     except (ValueError, OSError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ValueError(f"Cannot read {path}: {cause}") from error
@@ -134,27 +130,9 @@ def _read_domain(path: Path, cell_size: float | None) -> tuple[Array, Array, _Me
         notices=raw.notices,
         nodes_in_file=len(raw.points),
     )
-    return points, block.nodes, header
-
-
-def _read_raw_mesh(path: Path, cell_size: float | None) -> RawMesh:
-    """Hand the file to the reader for its ending."""
-    ending = path.suffix.lower()
-    if not path.is_file():
-        path.stat()  # raises the system's own reason, if the path is missing or out of reach
-        raise ValueError("it is not a file.")
-    known_endings = (SCRIPT_ENDING, *READERS)
-    if ending not in known_endings:
-        raise ValueError(f"its ending is not one of {', '.join(known_endings)}.")
-    if path.stat().st_size == 0:
-        raise ValueError("it is empty.")
-    if ending == SCRIPT_ENDING:
-        return read_geo(path, cell_size)
-    reader = import_module(f"dnaspde.files.readers.{READERS[ending]}")
-    try:
-        return reader.read(path)
-    except (IndexError, KeyError, OverflowError) as error:
-        raise ValueError(f"it is cut short, or is no valid {ending} file ({error!r}).") from error
+    node_numbers = np.arange(len(raw.points)) if raw.node_numbers is None else raw.node_numbers
+    source = MeshSource(path.absolute(), node_numbers, np.asarray(block.numbers), raw.as_msh)
+    return points, block.nodes, header, source
 
 
 def _create_mesh(
@@ -168,14 +146,7 @@ def _create_mesh(
     element = basix.ufl.element("Lagrange", cell, degree, variant, shape=(header.gdim,))
     # Lines and surfaces in a higher dimension may branch, so a facet has any number of cells.
     may_branch = CELL_SHAPES[cell].dimension != header.gdim
-    max_cells_per_facet = None if may_branch else 2
-    return dolfinx.mesh.create_mesh(
-        comm,
-        cells,
-        ufl.Mesh(element),
-        points,
-        max_facet_to_cell_links=max_cells_per_facet,  # type: ignore[arg-type]
-    )
+    return create_mesh(comm, cells, ufl.Mesh(element), points, may_branch)
 
 
 def _corners_per_facet(cell_type: basix.CellType) -> int:
@@ -196,8 +167,8 @@ def _facet_groups(raw: RawMesh, cell: str) -> Groups:
         if block.dimension != facet_dimension:
             continue
         subsets = list(itertools.combinations(range(block.corners.shape[1]), corner_count))
-        for name in block.groups:
-            tables[name] += [block.corners[:, subset] for subset in subsets]
+        for name, members in groups_of(block, raw):
+            tables[name] += [members.corners[:, subset] for subset in subsets]
     return {name: np.vstack(parts) for name, parts in tables.items() if parts}
 
 
@@ -206,8 +177,7 @@ def _owned_facets(mesh: dolfinx.mesh.Mesh, groups: Groups) -> Groups:
     if not groups:
         return {}
     facets = exterior_facets(mesh)
-    facet_nodes = dolfinx.mesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
-    local_corners = facet_nodes[:, : _corners_per_facet(mesh.basix_cell())]
+    local_corners = facet_nodes(mesh, facets)[:, : _corners_per_facet(mesh.basix_cell())]
     corners = mesh.geometry.input_global_indices[local_corners]  # as the file's nodes
 
     owned = {}

@@ -58,7 +58,7 @@ class Stored:
 
 
 def load(path: str | os.PathLike[str]) -> Stored:
-    """Read the samples that `dnaspde sample` wrote.
+    """Read the samples that `dnaspde sample` or `save` wrote.
 
     It needs no DOLFINx and is not collective: each process that calls it reads all samples into
     memory.
@@ -94,6 +94,8 @@ def _file_with_samples(path: Path) -> Path:
     store = store_path(path)
     if store.exists():
         return store
+    if path.suffix.lower() == ".xdmf" and path.with_suffix(".h5").exists():  # beside a link
+        return path.with_suffix(".h5")
     if path.suffix.lower() == ".xdmf" and path.exists():
         raise ValueError(f"Cannot load {path}: its samples are in {store}, which is missing.")
     return path

@@ -46,6 +46,7 @@ class FFTSampler(LinearOperator):
 
     Attributes:
         variance: The variance that the field has at every point.
+        negative_share: What dropping the negative entries has added to that, over σ².
     """
 
     def __init__(
@@ -60,6 +61,11 @@ class FFTSampler(LinearOperator):
 
         # The real transform counts each frequency twice, as k and -k, but for 0 and period/2.
         self._paired = slice(1, (periods[0] + 1) // 2)
+        self.negative_share = 0.0
+        if spectrum.min() < 0:
+            self.negative_share = -sum(
+                part[part < 0].sum() for part in (spectrum, spectrum[self._paired])
+            )
         np.maximum(spectrum, 0, out=spectrum)
         spectrum *= variance
         self.variance = float(spectrum.sum() + spectrum[self._paired].sum())

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import scipy
@@ -18,12 +19,17 @@ from dnaspde.core.arguments import (
     check_choice,
     check_non_negative,
     check_tol,
+    names_nearest_keyword,
     warn,
 )
 from dnaspde.core.field import Field
 from dnaspde.core.increments import Pair, range_over_pairs
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import CsrMatrix
+from dnaspde.core.operators.precision import Product
+from dnaspde.core.prior import PriorField
+from dnaspde.core.sums import Summands
+from dnaspde.core.terms import Term
 from dnaspde.grid.covariance import (
     REPORT_PROBES,
     GridCovariance,
@@ -41,7 +47,10 @@ from dnaspde.grid.padding import (
     require_periodisable,
     shortest_periods,
 )
+from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, check_model
+from dnaspde.models.sums import Sum
+from dnaspde.points.preconditioner import vecchia_preconditioner
 
 METHODS = ("auto", "dna", "periodic", "circulant")
 
@@ -52,6 +61,8 @@ AUTO_TOL_SHARES = (1, 0.7, 0.3)
 CEIL_TOL = 1e-9  # steps; keeps rounding from adding a step to an extension of whole steps
 
 LONGER_PERIOD_ADVICE = 'Use method="auto", or a larger extension.'
+
+SUM_PROBES = 32
 
 
 def extended_cells(grid: Grid, extension: float) -> Periods:
@@ -67,7 +78,8 @@ def dna_periods(grid: Grid, extension: float) -> Periods:
     return tuple(2 * cells for cells in extended_cells(grid, extension))
 
 
-class GridField(Field[Array]):
+@names_nearest_keyword
+class GridField(PriorField[Array]):
     """A stationary Gaussian random field on a regular grid, drawn by FFT.
 
     Samples are arrays in the grid's shape. The field lives in one process and does not use MPI,
@@ -75,7 +87,8 @@ class GridField(Field[Array]):
 
     Args:
         grid: The points.
-        model: The covariance model. Its parameters must not vary with position.
+        model: The covariance model. Its parameters must not vary with position. Each term of a
+            sum is drawn by itself with these options.
         method: How the period of the FFT is chosen.
 
             - "auto": the shortest FFT-friendly period whose error is within `tol`. With an
@@ -99,7 +112,7 @@ class GridField(Field[Array]):
         method: The method in use. "auto" is reported as "dna".
         reason: Why that method is used.
         description: The size of the FFT, in words.
-        period: The period along each axis, in the grid's unit.
+        period: The period along each axis, in the grid's unit. For a sum, the longest.
         padding: The period over twice the extent, along the axis where that is largest.
 
     Raises:
@@ -109,13 +122,17 @@ class GridField(Field[Array]):
 
     Warns:
         AccuracyWarning: The error is above `tol`, or a circulant embedding had negative
-            eigenvalues that were set to 0.
+            eigenvalues that were set to 0. "periodic" warns only of its variance.
     """
+
+    period: tuple[float, ...]
+    padding: float
+    summands: Summands | None = None  # the terms' fields, if the model is a sum
 
     def __init__(
         self,
         grid: Grid,
-        model: Model,
+        model: Model | Sum,
         *,
         method: str = "auto",
         extension: float = 0.0,
@@ -132,6 +149,13 @@ class GridField(Field[Array]):
         if method == "circulant" and (extension or truncate):
             raise ValueError('"circulant" finds its own padding: drop extension and truncate.')
 
+        self.grid = grid
+        self.model = model
+        if isinstance(model, Sum | Nugget):
+            options = {"method": method, "extension": extension, "truncate": truncate}
+            self._build_sum(mean, options)
+            return
+
         if method != "auto":
             self.reason = "it was asked for"
         elif extension or truncate:
@@ -141,8 +165,6 @@ class GridField(Field[Array]):
             self.reason = f"this is the shortest fast period within tol={self.tol:g}"
         self.method = "dna" if method == "auto" else method
 
-        self.grid = grid
-        self.model = model
         self._grid_covariance = grid_covariance(grid, model)
         require_fft_memory(grid.shape, periods=grid.shape)  # refuse a huge grid before any search
         if method == "circulant":
@@ -151,7 +173,20 @@ class GridField(Field[Array]):
             self._build_with_shortest_periods()
         else:
             self._build_on_extended_box(extension)
-        super().__init__(GridDofs(grid), self._prior_operator, mean, model.constant_sigma)
+        terms = [Term(model, model.anisotropy_transform(grid.dimension))]
+        super().__init__(GridDofs(grid), self._prior_operator, mean, model.deviation, terms)
+
+    def _build_sum(self, mean: ArrayLike, options: dict[str, Any]) -> None:
+        terms, nugget = split_off_nugget(self.model)
+        fields = [GridField(self.grid, term, tol=self.tol, **options) for term in terms]
+        dofs = GridDofs(self.grid)
+        self.summands = summands = Summands(dofs.comm, self.grid.points, fields, nugget)
+        self.method = summands.method
+        self.reason = summands.joined("reason")
+        self.description = summands.joined("description")
+        self.period = max((field.period for field in fields), default=self.grid.extent)
+        self.padding = max((field.padding for field in fields), default=0.5)
+        super().__init__(dofs, summands.operator, mean, summands.sigma, summands.terms)
 
     @cached_property
     def error(self) -> float:
@@ -159,6 +194,8 @@ class GridField(Field[Array]):
 
         It is that of the field before any conditioning.
         """
+        if self.summands:
+            return self.check().max_error
         if self._has_separable_spectrum and self.method != "circulant":
             # The images are the only error, and summing them is cheaper than an FFT.
             return self._grid_covariance.periodisation_error(self._periods, probes=REPORT_PROBES)
@@ -172,9 +209,13 @@ class GridField(Field[Array]):
         Returns:
             The largest error over σ², the points that have it, its likely cause, and advice.
         """
-        anisotropy_transform = self.model.anisotropy_transform(self.grid.dimension)
+        if self.summands:
+            checks = [field.check() for field in self.summands.fields]
+            return self.summands.check(checks, self.tol, SUM_PROBES)
+        model = self._grid_covariance.model
+        anisotropy_transform = model.anisotropy_transform(self.grid.dimension)
         probe = CovarianceProbe(
-            self._prior_operator, self.comm, self.grid.points, self.model, anisotropy_transform
+            self._prior_operator, self.comm, self.grid.points, model, anisotropy_transform
         )
         corners = _probe_corners(self._grid_covariance)
         probe.probe([int(np.ravel_multi_index(corner, self.grid.shape)) for corner in corners])
@@ -190,7 +231,7 @@ class GridField(Field[Array]):
         distances = np.linalg.norm(anisotropy_transform * self.grid.steps, axis=0)
         strides = [math.prod(self.grid.shape[axis + 1 :]) for axis in range(self.grid.dimension)]
         pairs = [Pair(0, stride, distance) for stride, distance in zip(strides, distances)]
-        return range_over_pairs(self._prior_operator, self.comm, self.model, pairs)
+        return range_over_pairs(self._prior_operator, self.comm, self._grid_covariance.model, pairs)
 
     def components(self) -> dict[tuple[int, ...], Field[Array]]:
         """Split the field into its 2^d independent Dirichlet and Neumann fields.
@@ -205,8 +246,8 @@ class GridField(Field[Array]):
         Raises:
             ValueError: The method is not "dna", or the model's principal axes are not the grid's.
         """
-        if self.method != "dna" or not self._grid_covariance.is_aligned:
-            raise ValueError('Only method "dna" has components, if the model follows the axes.')
+        if self.summands or self.method != "dna" or not self._grid_covariance.is_aligned:
+            raise ValueError('Only method "dna" has components, for one model along the axes.')
         whole_period = self._fft_sampler(self._periods, shape=self._periods)
         fields = {}
         for key in itertools.product((0, 1), repeat=self.grid.dimension):
@@ -215,8 +256,11 @@ class GridField(Field[Array]):
                 for is_sine, count, period in zip(key, self.grid.shape, self._periods)
             ]
             operator = Composed(_kronecker_product(factors), whole_period)
-            fields[key] = Field(self.dofs, operator, 0.0, self.model.constant_sigma)
+            fields[key] = Field(self.dofs, operator, 0.0, self.model.deviation, self.terms)
         return fields
+
+    def _preconditioner(self) -> Product:
+        return vecchia_preconditioner(self.comm, self.dofs.owned_points, self.terms)
 
     def _build_circulant(self) -> None:
         periods, spectrum = circulant_embedding(self._grid_covariance, self.tol)
@@ -238,8 +282,18 @@ class GridField(Field[Array]):
         else:
             periods = extended_cells(self.grid, extension)
         shape = tuple(min(period, count) for period, count in zip(periods, self.grid.shape))
-        self._use_sampler(self._fft_sampler(periods, shape))
-        self._warn_if_above_tol(LONGER_PERIOD_ADVICE)
+        sampler = self._fft_sampler(periods, shape)
+        self._use_sampler(sampler)
+        if self.method == "dna":
+            self._warn_if_above_tol(LONGER_PERIOD_ADVICE)
+            return
+        # That opposite faces are alike is what "periodic" asks for. A wrong variance is not.
+        ratio = sampler.variance / self.model.variance
+        if abs(ratio - 1) > self.tol:
+            warn(
+                f"The variance is {ratio:.4g} times the model's, which misses tol={self.tol:g}. "
+                "The period is short beside the length, or the spectrum is truncated."
+            )
 
     def _warn_if_above_tol(self, advice: str) -> None:
         if self.error > self.tol:

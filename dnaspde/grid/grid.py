@@ -5,20 +5,30 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import Array, check_finite, check_int, check_per_axis, check_positive
+from dnaspde.core.arguments import (
+    Array,
+    check_finite,
+    check_int,
+    check_per_axis,
+    check_positive,
+    names_nearest_keyword,
+)
 from dnaspde.core.dofs import ArrayDofs
-from dnaspde.core.operators.matrices import csr_from_table
+from dnaspde.core.operators.matrices import DiagonalMatrix, csr_from_table
 from dnaspde.grid.interpolation import multilinear
 
 MIN_POINTS_PER_AXIS = 2  # the two ends
+NEAR_STEPS = 4  # to each side of a point, within which its nearest grid points are looked for
 BOUNDARY_TOL = 1e-9  # of the extent: how far rounding may put a boundary point outside
 
 
+@names_nearest_keyword
 @dataclass(frozen=True, init=False)
 class Grid:
     """Evenly spaced points from `origin` to `origin + extent`, both ends included.
@@ -109,6 +119,28 @@ class GridDofs(ArrayDofs):
     @property
     def owned_points(self) -> Array:
         return self.grid.points
+
+    @cached_property
+    def bounds(self) -> Array:
+        return np.array([self.grid.origin, np.add(self.grid.origin, self.grid.extent)])
+
+    def mass_matrix(self) -> DiagonalMatrix:
+        """Return the weights of the trapezoidal rule."""
+        by_axis = (
+            step * np.pad(np.ones(count - 2), 1, constant_values=0.5)
+            for step, count in zip(self.grid.steps, self.shape)
+        )
+        return DiagonalMatrix(reduce(np.kron, by_axis))
+
+    def points_of(self, indices: Array) -> Array:
+        steps_from_origin = np.column_stack(np.unravel_index(indices, self.shape))
+        return self.grid.origin + self.grid.steps * steps_from_origin
+
+    def candidates_near(self, points: Array) -> Array:
+        cells = np.floor((points - self.grid.origin) / self.grid.steps).astype(int)
+        box = np.indices([2 * NEAR_STEPS] * self.dimension).reshape(self.dimension, -1).T
+        near = np.unique(cells, axis=0)[:, np.newaxis] + box + 1 - NEAR_STEPS
+        return np.unique(np.ravel_multi_index(tuple(near.T), self.shape, mode="clip"))
 
     def nearest(self, point: Array) -> int:
         in_steps = (point - self.grid.origin) / self.grid.steps

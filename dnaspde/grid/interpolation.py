@@ -20,6 +20,9 @@ TRIAL_COORDINATES = {
     3: np.array([0, 0.25, 0.5, 1]),
 }
 TRIAL_CELLS = 4  # in a row along the first axis, whose centres are trial points too
+FAR_DISTANCES = 40  # at which further pairs are tried, up to where the correlation has fallen to
+FAR_CORRELATION = 0.02
+MEASURED_LAGS = 24  # along each axis evenly spaced, and as many again evenly in their logarithm
 
 # The search for the longest step halves a first step, by a number of times that need not be whole.
 LONGEST_STEP_CORRELATION = 0.8  # neighbours are at least this correlated, whatever tol; empirical
@@ -145,6 +148,26 @@ def interpolation_error(model: Model, dimension: int, step: float) -> float:
 
     The grid has the same `step` along every axis, in correlation lengths.
     """
+    return max(_near_error(model, dimension, step), _far_error(model, dimension, step))
+
+
+def _far_error(model: Model, dimension: int, step: float) -> float:
+    """Between cells' centres at any distance. For a smooth model it peaks near one length."""
+    reach = max(1.0, model.effective_range(FAR_CORRELATION) / step)
+    counts = np.unique(np.geomspace(1, reach, FAR_DISTANCES).round())
+    directions = np.tril(np.ones((dimension, dimension)))  # along an edge and along the diagonals
+    lags = np.concatenate([np.zeros((1, dimension)), *np.multiply.outer(counts, directions)])
+    between_corners = (corners(dimension)[:, np.newaxis] - corners(dimension)).reshape(
+        -1, dimension
+    )
+    distances = np.linalg.norm(lags[:, np.newaxis] + between_corners, axis=2)
+    covariances = model.correlation(step * distances).mean(axis=1)
+    expected = model.correlation(step * np.linalg.norm(lags, axis=1))
+    return float(np.abs(covariances / covariances[0] - expected).max())
+
+
+def _near_error(model: Model, dimension: int, step: float) -> float:
+    """The part of `interpolation_error` between points that are a few steps apart."""
     trial = _trial_problem(dimension)
 
     def correlation(distances: Array) -> Array:
@@ -157,11 +180,39 @@ def interpolation_error(model: Model, dimension: int, step: float) -> float:
     return float(np.abs(rescaled - correlation(trial.trial_distances)).max())
 
 
-def longest_step(model: Model, dimension: int, tol: float) -> float:
-    """Find the longest step, in correlation lengths, with an interpolation error within `tol`."""
+def longest_step(model: Model, dimension: int, tol: float, all_pairs: bool = False) -> float:
+    """Find the longest step, in correlation lengths, with an interpolation error within `tol`.
+
+    Unless `all_pairs` is set that is the error between near points, which for a rough model or a
+    large `tol` is about the whole. The step decides a seed's samples, so the default must stay.
+    """
     first_step = model.effective_range(LONGEST_STEP_CORRELATION)
+    error = interpolation_error if all_pairs else _near_error
 
     def is_enough(halvings: float) -> bool:
-        return interpolation_error(model, dimension, first_step / 2**halvings) <= tol
+        return error(model, dimension, first_step / 2**halvings) <= tol
 
     return first_step / 2 ** bisect_smallest(is_enough, FIRST_HALVINGS, limit=MAX_HALVINGS)
+
+
+def error_between_centres(model: Model, steps: Array, first_column: Array) -> float:
+    """Measure a sampler's error, from its period too, once it is interpolated to cells' centres.
+
+    Args:
+        model: The covariance that it should have.
+        steps: The grid's, in correlation lengths.
+        first_column: The covariance of the first grid point with all, in the grid's shape.
+    """
+    covariances = first_column
+    offsets = []
+    for axis, (step, count) in enumerate(zip(steps, first_column.shape)):
+        spread = [
+            np.linspace(1, count - 1, MEASURED_LAGS),
+            np.geomspace(1, count - 1, MEASURED_LAGS),
+        ]
+        lags = np.unique(np.rint(spread)).astype(int) - 1
+        before, at, after = (covariances.take(abs(lags + shift), axis) for shift in (-1, 0, 1))
+        covariances = (before + 2 * at + after) / 4
+        offsets.append(step * lags)
+    distances = np.linalg.norm(np.meshgrid(*offsets, indexing="ij"), axis=0)
+    return float(np.abs(covariances / covariances.flat[0] - model.correlation(distances)).max())

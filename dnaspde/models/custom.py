@@ -9,7 +9,13 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import MAX_AXES, Array, check_finite_array, check_int
+from dnaspde.core.arguments import (
+    MAX_AXES,
+    Array,
+    check_finite_array,
+    check_int,
+    names_nearest_keyword,
+)
 from dnaspde.models.model import Length, Model
 
 # A spectral density is tabulated at wavenumbers that are evenly spaced in their logarithm. The
@@ -62,6 +68,7 @@ class Custom(Model):
         return check_finite_array("The function's result", values).reshape(np.shape(x))
 
 
+@names_nearest_keyword
 @dataclass(frozen=True, kw_only=True, repr=False)
 class CovarianceFunction(Custom):
     """A covariance that is given as a function of distance: C(r) = σ² function(r/ℓ).
@@ -94,6 +101,7 @@ class CovarianceFunction(Custom):
         return self._evaluate(r) / self._peak
 
 
+@names_nearest_keyword
 @dataclass(frozen=True, kw_only=True, repr=False)
 class SpectralDensity(Custom):
     """A covariance that is given by its spectrum: C(δ) = σ² ∫ function(|s|) exp(2πi s·δ/ℓ) ds.

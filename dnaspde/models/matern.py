@@ -7,16 +7,21 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from dnaspde.core.arguments import Array, check_positive
+from dnaspde.core.arguments import Array, check_positive, names_nearest_keyword
 from dnaspde.models.model import Mixture, Model, mixed
 
 MAX_BESSEL_ORDER = 15  # beyond it K_ν overflows where ρ still differs from 1
+
+# At these ν, ρ is a polynomial in x = κr, given from the highest power down, times exp(-x).
+POLYNOMIALS = {0.5: (1,), 1.5: (1, 1), 2.5: (1 / 3, 1, 1)}
+MAX_EXPONENT = 800  # exp(-x) is 0 from here on
 
 # The quadrature behind `Matern.mixture`, in the logarithm t of a Gaussian's squared width.
 LOG_WEIGHT_CUTOFF = 45  # it ends where the weights are below exp(-45) of their peak
 MIN_LOG_SQUARED_WIDTH = -200  # or here, which limits the number of terms for a tiny ν
 
 
+@names_nearest_keyword
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Matern(Model):
     """The Matérn covariance, C(r) = σ² 2^(1-ν)/Γ(ν) (κr)^ν K_ν(κr), with κ = √(2ν)/ℓ.
@@ -63,6 +68,9 @@ class Matern(Model):
         if self.nu > MAX_BESSEL_ORDER:
             return mixed(self.mixture, r)
         x = math.sqrt(2 * self.nu) * r
+        if self.nu in POLYNOMIALS:
+            x = np.minimum(x, MAX_EXPONENT)
+            return np.polyval(POLYNOMIALS[self.nu], x) * np.exp(-x)
         with np.errstate(all="ignore"):
             # kve(ν, x) is K_ν(x) exp(x), so the factor in front of it takes exp(-x).
             log_factor = self.nu * np.log(x / 2) - x - scipy.special.gammaln(self.nu)

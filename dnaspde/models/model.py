@@ -1,6 +1,7 @@
 """What all covariance models share: lengths, their axes, and the standard deviation."""
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from dnaspde.core.arguments import Array, check_finite, check_per_axis, check_positive
 from dnaspde.models.axes import MAX_LENGTHS, axes_along, rotated_axes
+from dnaspde.models.sums import Sum, Summable
 
 # One number, or one for each axis. A model keeps it as a float, or a tuple of several.
 PerAxis: TypeAlias = float | Sequence[float]
@@ -60,11 +62,11 @@ def mixed(mixture: Mixture, r: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Model(ABC):
+class Model(Summable, ABC):
     """A covariance C(δ) = σ² ρ(r), where r is the offset δ measured in correlation lengths.
 
-    Models are frozen, and nothing that they do is collective. A subclass gives the correlation ρ,
-    and its `density` and `mixture` if it has them.
+    Models are frozen and can be added, and nothing that they do is collective. A subclass gives the
+    correlation ρ, and its `density` and `mixture` if it has them.
 
     Attributes:
         length: The correlation length ℓ, in the unit of the coordinates: one number, or one for
@@ -187,6 +189,11 @@ class Model(ABC):
         return 1.0 if callable(self.sigma) else self.sigma
 
     @property
+    def deviation(self) -> float:
+        """The standard deviation √C(0), with σ = 1 if `sigma` varies with position."""
+        return math.sqrt(self.variance)
+
+    @property
     def axis_count(self) -> int:
         """The number of lengths that were given: 1 for an isotropic model."""
         return len(entries_of(self.length))
@@ -275,7 +282,7 @@ class Model(ABC):
 
     def record(self) -> dict[str, Any]:
         """Return the model's name and parameters for JSON. A callable is written as "function"."""
-        names = [field.name for field in dataclasses.fields(self)]
+        names = [field.name for field in dataclasses.fields(self) if field.init]
         own_names = [name for name in names if name not in SHARED_PARAMETERS]
         record: dict[str, Any] = {"name": type(self).__name__}
         for name in (*own_names, *SHARED_PARAMETERS):
@@ -310,8 +317,7 @@ def constant_direction(direction: object, dimension: int) -> Array:
 
 def check_model(model: object) -> None:
     """Raise ValueError unless the argument is a covariance model."""
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | Sum):
         raise ValueError(
-            "model must be a Matern, Gaussian, Cauchy, CovarianceFunction or SpectralDensity, "
-            f"not {model!r:.60}."
+            f"model must be a Matern, another of dnaspde's models or a sum, not {model!r:.60}."
         )

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dnaspde.core.arguments import Array
+from dnaspde.core.arguments import Array, names_nearest_keyword
 from dnaspde.models.model import Mixture, Model
 
 # The quadrature behind `Cauchy.mixture`, in log s.
@@ -15,6 +15,7 @@ MIN_LOG_RATE = -76  # far below 1/r² even at r = 1e15, where `effective_range` 
 LOG_RATE_STEP = 0.25  # fine enough for the rule to be exact to rounding
 
 
+@names_nearest_keyword
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Gaussian(Model):
     """The Gaussian or squared-exponential covariance, C(r) = σ² exp(-r²/(2ℓ²)).
@@ -45,6 +46,7 @@ class Gaussian(Model):
         return np.ones(1), np.ones(1)
 
 
+@names_nearest_keyword
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Cauchy(Model):
     """The Cauchy covariance, C(r) = σ²/(1 + r²/ℓ²).

@@ -17,6 +17,7 @@ from dnaspde.files.writers.layout import Layout
 
 # The vertices of what is drawn of each cell, in VTK's order: the cell itself, or a solid's facets.
 FACES = {
+    "point": [[0]],
     "interval": [[0, 1]],
     "triangle": [[0, 1, 2]],
     "quadrilateral": [[0, 1, 2, 3]],
@@ -35,6 +36,8 @@ CONTOUR_LEVELS = 64
 MIN_TRUE_ASPECT = 0.05  # a thinner area is stretched to fill its panel
 MAX_BOX_ELONGATION = 10  # a 3D panel's longest side over its shortest
 BOX_ZOOM = 0.8  # leaves room for a 3D panel's labels
+MARKERS_AREA = 6e4  # of all scattered points together, in square points
+MARKER_AREA_RANGE = (1, 60)
 TICK_INTERVALS_2D = 4
 TICK_INTERVALS_3D = 2
 
@@ -63,9 +66,10 @@ class Canvas:
 
         points = layout.points[self._shown]
         extent = np.ptp(points, axis=0)
-        varies = extent > FLAT_AXIS_RTOL * extent.max()
+        varies = extent >= FLAT_AXIS_RTOL * extent.max()
+        varies[1:] &= extent[1:] > 0  # a single point is drawn over x
         self.axis_names = [name for name, kept in zip("xyz", varies) if kept]
-        self.points = points[:, varies]
+        self.points = points[:, varies][:, : len(self.axis_names)]  # a fourth is not shown
 
         self.faces, cell_of_face = _visible_faces(layout.cell, cells)
         self._cell_of_face = cell_of_face if layout.on_cells else None
@@ -73,9 +77,10 @@ class Canvas:
             self.points = self.points[self.faces.ravel()]
             self.faces = np.arange(self.faces.size).reshape(self.faces.shape)
 
+        self._is_cloud = layout.cell == "point"
         has_polygons = self.faces.shape[1] > 2
         self.is_line = len(self.axis_names) == 1
-        self.is_area = len(self.axis_names) == 2 and has_polygons
+        self.is_area = len(self.axis_names) == 2 and (has_polygons or self._is_cloud)
 
     @property
     def aspect(self) -> float:
@@ -105,12 +110,23 @@ class Canvas:
         values = values[self._shown]
         if self._cell_of_face is not None:
             values = np.repeat(values[self._cell_of_face], self.faces.shape[1])
-        if self.is_line:
+        if self._is_cloud:
+            self._draw_points(axes, values, colours, label)
+        elif self.is_line:
             self._draw_line(axes, values, label)
         elif self.is_area:
             self._draw_area(axes, values, colours)
         else:
             self._draw_in_3d(axes, values, colours)
+
+    def _draw_points(self, axes: Axes, values: Array, colours: ScalarMappable, label: str) -> None:
+        area = np.clip(MARKERS_AREA / len(values), *MARKER_AREA_RANGE)
+        if self.is_line:
+            axes.scatter(self.points[:, 0], values, area, label=label)
+            return
+        axes.scatter(*self.points.T, s=area, c=colours.to_rgba(values), linewidths=0)  # type: ignore[misc]
+        if self.is_area:
+            axes.set_aspect("equal" if self.aspect > MIN_TRUE_ASPECT else "auto")
 
     def _draw_line(self, axes: Axes, values: Array, label: str) -> None:
         # A NaN after each cell breaks the line there, so that separate pieces stay apart.

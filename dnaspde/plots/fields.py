@@ -1,7 +1,7 @@
 """Pictures of samples, and of what `check()` found."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +12,10 @@ from matplotlib.figure import Figure
 
 from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import Array
+from dnaspde.core.terms import Term, correlation_of_sum
 from dnaspde.files.writers.layout import Layout
-from dnaspde.models.model import Model
 from dnaspde.plots.canvas import Canvas
-from dnaspde.plots.saving import check_picture, save_figure
-
-__all__ = ["check_picture", "plot_check", "plot_fields"]
+from dnaspde.plots.saving import save_figure
 
 DIVERGING_COLOURS = "RdBu_r"
 SEQUENTIAL_COLOURS = "viridis"
@@ -40,14 +38,16 @@ VARIANCE_AXIS_MARGIN = 0.02  # over σ²
 MODEL_CURVE_POINTS = 400
 
 
-def plot_fields(path: Path, layout: Layout, fields: Mapping[str, Array], title: str) -> None:
-    """Save a picture with a panel for each field, on one colour scale. Lines share one panel.
+def draw_fields(
+    layout: Layout, fields: Mapping[str, Array], title: str, same_scale: bool = True
+) -> Figure:
+    """Make a picture with a panel for each field. Lines share one panel.
 
     Args:
-        path: The picture's file.
-        layout: The mesh or grid.
+        layout: The mesh, grid or points.
         fields: Each field's label, and its values in the layout's order, shape (layout.size,).
         title: The text above all panels.
+        same_scale: Whether all panels have one colour scale.
     """
     canvas = Canvas(layout)
     colours = _field_colours(fields)
@@ -62,17 +62,22 @@ def plot_fields(path: Path, layout: Layout, fields: Mapping[str, Array], title: 
         for label, values in fields.items():
             canvas.draw(panel, values, colours, label)
         panel.set_ylabel("value")
-        panel.legend()
-    else:
-        for panel, (label, values) in zip(panels, fields.items()):
-            canvas.draw(panel, values, colours)
-            panel.set_title(label, fontsize="medium")
+        if any(fields):
+            panel.legend()
+        return figure
+    for panel, (label, values) in zip(panels, fields.items()):
+        own_colours = colours if same_scale else _field_colours({label: values})
+        canvas.draw(panel, values, own_colours)
+        panel.set_title(label, fontsize="medium", parse_math=False)
+        if not same_scale:
+            figure.colorbar(own_colours, ax=panel, shrink=COLOUR_BAR_SHRINK)
+    if same_scale:
         figure.colorbar(colours, ax=panels, shrink=COLOUR_BAR_SHRINK, label="value")
-    save_figure(figure, path)
+    return figure
 
 
 def plot_check(
-    path: Path, layout: Layout, variance: Array, found: Check, model: Model, title: str
+    path: Path, layout: Layout, variance: Array, found: Check, terms: Sequence[Term], title: str
 ) -> None:
     """Save a picture of the variance, and of the covariance at the worst probes against distance.
 
@@ -81,7 +86,7 @@ def plot_check(
         layout: The mesh or grid.
         variance: The field's variance over σ² in the layout's order, shape (layout.size,).
         found: The result of `check()`. If it is `variance_only`, so is the picture.
-        model: The model whose correlation is drawn for comparison.
+        terms: The model, whose correlation is drawn for comparison.
         title: The text above the panels.
     """
     canvas = Canvas(layout)
@@ -91,7 +96,7 @@ def plot_check(
     else:
         figure = _titled_figure(CHECK_FIGURE_SIZE, title)
         _draw_variance(figure, canvas.add_panel(figure, 1, 2, 1), canvas, variance)
-        _draw_covariances(figure.add_subplot(1, 2, 2), found, model)
+        _draw_covariances(figure.add_subplot(1, 2, 2), found, terms)
     save_figure(figure, path)
 
 
@@ -108,11 +113,11 @@ def _figure_size(rows: int, columns: int, aspect: float) -> tuple[float, float]:
 
 
 def _field_colours(fields: Mapping[str, Array]) -> ScalarMappable:
-    """Return a scale that is symmetric about 0 if any value is negative, and else sequential."""
+    """Return a scale that is symmetric about 0 for values of both signs, and else sequential."""
     low = min(values.min() for values in fields.values())
     high = max(values.max() for values in fields.values())
     colour_map = SEQUENTIAL_COLOURS
-    if low < 0:
+    if low < 0 < high:
         high = max(-low, high)
         low = -high
         colour_map = DIVERGING_COLOURS
@@ -142,14 +147,17 @@ def _draw_variance(figure: Figure, axes: Axes, canvas: Canvas, variance: Array) 
         colour_bar.ax.set_yscale("linear")  # or each side of 1 would get half of the bar
 
 
-def _draw_covariances(axes: Axes, check: Check, model: Model) -> None:
+def _draw_covariances(axes: Axes, check: Check, terms: Sequence[Term]) -> None:
     for probe, (distances, covariances) in check.curves.items():
         coordinates = np.round(probe, LABEL_DECIMALS) + 0.0  # adding 0 turns -0 into 0
         where = ", ".join(f"{x:.3g}" for x in coordinates)
         axes.plot(distances, covariances, ".", markersize=3, label=f"from ({where})")
     max_distance = max(distances.max() for distances, _ in check.curves.values())
     distances = np.linspace(0, max_distance, MODEL_CURVE_POINTS)
-    axes.plot(distances, model.correlation(distances), "k", linewidth=1.2, label="model")
+    # Along the first term's first axis, in whose length the distances are told.
+    step = np.linalg.pinv(terms[0].transform)[:, 0]
+    curve = correlation_of_sum(terms, np.outer(distances, step))
+    axes.plot(distances, curve, "k", linewidth=1.2, label="model")
     axes.set(xlabel="distance / length", ylabel="covariance / σ²")
     axes.set_title("covariance with the worst probes", size="medium")
     axes.legend(fontsize="small", markerscale=2.5)

@@ -4,14 +4,15 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array, check_finite_array
-from dnaspde.core.dofs import ArrayDofs, format_point
+from dnaspde.core.dofs import ArrayDofs
 
 MAX_DIMENSION = 4
-SAME_POINT = 1e-12  # of the largest coordinate: nearer than this, two points are one
 
 
 class PointDofs(ArrayDofs):
     """One value for each row of `points`, which is checked and copied."""
+
+    has_cells = False
 
     def __init__(self, points: object) -> None:
         given = check_finite_array("points", points)
@@ -32,14 +33,8 @@ class PointDofs(ArrayDofs):
         return int(np.linalg.norm(self._points - point, axis=1).argmin())
 
     def observation_operator(self, points: Array) -> tuple["scipy.sparse.csr_array", Array]:
-        """There are no cells to interpolate in, so each observation must be at a point."""
-        distances, indices = scipy.spatial.KDTree(self._points).query(points)
-        is_found = distances <= SAME_POINT * np.abs(self._points).max()
-        if not is_found.all():
-            first = int(np.argmin(is_found))
-            raise ValueError(
-                f"points[{first}] = {format_point(points[first])} is not one of the field's "
-                "points. Make the PointField with the observations' places among its points."
-            )
+        """There are no cells to interpolate in, so a point takes the value at the nearest."""
+        _, indices = scipy.spatial.KDTree(self._points).query(points)
         entries = np.ones(len(points)), indices, np.arange(len(points) + 1)
-        return scipy.sparse.csr_array(entries, shape=(len(points), self.size_global)), is_found
+        matrix = scipy.sparse.csr_array(entries, shape=(len(points), self.size_global))
+        return matrix, np.ones(len(points), bool)

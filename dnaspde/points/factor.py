@@ -15,8 +15,9 @@ import scipy
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import LinearOperator, Variance, in_batches
+from dnaspde.core.operators.precision import SINGULAR, Precision, from_whitening
 from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import Comm, block_range
+from dnaspde.core.parallel.collectives import Comm, block_range, owned_range
 from dnaspde.core.parallel.exchange import Exchange
 from dnaspde.core.random.streams import NormalStreams
 from dnaspde.points.neighbours import Rows
@@ -177,6 +178,38 @@ class VecchiaFactor(LinearOperator):
     def approximate_diagonal(self) -> Variance:
         return Variance(np.full(self.size, self._sigma**2), self.variance_error)
 
+    def precision(self) -> Precision | None:
+        """Q = (I - B)ᵀ D⁻² (I - B)/σ², unless some sites were left out."""
+        comm = self._comm
+        if not has_all_sites(comm, self.size, self.site_count):
+            return None
+        own_count = len(self._system.scales)
+        is_one_each = np.array_equal(np.sort(self._wanted_slots), np.arange(own_count))
+        if not all(comm.allgather(is_one_each)):
+            return None
+        owned = owned_range(comm, self.size)
+        indices = np.zeros((self._system.weights.shape[1], 1), np.int64)
+        indices[self._wanted_slots, 0] = owned
+        for exchange in self._exchanges:
+            exchange.forward(indices)
+        return from_whitening(comm, self.whitening_rows(self._wanted_slots, indices[:, 0]))
+
+    def whitening_rows(self, slots: Array, columns: Array) -> "scipy.sparse.csr_array":
+        """These own slots' rows of H⁻¹, with a column that `columns` gives for each slot."""
+        weights = self._system.weights[slots]
+        shape = (len(slots), self.site_count)
+        earlier = scipy.sparse.csr_array(
+            (weights.data, columns[weights.indices], weights.indptr), shape
+        )
+        own = scipy.sparse.csr_array(
+            (np.ones(len(slots)), (np.arange(len(slots)), columns[slots])), shape
+        )
+        return scipy.sparse.csr_array((own - earlier) / self._system.scales[slots, np.newaxis])
+
+    def slots_of(self, indices: Array) -> Array:
+        """The slots of some of this rank's values."""
+        return self._wanted_slots[indices]
+
     def _solve(self, work: Array, values: Array) -> None:
         for rows, exchange in zip(self._stage_rows, self._exchanges):
             self._system.forward(work, rows)
@@ -193,6 +226,14 @@ class VecchiaFactor(LinearOperator):
             self._noise_exchange.transpose(work)
             self._system.unload(work, self._noise_slots, noise[first : first + WIDTH])
         return noise
+
+
+def has_all_sites(comm: Comm, size: int, site_count: int) -> bool:
+    """Tell whether there is a value for each site. More would be singular. Collective."""
+    count = comm.allreduce(size)
+    if count > site_count:
+        raise ValueError(f"{SINGULAR}: some of its values share a point, and so are equal.")
+    return count == site_count
 
 
 def _renumber(indices: Array, new_indices: Array) -> None:

@@ -6,21 +6,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dnaspde.core.accuracy import Check, CovarianceProbe
-from dnaspde.core.arguments import Array, check_int, check_tol, warn
+from dnaspde.core.arguments import Array, check_int, check_tol, names_nearest_keyword, warn
 from dnaspde.core.dofs import PADDED_DIMENSION
-from dnaspde.core.field import Field
 from dnaspde.core.increments import increment_range
-from dnaspde.core.operators.matrices import diagonal_matrix
+from dnaspde.core.operators.matrices import DiagonalMatrix
+from dnaspde.core.operators.precision import Product
+from dnaspde.core.prior import PriorField
+from dnaspde.core.sums import Summands
+from dnaspde.core.terms import Term
+from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, check_model
+from dnaspde.models.sums import Sum
 from dnaspde.points.dofs import PointDofs
 from dnaspde.points.ordering import search_tree
+from dnaspde.points.preconditioner import vecchia_preconditioner
 from dnaspde.points.vecchia import approximate
 
 SMOOTH_MODEL_ADVICE = 'A smooth model is cheap on a GridField, or with a MeshField\'s "embed".'
 INCREMENT_PROBES = 24  # of the points with the nearest neighbours, and again of the others
 
 
-class PointField(Field[Array]):
+@names_nearest_keyword
+class PointField(PriorField[Array]):
     """A Gaussian random field at scattered points, by the Vecchia approximation (Vecchia 1988).
 
     It needs neither DOLFINx nor MPI, and lives in one process. A sample is an array with a value
@@ -29,8 +36,8 @@ class PointField(Field[Array]):
 
     Args:
         points: Coordinates, shape (n, d) with d from 1 to 4. Shape (n,) means d = 1.
-        model: Any stationary covariance, with lengths in the points' unit. Its `sigma` may be a
-            function of x.
+        model: Any stationary covariance or sum, with lengths in the points' unit. A `sigma` may be
+            a function of x.
         tol: The largest error of the covariance, divided by σ², to aim for. Neighbours are added
             until the probed error meets it.
         mean: A number, an array of shape (n,), or a function of x. As in DOLFINx, x has the shape
@@ -51,33 +58,45 @@ class PointField(Field[Array]):
     """
 
     method = "vecchia"
+    summands: Summands | None = None  # the terms' fields, if the model is a sum
 
     def __init__(
         self,
         points: ArrayLike,
-        model: Model,
+        model: Model | Sum,
         tol: float = 0.02,
         mean: ArrayLike | Callable[[Array], ArrayLike] = 0.0,
     ) -> None:
         dofs = PointDofs(points)
         check_model(model)
-        if not model.is_stationary:
-            raise ValueError(f"The length of {model} varies, which needs a MeshField.")
         self.points = dofs.owned_points
         self.model = model
         self.tol = check_tol(tol)
-        self._transform = model.anisotropy_transform(dofs.dimension)
-        sigma = _sigma_at(dofs, model)
         if callable(mean):
             mean = _evaluate(dofs, "mean", mean)
+        if isinstance(model, Sum | Nugget):
+            structured, nugget = split_off_nugget(model)
+            fields = [PointField(self.points, term, tol) for term in structured]
+            self.summands = summands = Summands(dofs.comm, self.points, fields, nugget)
+            self.description = summands.joined("description")
+            super().__init__(dofs, summands.operator, mean, summands.sigma, summands.terms)
+            return
 
+        if not model.is_stationary:
+            raise ValueError(f"The length of {model} varies, which needs a MeshField.")
+        self._transform = model.anisotropy_transform(dofs.dimension)
+        sigma = _sigma_at(dofs, model)
         self._vecchia = approximate(dofs.comm, self.points, self._transform, model, self.tol)
         self.description = self._vecchia.description
-        super().__init__(dofs, self._vecchia.operator, mean, sigma)
+        terms = [Term(model, self._transform)]
+        super().__init__(dofs, self._vecchia.operator, mean, sigma * model.deviation, terms)
         if isinstance(sigma, np.ndarray):
-            self._pass_through(diagonal_matrix(sigma))
+            self._pass_through(DiagonalMatrix(sigma))
         if not self._vecchia.meets_tol:
             warn(self._vecchia.complaint(self.tol, SMOOTH_MODEL_ADVICE))
+
+    def _preconditioner(self) -> Product:
+        return vecchia_preconditioner(self.comm, self.dofs.owned_points, self.terms)
 
     def check(self, probes: int | None = None) -> Check:
         """Measure the covariance error, from exact columns of H Hᵀ where it is likely to be worst.
@@ -97,8 +116,12 @@ class PointField(Field[Array]):
         """
         if probes is not None:
             probes = check_int("probes", probes, 1)
+        if self.summands:
+            checks = [field.check(probes) for field in self.summands.fields]
+            return self.summands.check(checks, self.tol, probes)
         vecchia = self._vecchia
-        probe = CovarianceProbe(self.source, self.comm, self.points, self.model, self._transform)
+        model = self.terms[0].model
+        probe = CovarianceProbe(self.source, self.comm, self.points, model, self._transform)
         probe.search(lambda: vecchia.probe_scores, probes)
 
         scaled = self.points @ self._transform.T
@@ -108,7 +131,7 @@ class PointField(Field[Array]):
         anywhere = np.argsort(-vecchia.probe_scores[-1])[:INCREMENT_PROBES]
         centres = np.union1d(tightest, anywhere).tolist()
         increments = increment_range(
-            self.source, self.comm, self.points, self.model, self._transform, centres
+            self.source, self.comm, self.points, model, self._transform, centres
         )
         cause, advice = vecchia.diagnosis(SMOOTH_MODEL_ADVICE)
         return probe.result(increments).explained(self.tol, cause, advice)
@@ -121,8 +144,9 @@ def _evaluate(dofs: PointDofs, name: str, function: Callable[[Array], object]) -
 
 
 def _sigma_at(dofs: PointDofs, model: Model) -> float | Array:
+    """A varying `sigma` at the points. A constant one is part of the model's variance."""
     if not callable(model.sigma):
-        return model.sigma
+        return 1.0
     sigma = _evaluate(dofs, "sigma", model.sigma)
     if (sigma <= 0).any():
         raise ValueError(f"sigma must be above 0 everywhere, not {sigma.min():g}.")

@@ -9,10 +9,11 @@ import scipy
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import Variance
+from dnaspde.core.operators.precision import Precision, from_whitening
 from dnaspde.core.operators.sample_parallel import SampleParallel
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, SerialComm, owned_range
-from dnaspde.points.factor import VecchiaFactor
+from dnaspde.points.factor import VecchiaFactor, has_all_sites
 from dnaspde.points.neighbours import Rows
 from dnaspde.points.ordering import Ordering
 
@@ -49,6 +50,16 @@ class ReplicatedFactor(SampleParallel):
         other = ReplicatedFactor(self._comm, self._whole, self._wanted[indices], self._own_sites)
         other.variance_error = self.variance_error
         return other
+
+    def precision(self) -> Precision | None:
+        """As for a `VecchiaFactor`, from this rank's rows alone."""
+        if not has_all_sites(self._comm, self.size, self.site_count):
+            return None
+        slots = self._whole.slots_of(np.concatenate(messages.allgather(self._comm, self._wanted)))
+        if len(np.unique(slots)) < len(slots):
+            return None
+        rows = self._whole.whitening_rows(self._whole.slots_of(self._wanted), np.argsort(slots))
+        return from_whitening(self._comm, rows)
 
     def approximate_diagonal(self) -> Variance:
         return Variance(

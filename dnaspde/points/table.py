@@ -8,7 +8,7 @@ scale gets the same relative accuracy, about 1e-12 for a Matérn model.
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.models.model import Model
+from dnaspde.core.terms import ReferenceModel
 
 PIECE_BITS = 4  # 16 pieces for each doubling of the squared distance
 DEGREE = 5
@@ -27,7 +27,7 @@ class SemivariogramTable:
         first_piece: The leading bits of the squared distances in the first piece.
     """
 
-    def __init__(self, model: Model, shortest: float, longest: float) -> None:
+    def __init__(self, model: ReferenceModel, shortest: float, longest: float) -> None:
         self.first_piece = _piece_of(shortest**2) - 2
         pieces = np.arange(self.first_piece, _piece_of(longest**2) + 3, dtype=np.int64)
         edges = (pieces << SHIFT).view(float)

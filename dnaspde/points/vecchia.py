@@ -19,7 +19,7 @@ from dnaspde.core.machine import require_memory
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.random.hashing import uniform_hash
-from dnaspde.models.model import Model
+from dnaspde.core.terms import ReferenceModel
 from dnaspde.points.factor import ENTRY_COST, SITE_COST, VecchiaFactor
 from dnaspde.points.neighbours import CandidateSearch, kriging_rows
 from dnaspde.points.ordering import Ordering, coarse_to_fine
@@ -110,7 +110,9 @@ def _first_neighbours(dimension: int, tol: float) -> float:
     return FIRST_NEIGHBOURS[dimension - 1] * max(1, REFERENCE_TOL / tol) ** (1 / ERROR_RATE)
 
 
-def approximate(comm: Comm, points: Array, transform: Array, model: Model, tol: float) -> Vecchia:
+def approximate(
+    comm: Comm, points: Array, transform: Array, model: ReferenceModel, tol: float
+) -> Vecchia:
     """Add neighbours until the probed error meets `tol`, or more would not help. Collective.
 
     Args:
@@ -176,7 +178,7 @@ class _Tabulated:
 class _Problem:
     """What all attempts share: the order, who owns which site, and the tables."""
 
-    def __init__(self, comm: Comm, points: Array, model: Model) -> None:
+    def __init__(self, comm: Comm, points: Array, model: ReferenceModel) -> None:
         self._comm = comm
         self._sigma = math.sqrt(model.variance)
         parts = messages.allgather(comm, points)
@@ -232,7 +234,7 @@ class _Problem:
         return probe.result()
 
 
-def _table_for(model: Model, ordering: Ordering) -> SemivariogramTable:
+def _table_for(model: ReferenceModel, ordering: Ordering) -> SemivariogramTable:
     shortest = float(ordering.radii[-1])
     diameter = float(np.linalg.norm(np.ptp(ordering.sites, axis=0)))
     return SemivariogramTable(model, shortest, max(diameter, shortest))

@@ -12,7 +12,7 @@ import dolfinx
 import numpy as np
 from tqdm import tqdm
 
-from dnaspde.core.arguments import AccuracyWarning
+from dnaspde.core.arguments import AccuracyWarning, names_nearest_keyword
 from dnaspde.core.parallel.collectives import Comm, collective_errors, require_same_on_ranks
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.fem.config import FieldConfig
@@ -27,6 +27,7 @@ from dnaspde.studies.results import Study
 PAPER_MODEL = Matern(nu=1, length=0.25)
 
 
+@names_nearest_keyword
 def compare(
     domain: StudyDomain = (1.0, 1.0),
     model: Matern | None = None,

@@ -53,7 +53,7 @@ class DiagonalCovariance:
         points = self._restrict(field.dofs.owned_points.T).T
         scaled_points = points @ field.config.anisotropy_transform.T
         distances = np.linalg.norm(scaled_points[:, np.newaxis] - scaled_points, axis=2)
-        self._model_correlation = field.model.correlation(distances)  # (count, count)
+        self._model_correlation = field.config.model.correlation(distances)  # (count, count)
 
     def exact_error(self) -> float:
         """Return the largest error over σ², from the columns of H Hᵀ at the diagonal's dofs."""

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from dnaspde import load
+from dnaspde.files.writers.hdf5 import checksum
 from tests.programs import dnaspde, environment, python, python_command
 
 RUN = "sample box:24x24 --nu 1 --length 0.2 --method dna --seed 4"
@@ -60,6 +61,7 @@ def assert_first_of(path, unbroken, count=None):
         ("xdmf", signal.SIGKILL, 1, "2"),
         ("xdmf", signal.SIGTERM, 2, "1"),
         ("npz", signal.SIGKILL, 1, "1"),
+        ("npz", signal.SIGUSR1, 1, "1"),
         ("vtu", signal.SIGTERM, 1, "3 --ensembles 3"),
     ],
 )
@@ -67,10 +69,11 @@ def test_a_run_that_was_stopped_is_readable_and_resumes(
     tmp_path, unbroken, ending, number, ranks, again
 ):
     path = tmp_path / f"a.{ending}"
-    with under_way(f"{RUN} -n {COUNT}", path, ranks) as job:
+    flags = "--stopped-code 75" if number == signal.SIGUSR1 else ""
+    with under_way(f"{RUN} -n {COUNT} {flags}", path, ranks) as job:
         job.send_signal(number)
         message = job.communicate(timeout=60)[1]
-    assert job.returncode
+    assert job.returncode == 75 if flags else job.returncode
     assert number == signal.SIGKILL or message.count("--resume") == 1
     assert_first_of(path, unbroken)
     assert "--resume" in dnaspde(f"{RUN} -n {COUNT} -o {path}", code=2).err
@@ -140,6 +143,7 @@ def test_a_run_from_another_random_stream_is_not_continued(tmp_path):
     dnaspde(f"{RUN} -n 2 -o a.xdmf", cwd=tmp_path)
     with h5py.File(tmp_path / "a.h5", "r+") as file:
         file["samples/1"][:] *= -1
+        file["checksums"][1] = checksum(file["samples/1"][:])
     assert "random stream" in dnaspde(f"{RUN} -n 4 -o a.xdmf --resume", cwd=tmp_path, code=2).err
 
 
@@ -157,7 +161,7 @@ def test_a_failure_on_one_rank_ends_the_job_with_one_message(tmp_path):
     lines = (
         "from mpi4py import MPI; from dnaspde.core.random.streams import NormalStreams\n"
         "def fail(*_): raise MemoryError('no more')\n"
-        "if MPI.COMM_WORLD.rank == 1: NormalStreams.rows = fail"
+        "if MPI.COMM_WORLD.rank == 1: NormalStreams.__init__ = fail"
     )
     done = patched(lines, f"{RUN} -o a.npz", ranks=3, cwd=tmp_path, code=1, timeout=60)
     assert re.findall("error: .*", done.err) == ["error: out of memory. no more (on rank 1)"]

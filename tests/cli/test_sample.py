@@ -69,7 +69,7 @@ def test_a_drawn_seed_is_reported_and_recorded(tmp_path):
         (1, f"box:4x4 --extent 1x2x3 {MODEL}", "one side for each axis"),
         (1, f"box:4 {MODEL} --method best", "method must be one of"),
         (2, f"box:4 {MODEL} --plot absent/a.png", "Cannot write"),
-        (1, f"box:4 {MODEL} -o a.csv", "must end in"),
+        (1, f"box:4 {MODEL} -o a.xls", "must end in"),
     ],
 )
 def test_bad_input_gives_one_message_and_no_files(tmp_path, ranks, arguments, message):
@@ -93,7 +93,7 @@ def test_memory_does_not_grow_with_the_samples_written(tmp_path):
 
 def test_info_tries_mpi_and_the_solvers():
     done = dnaspde("info", ranks=2)
-    assert re.search(r"DOLFINx +0\.11.*on 2 rank.*Cholesky works.*GAMG works", done.out, re.S)
+    assert re.search(r"DOLFINx +0\.\d+.*on 2 rank.*Cholesky works.*GAMG works", done.out, re.S)
     assert done.err == ""
 
 

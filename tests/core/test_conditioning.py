@@ -64,7 +64,7 @@ def test_every_sample_honours_exact_observations_on_any_ranks():
             remade(unit_box("interval", 9, SELF), lambda x: 1e6 * x**2, comm=comm),
             Matern(nu=1, length=3e5),
         )
-        field = line.condition(1e6 * POINTS[:, 0], VALUES)
+        field = line.condition(1e6 * POINTS[:, 0], VALUES, between_nodes="interpolate")
         found.append(whole(field, field.sample(seed=3)))
         assert np.allclose(np.interp(1e6 * POINTS[:, 0], points_of(field)[:, 0], found[-1]), VALUES)
     assert np.allclose(*found, rtol=0, atol=1e-9)
@@ -97,7 +97,7 @@ def test_points_are_found_in_curved_cells(folder):
 )
 def test_bad_observations_are_named(points, values, message):
     with pytest.raises(ValueError, match=message):
-        MeshField(l_shape(4), MODEL).condition(points, values)
+        MeshField(l_shape(4), MODEL).condition(points, values, between_nodes="interpolate")
 
 
 def test_a_repeated_observation_is_harmless_and_a_fixed_value_cannot_be_moved():

@@ -7,6 +7,7 @@ from scipy.spatial import ConvexHull, Delaunay
 from scipy.spatial.distance import cdist
 
 from dnaspde import Matern, MeshField, read_mesh
+from dnaspde.fenics.versions import cell_nodes
 from tests import oracle
 from tests.meshing import (
     SELF,
@@ -117,7 +118,7 @@ def test_by_default_a_half_cylinder_has_the_covariance_of_the_unrolled_sheet():
 def slit(comm=WORLD):
     """A 2 by 1 rectangle, cut from its left side to x = 1.5 along y = 0.5, with no gap."""
     mesh = dolfinx.mesh.create_rectangle(SELF, [(0, 0), (2, 1)], (40, 20))
-    points, cells = mesh.geometry.x[:, :2], mesh.geometry.dofmaps[0].copy()
+    points, cells = mesh.geometry.x[:, :2], cell_nodes(mesh).copy()
     on_cut = np.isclose(points[:, 1], 0.5) & (points[:, 0] < 1.49)
     twins = len(points) + np.cumsum(on_cut) - 1
     moves = on_cut[cells] & (points[cells, 1].mean(axis=1) > 0.5)[:, None]

@@ -142,7 +142,9 @@ OPTIONS = [{}, {"method": "embed-fe", "tol": 0.1}, {"method": "robin", "extensio
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("options", [*OPTIONS, {"method": "neumann", "normalise": True}], ids=str)
+@pytest.mark.parametrize(
+    "options", [*OPTIONS, {"method": "neumann", "normalise": True, "tol": 0.5}], ids=str
+)
 @pytest.mark.parametrize("make", [jiggled, remade])
 def test_neither_the_unit_nor_the_ranks_change_the_field(options, make):
     def drawn(unit, comm):

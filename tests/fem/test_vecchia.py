@@ -24,6 +24,7 @@ from dnaspde import (
     read_mesh,
 )
 from dnaspde.fem.mesh.exact_points import exact_points
+from dnaspde.fenics.versions import interpolation_points
 from tests import oracle
 from tests.meshing import (
     SELF,
@@ -161,7 +162,7 @@ def test_other_methods_fill_discontinuous_spaces_too(element):
     assert oracle.error(dense_covariance(embedded), points_of(embedded), 2, 0.3) <= 0.02
     expected = dolfinx.fem.Function(space)
     continuous = MeshField(lagrange(mesh, 1 if element[1] == 1 else 2), model, method="robin")
-    points = space.element.interpolation_points
+    points = interpolation_points(space)
     expected.interpolate(dolfinx.fem.Expression(continuous.sample(seed=1), points))
     solved = MeshField(space, model, method="robin")
     assert np.allclose(solved.sample(seed=1).x.array, expected.x.array, rtol=0, atol=1e-10)

@@ -12,6 +12,7 @@ from vtkmodules import vtkIOXML
 
 from dnaspde import Matern, MeshField, read_mesh
 from dnaspde.fem.mesh.geometry import Domain
+from dnaspde.fenics.versions import cell_nodes
 from tests.meshing import SELF, WORLD, l_shape, measure, unit_box
 from tests.programs import python
 
@@ -39,6 +40,7 @@ SHAPES = {  # script, order, measure, the boundary's measure
     "quad8": (DISC + ALL_QUADS + SERENDIPITY, 2, np.pi, 2 * np.pi),
     "hex20": (DISC + ALL_QUADS + LAYERS + SERENDIPITY, 2, np.pi, 4 * np.pi),
     "hex27": (DISC + ALL_QUADS + LAYERS, 2, np.pi, 4 * np.pi),
+    "hex64": (DISC + ALL_QUADS + LAYERS, 3, np.pi, 4 * np.pi),
     "prisms and hexahedra": (SQUARE + QUADS + LAYERS, 1, 2, 10),
     "prism15": (DISC + LAYERS + SERENDIPITY, 2, np.pi, 4 * np.pi),
     "prism18": (DISC + LAYERS, 2, np.pi, 4 * np.pi),
@@ -46,13 +48,13 @@ SHAPES = {  # script, order, measure, the boundary's measure
     "pyramid14": (PYRAMIDS, 2, 1, 6),
 }
 ENDINGS = {
-    "triangles": "msh vtk inp mesh stl",
+    "triangles": "msh vtk inp mesh stl bdf unv",
     "mixed": "msh vtk inp",
     "curved": "msh vtk inp mesh",
     "quad8": "msh vtk inp",
     "hex20": "msh vtk inp",
     "hex27": "msh vtk",
-    "prisms and hexahedra": "msh vtk inp",
+    "prisms and hexahedra": "msh vtk inp bdf",
     "prism15": "msh inp",
     "pyramids": "msh vtk",
 }
@@ -99,6 +101,8 @@ def test_what_gmsh_writes_has_the_shapes_measures(written, name, ending):
         ),
         *(("prisms and hexahedra", end, {}) for end in ("vtu", "xdmf", "mesh", "meshb")),
         ("mixed", "mesh", {}),
+        *((name, "exo", {}) for name in ("mixed", "prisms and hexahedra")),
+        *(("triangles", end, {}) for end in ("ply", "obj", "off", "med", "xml")),
         ("mixed", "xdmf", {"data_format": "XML"}),
         ("triangles", "stl", {"binary": True}),
     ],
@@ -228,7 +232,7 @@ def test_a_hexahedron_that_is_collapsed_to_a_prism_is_split(tmp_path):
 @pytest.mark.parametrize("ending", ["vtu", "xdmf", "mesh"])
 def test_a_broken_mesh_is_named_with_the_cause(tmp_path, change, message, ending):
     mesh = l_shape(4, SELF)
-    points, cells = mesh.geometry.x.copy(), mesh.geometry.dofmaps[0].copy()
+    points, cells = mesh.geometry.x.copy(), cell_nodes(mesh).copy()
     change(points, cells)
     meshio.write(tmp_path / f"a.{ending}", meshio.Mesh(points, {"triangle": cells}))
     with pytest.raises(ValueError, match=f"a.{ending}: .*{message}"):
@@ -246,26 +250,28 @@ def test_without_gmsh_all_but_scripts_are_read(written, tmp_path):
     assert "apt-get install libglu1-mesa" in done.err
 
 
-# The folder also has meshes in formats, or forms of them, that read_mesh does not take yet.
-PUBLIC_MESHES = """
-    skfem_annulus.msh skfem_cylinder_stokes.msh skfem_mixedtriquad.msh
-    skfem_quadratic_sphere_tet.msh thetis_north_sea.msh ogs_geolayers_2d.msh
-    mfem_periodic-annulus-sector.msh mshio_2.2_bin.msh ogs_terrain.vtu ogs_hex_wedge.vtu
-    mfem_fichera-q2.vtk mfem_square-disc.vtk sfepy_cube_medium_hexa.mesh numpystl_HalfDonut.stl
-    elder.xdmf
-"""
-
-
 @pytest.mark.parallel
-def test_every_public_mesh_has_its_measure_and_gives_a_field(public_meshes):
-    with (public_meshes / "SOURCES.tsv").open() as file:
-        rows = {row["file"]: row for row in csv.DictReader(file, delimiter="\t")}
-    for row in (rows[name] for name in PUBLIC_MESHES.split()):
-        mesh = read_mesh(public_meshes / row["file"])
-        if row["area_or_volume"]:
-            assert measure(mesh) == pytest.approx(float(row["area_or_volume"]), rel=2e-3), row[
-                "file"
-            ]
-        field = MeshField(mesh, Matern(nu=1.5, length=Domain(mesh).diameter / 4))
+@pytest.mark.slow
+@pytest.mark.parametrize("table", ["SOURCES.tsv", "../cases/CASES.tsv"])
+def test_every_public_mesh_has_its_measure_and_gives_a_field(public_meshes, table):
+    with (public_meshes / table).open() as file:
+        rows = list(csv.DictReader(file, delimiter="\t"))
+    for row in rows:
+        path = (public_meshes / table).parent / row["file"]
+        expected = row.get("measure") or row["area_or_volume"]
+        if expected == "refused":
+            with pytest.raises(ValueError, match="overlap|announces|would give"):
+                read_mesh(path)
+            continue
+        mesh = read_mesh(path)
+        domain = Domain(mesh)
+        if expected:
+            assert measure(mesh) == pytest.approx(float(expected), rel=2e-3), path
+        if row.get("extent"):
+            sides = np.pad(domain.bounds.sides, (0, 2))[: len(row["extent"].split())]
+            assert sides == pytest.approx(list(map(float, row["extent"].split())), abs=1e-6), path
+        if row.get("group"):
+            assert WORLD.allreduce(len(mesh.boundary_groups[row["group"]])), path
+        field = MeshField(mesh, Matern(nu=1.5, length=domain.diameter / 4))
         squares = WORLD.allreduce((field.samples(2, seed=1) ** 2).sum())
-        assert 0.01 < squares / (2 * field.dofs.size_global) < 10, row["file"]
+        assert 0.01 < squares / (2 * field.dofs.size_global) < 10, path

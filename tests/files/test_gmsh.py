@@ -6,6 +6,7 @@ from dnaspde import read_mesh
 from tests.meshing import WORLD, measure
 from tests.programs import MESHES
 
+SQUARE_SCRIPT = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};\n'
 SEGMENT = 0.25 * np.pi / 3 - 0.25 * np.sqrt(0.1875)  # of the stern's disc, beyond x = 0.25
 SHIPPED = {
     "square": 1,
@@ -31,7 +32,7 @@ def test_cell_size_sets_the_cells():
     assert counts == pytest.approx([4 / np.sqrt(3) / size**2 for size in (0.1, 0.02)], rel=0.1)
 
 
-def write_with_gmsh(path, name, size, options):
+def write_with_gmsh(path, name, size, options, parts=0):
     """Returns gmsh's own measure of the mesh."""
     gmsh.initialize()
     try:
@@ -41,6 +42,8 @@ def write_with_gmsh(path, name, size, options):
             gmsh.option.setNumber(f"Mesh.{option}", value)
         dimension = gmsh.model.getDimension()
         gmsh.model.mesh.generate(dimension)
+        if parts:
+            gmsh.model.mesh.partition(parts)
         gmsh.write(str(path))
         total = 0
         for kind in gmsh.model.mesh.getElementTypes(dimension):
@@ -70,6 +73,54 @@ def test_msh_files_have_the_measure_that_gmsh_gives(tmp_path, name, options, ver
         path, name, 0.5, {**options, "MshFileVersion": version, "Binary": binary}
     )
     assert measure(read_mesh(path)) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("options", [{"MshFileVersion": 4.0}, {"MshFileVersion": 1}], ids=str)
+def test_gmsh_converts_the_versions_that_are_not_parsed(tmp_path, options):
+    expected = write_with_gmsh(tmp_path / "mesh.msh", "ship", 0.5, options)
+    (tmp_path / "mesh.msh.opt").write_text(f'SystemCall "touch {tmp_path}/ran";\n')
+    assert measure(read_mesh(tmp_path / "mesh.msh")) == pytest.approx(expected, rel=1e-9)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("binary", [0, 1])
+def test_a_partitioned_file_keeps_its_groups(tmp_path, binary):
+    options = {"Binary": binary}
+    for name, parts in (("whole", 0), ("parts", 3)):
+        write_with_gmsh(tmp_path / f"{name}.msh", "plate", 0.2, options, parts)
+    whole, parts = (read_mesh(tmp_path / f"{name}.msh") for name in ("whole", "parts"))
+    assert measure(parts) == pytest.approx(measure(whole))
+    assert len(parts.boundary_groups["holes"]) == len(whole.boundary_groups["holes"]) > 0
+
+
+def test_repeated_sections_of_elements_all_count(tmp_path):
+    nodes = "$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0\n$EndNodes\n"
+    sections = (f"$Elements\n1\n{row}\n$EndElements\n" for row in ("1 2 0 1 2 3", "2 2 0 1 3 4"))
+    (tmp_path / "a.msh").write_text(
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}{''.join(sections)}"
+    )
+    assert measure(read_mesh(tmp_path / "a.msh")) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("line", ["Mesh.MeshSizeFactor = 4;", "Transfinite Curve{:} = 3;"])
+def test_a_script_that_overrides_the_cell_size_warns(tmp_path, line):
+    (tmp_path / "a.geo").write_text(f"{SQUARE_SCRIPT}{line}\n")
+    with pytest.warns(UserWarning, match="in spite of cell_size=0.1"):
+        read_mesh(tmp_path / "a.geo", cell_size=0.1)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "Mesh.MeshSizeMax = 1e-6;",
+        "MeshSize{ PointsOf{ Surface{1}; } } = 1e-6;",
+        'Field[1] = MathEval; Field[1].F = "1e-6"; Background Field = 1;',
+    ],
+)
+def test_a_script_that_would_give_far_too_many_cells_is_refused(tmp_path, line):
+    (tmp_path / "a.geo").write_text(f"{SQUARE_SCRIPT}{line}\n")
+    with pytest.raises(ValueError, match=r"would give some \de\+1[12] cells"):
+        read_mesh(tmp_path / "a.geo")
 
 
 @pytest.mark.parallel

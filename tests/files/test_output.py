@@ -14,6 +14,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from dnaspde import Matern, MeshField, load, read_mesh
 from dnaspde.cli.commands import commands
+from dnaspde.fenics.versions import cell_nodes
 from tests.meshing import measure
 from tests.programs import MESHES
 
@@ -108,7 +109,7 @@ def test_values_follow_the_files_order_of_nodes_and_cells(tmp_path):
     mesh, rng = read_mesh(MESHES / "hexagon.geo", cell_size=0.3), np.random.default_rng(0)
     order = rng.permutation(len(mesh.geometry.x))
     points = np.insert(mesh.geometry.x[order], 2, [9, 9, 0], axis=0)  # a node that no cell uses
-    cells = rng.permutation(np.argsort(order)[mesh.geometry.dofmaps[0]])
+    cells = rng.permutation(np.argsort(order)[cell_nodes(mesh)])
     cells += cells >= 2
     meshio.write(tmp_path / "a.vtu", meshio.Mesh(points, {"triangle": cells}))
     stored = sample(tmp_path / "a.vtu", tmp_path / "a.npz")

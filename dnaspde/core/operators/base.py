@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dnaspde.core.arguments import FLOAT_BYTES, Array
-from dnaspde.core.operators.matrices import TransferMatrix
+from dnaspde.core.operators.matrices import DiagonalMatrix, TransferMatrix
+from dnaspde.core.operators.precision import Precision, scaled
+from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.collectives import Comm
 from dnaspde.core.random.streams import NormalStreams
 
 # The size of a batch. These are empirical choices.
@@ -18,6 +21,10 @@ MAX_BATCH_BYTES = 2**29  # what a batch's work arrays may take on one rank
 USUAL_BATCH = 32  # sparse direct solves gain little from more right-hand sides
 MIN_BATCH_ENTRIES = 2**19  # tiny problems take more samples, up to this, to hide Python's overhead
 MAX_BATCH = 1024
+
+# Rough nanoseconds for a normal, and for one term of a product of dense matrices.
+NORMAL_COST = 5.0
+PRODUCT_COST = 0.1
 
 
 def batch_size(entries: float) -> int:
@@ -111,6 +118,14 @@ class LinearOperator(ABC):
         """Return what the diagonal is known to be close to, or else None."""
         return None
 
+    def precision(self) -> Precision | None:
+        """Set up the inverse of H Hᵀ if it is known without iterating on that, or return None.
+
+        Raises:
+            ValueError: H Hᵀ is known to be singular.
+        """
+        return None
+
     def noise(self, seed: int, indices: range, stream: int = 0) -> Iterator[Array]:
         """Yield each sample's z in turn, so that it can be used while it is in the cache.
 
@@ -131,6 +146,22 @@ class LinearOperator(ABC):
             An array of shape (len(indices), size).
         """
         return self.forward(NormalStreams(seed).rows(indices, self.streams, stream))
+
+
+class WhiteNoise(LinearOperator):
+    """H = I, in one process."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.streams = (range(size),)
+        self.batch = batch_size(size)
+        self.cost = NORMAL_COST * size
+
+    def forward(self, noise: Array) -> Array:
+        return np.array(noise, float)
+
+    def transpose(self, rows: Array) -> Array:
+        return np.array(rows, float)
 
 
 class IndependentSum(LinearOperator):
@@ -156,6 +187,21 @@ class IndependentSum(LinearOperator):
 
     def quadratic_form(self, rows: Array) -> Array:
         return sum_in_place(part.quadratic_form(rows) for part in self.parts)
+
+    def diagonal(self) -> Array | None:
+        known = [part.diagonal() for part in self.parts]
+        return None if any(each is None for each in known) else np.sum(np.array(known), axis=0)
+
+    def approximate_diagonal(self) -> Variance | None:
+        total = Variance(np.zeros(self.size), 0.0)
+        for part in self.parts:
+            known = part.diagonal()
+            own = part.approximate_diagonal() if known is None else Variance(known, 0.0)
+            if own is None:
+                return None
+            error = max(total.relative_error, own.relative_error)
+            total = Variance(total.values + own.values, error)
+        return total
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         stream_counts = [len(part.streams) for part in self.parts]
@@ -216,53 +262,56 @@ class Composed(LinearOperator):
         values = self.transfer.propagate_variance(inner.values)
         return None if values is None else Variance(values, inner.relative_error)
 
+    def precision(self) -> Precision | None:
+        if not isinstance(self.transfer, DiagonalMatrix):
+            return None
+        inner = self.inner.precision()
+        return inner and scaled(inner, self.transfer.factors)
+
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         return self.transfer.apply(self.inner.draw(seed, indices, stream))
 
 
-class BlockDiagonal(LinearOperator):
-    """A vector field whose components are `count` independent copies of a scalar field.
+class WithPrecision(LinearOperator):
+    """An operator, together with a precision that was found for it."""
 
-    In u the components of a dof are adjacent. In z each component's noise follows the last one's.
-    """
-
-    def __init__(self, inner: LinearOperator, count: int) -> None:
+    def __init__(self, inner: LinearOperator, precision: Precision) -> None:
         self._inner = inner
-        self._count = count
-        self.size = count * inner.size
-        self.streams = inner.streams * count  # the tuple, repeated
+        self._precision = precision
+        self.size = inner.size
+        self.streams = inner.streams
         self.batch = inner.batch
-        self.cost = count * inner.cost
+        self.cost = inner.cost
 
     def forward(self, noise: Array) -> Array:
-        pieces = np.split(noise, self._count, axis=1)
-        return self._interleave(self._inner.forward(piece) for piece in pieces)
+        return self._inner.forward(noise)
 
     def transpose(self, rows: Array) -> Array:
-        return np.hstack([self._inner.transpose(part) for part in self._components(rows)])
+        return self._inner.transpose(rows)
 
-    def covariance(self, rows: Array) -> Array:
-        return self._interleave(self._inner.covariance(part) for part in self._components(rows))
+    def precision(self) -> Precision:
+        return self._precision
 
-    def diagonal(self) -> Array | None:
-        inner_variance = self._inner.diagonal()
-        if inner_variance is None:
-            return None
-        return np.repeat(inner_variance, self._count)
 
-    def approximate_diagonal(self) -> Variance | None:
-        inner = self._inner.approximate_diagonal()
-        if inner is None:
-            return None
-        return Variance(np.repeat(inner.values, self._count), inner.relative_error)
+class Expansion(LinearOperator):
+    """u = Σ scaleₖ zₖ modeₖ, where the modes are rows of owned values. The first rank owns z."""
 
-    def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
-        first_streams = range(stream, stream + len(self.streams), len(self._inner.streams))
-        return self._interleave(self._inner.draw(seed, indices, first) for first in first_streams)
+    def __init__(self, comm: Comm, scales: Array, modes: Array) -> None:
+        self._comm = comm
+        self._scales = scales
+        self._modes = modes
+        self.size = modes.shape[1]
+        self.streams = (range(len(modes) if comm.rank == 0 else 0),)
+        size_global = comm.allreduce(self.size)
+        self.batch = batch_size(size_global / comm.size)
+        self.cost = PRODUCT_COST * len(modes) * size_global
 
-    def _components(self, rows: Array) -> Iterator[Array]:
-        return (np.ascontiguousarray(rows[:, k :: self._count]) for k in range(self._count))
+    def forward(self, noise: Array) -> Array:
+        return (messages.bcast(self._comm, noise) * self._scales) @ self._modes
 
-    def _interleave(self, components: Iterable[Array]) -> Array:
-        stacked = np.stack(list(components), axis=2)  # (rows, dofs, components)
-        return stacked.reshape(len(stacked), self.size)
+    def transpose(self, rows: Array) -> Array:
+        noise = messages.allreduce(self._comm, rows @ self._modes.T) * self._scales
+        return noise[:, : self.noise_size]
+
+    def diagonal(self) -> Array:
+        return np.einsum("k,ki,ki->i", self._scales**2, self._modes, self._modes)

@@ -8,6 +8,9 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.collectives import Comm, owned_range
+from dnaspde.core.parallel.exchange import Exchange
 
 # SciPy multiplies a whole batch through transposed copies of it. From about this many non-zeros
 # on, those cost more than a loop over the rows. An empirical choice.
@@ -59,6 +62,34 @@ def _multiply_rows(matrix: scipy.sparse.sparray, rows: Array) -> Array:
     return results
 
 
+class RowsMatrix:
+    """A square matrix whose rows, with global columns, are shared. Its calls are collective."""
+
+    def __init__(self, comm: Comm, rows: scipy.sparse.csr_array) -> None:
+        size = rows.shape[0]
+        starts = np.cumsum([0, *comm.allgather(size)])
+        owned = np.array(owned_range(comm, size), int)
+        ghosts = np.setdiff1d(rows.indices, owned)
+        cuts = np.searchsorted(ghosts, starts[1:-1])
+        asked = messages.alltoall(comm, np.split(ghosts, cuts))
+        received = np.split(size + np.arange(len(ghosts)), cuts)
+        self._exchange = Exchange(comm, [each - starts[comm.rank] for each in asked], received)
+        self._local = rows[:, np.concatenate([owned, ghosts])]
+
+    def apply(self, rows: Array) -> Array:
+        """Compute A x for each row x."""
+        columns = np.zeros((self._local.shape[1], len(rows)))
+        columns[: rows.shape[1]] = rows.T
+        self._exchange.forward(columns)
+        return np.ascontiguousarray((self._local @ columns).T)
+
+    def transpose(self, rows: Array) -> Array:
+        """Compute Aᵀ y for each row y."""
+        columns = np.ascontiguousarray(self._local.T @ rows.T)
+        self._exchange.transpose(columns)
+        return np.ascontiguousarray(columns[: rows.shape[1]].T)
+
+
 class SelectionMatrix:
     """A `TransferMatrix` with one entry in each row: (T u)[i] = weights[i] u[columns[i]].
 
@@ -86,9 +117,21 @@ class SelectionMatrix:
         return self._weights**2 * variances[self._columns]
 
 
-def diagonal_matrix(factors: Array) -> SelectionMatrix:
-    """Return the matrix that multiplies each owned value by its own factor."""
-    return SelectionMatrix(np.arange(len(factors)), len(factors), factors)
+class DiagonalMatrix:
+    """A `TransferMatrix` that multiplies each owned value by its own factor."""
+
+    def __init__(self, factors: Array) -> None:
+        self.factors = factors
+        self.shape = (len(factors), len(factors))
+
+    def apply(self, rows: Array) -> Array:
+        return rows * self.factors
+
+    def transpose(self, rows: Array) -> Array:
+        return rows * self.factors
+
+    def propagate_variance(self, variances: Array) -> Array:
+        return self.factors**2 * variances
 
 
 def csr_from_table(columns: Array, width: int, weights: Array) -> scipy.sparse.csr_matrix:

@@ -20,7 +20,8 @@ class Ensembles:
         number: The index of this rank's ensemble, from 0.
         comm: The ranks of this rank's ensemble.
         leaders: The ranks that have the same place in their ensembles as this one. For an
-            ensemble's first rank, those are the first ranks of all ensembles.
+            ensemble's first rank, those are the first ranks of all ensembles. It is for use
+            only if there are several.
     """
 
     def __init__(self, world: Comm, count: int, alone: bool = False) -> None:
@@ -34,7 +35,7 @@ class Ensembles:
         self.number = world.rank * self.count // world.size
         self.comm = world
         self.leaders = world
-        if world.size > 1:
+        if self.count > 1:
             assert isinstance(world, MpiComm)
             self.comm = world.Split(self.number)
             self.leaders = world.Split(self.comm.rank)

@@ -44,6 +44,14 @@ def probe_scores(config: FieldConfig, plan: SamplerPlan, operator: LinearOperato
     return [outliers, outliers, *scores]
 
 
+def quick_scores(config: FieldConfig, plan: SamplerPlan) -> list[Array]:
+    """Like `probe_scores`, without drawing any samples."""
+    scores = geometric_scores(config)
+    if plan.embedding:
+        scores.append(_mid_cell_scores(config.dofs, plan.embedding.background))
+    return scores
+
+
 def geometric_scores(config: FieldConfig) -> list[Array]:
     """Score the field's dofs by the mesh alone."""
     scores = _geometric_scores(config.solve_space, config.anisotropy_transform)

@@ -22,10 +22,16 @@ from dnaspde.fem.diagnostics.probes import (
     field_corner_scores,
     geometric_scores,
     probe_scores,
+    quick_scores,
     shortest_edge_scores,
     variance_outlier_scores,
 )
-from dnaspde.fem.diagnostics.variance_check import affordable_probes, worst_variance
+from dnaspde.fem.diagnostics.variance_check import (
+    MAX_PROBES,
+    affordable_probes,
+    is_convex,
+    worst_variance,
+)
 from dnaspde.fem.embedding.samplers import Embedding
 from dnaspde.fem.plan import SamplerPlan
 
@@ -33,6 +39,7 @@ from dnaspde.fem.plan import SamplerPlan
 MIN_DOMAIN_DIAMETER = 0.1  # in correlation lengths; on a smaller domain a field is nearly constant
 CORNER_PROBES = 16  # few, since "dna" on a domain with corners pays for them at every set-up
 OUTLIER_PROBES = 4
+MAX_EXHAUSTIVE_DOFS = 200  # up to which a set-up compares all pairs
 MIN_CORNER_ERROR = 0.1  # over σ²; a smaller error at a corner is not worth a warning
 FINEST_INCREMENTS = 12  # pairs of neighbours at the shortest edges
 OTHER_INCREMENTS = 4  # and at each other kind of place
@@ -76,32 +83,36 @@ def warn_of_units(config: FieldConfig) -> None:
     warn(f"length={shown} is {mismatch}. The mesh spans {spans}; is the length in the same unit?")
 
 
-def warn_of_method(config: FieldConfig, plan: SamplerPlan, variance_is_settled: bool) -> None:
+def warn_of_method(
+    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator, is_normalised: bool
+) -> None:
     """Warn if the method is known to miss `tol` on this problem. Collective.
 
     Args:
         config: The field's problem.
         plan: The method.
-        variance_is_settled: Whether the field will be normalised, or was checked already.
+        operator: H for one component, as `check` takes it.
+        is_normalised: Whether that has the model's variance.
     """
+    complaint = None
     if plan.embedding:
-        _warn_of_embedding(config, plan.embedding)
-    elif plan.vecchia:
-        if not plan.vecchia.meets_tol:
-            warn(plan.vecchia.complaint(config.tol, SMOOTH_MODEL_ADVICE))
-    else:
-        complaint = None
+        complaint = _complaint_of_embedding(config, plan.embedding)
+    elif plan.vecchia and not plan.vecchia.meets_tol:
+        complaint = plan.vecchia.complaint(config.tol, SMOOTH_MODEL_ADVICE)
+    with suppress(RuntimeError):  # a solver that fails says so at the first sample
         if plan.method == "dna":
-            complaint = _complaint_of_averaging(config, plan, variance_is_settled)
-        if complaint is None and not variance_is_settled:
-            with suppress(RuntimeError):  # a solver that fails says so at the first sample
-                complaint = _complaint_of_variance(config, plan)
-        if complaint:
-            warn(complaint)
+            complaint = _complaint_of_averaging(config, plan, operator)
+        if complaint is None and plan.solutions:
+            probes = affordable_probes(plan.solutions)
+            if plan.solves_on_mesh and not is_normalised:
+                complaint = _complaint_of_variance(config, plan, probes)
+            complaint = complaint or _complaint_of_correlation(config, plan, operator, probes)
+    if complaint:
+        warn(complaint)
 
 
 def _complaint_of_averaging(
-    config: FieldConfig, plan: SamplerPlan, variance_is_settled: bool
+    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator
 ) -> str | None:
     error = period_error(config, plan)
     if error > config.tol:
@@ -111,14 +122,13 @@ def _complaint_of_averaging(
         )
     if config.extension or reflections_cancel(config, plan):
         return None
-    if variance_is_settled and not _measures_straight(config, plan):
-        return None
-    return _complaint_of_corners(config, plan)
+    return _complaint_of_corners(config, plan, operator)
 
 
-def _complaint_of_variance(config: FieldConfig, plan: SamplerPlan) -> str | None:
-    assert plan.solutions
-    ratio, place = worst_variance(config, plan.operator, affordable_probes(plan.solutions))
+def _complaint_of_variance(
+    config: FieldConfig, plan: SamplerPlan, probes: int | None
+) -> str | None:
+    ratio, place = worst_variance(config, plan.operator, probes)
     if abs(ratio - 1) <= config.tol:
         return None
     advice = "Pass normalise=True, or leave the method to auto."
@@ -130,27 +140,57 @@ def _complaint_of_variance(config: FieldConfig, plan: SamplerPlan) -> str | None
     )
 
 
+def _complaint_of_correlation(
+    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator, probes: int | None
+) -> str | None:
+    """Where a collar goes around a bay, it is meant to differ from the model's straight lines."""
+    assert plan.solutions
+    collar = plan.solutions.system.collar
+    if not _measures_straight(config, plan) or (collar and not is_convex(config.domain, collar)):
+        return None
+    count = config.dofs.size_global
+    if probes is None:
+        probes = count if count <= MAX_EXHAUSTIVE_DOFS else MAX_PROBES
+    probe = _covariance_probe(config, plan, operator)
+    probe.search(lambda: quick_scores(config, plan), probes)
+    checked = probe.result()
+    if checked.max_error <= config.tol:
+        return None
+    first, second = map(format_point, checked.where)
+    advice = diagnose(config, plan, checked).advice
+    return (
+        f'"{plan.method}" misses tol={config.tol:g}: between {first} and {second} its covariance '
+        f"is off by {checked.max_error:.2g} of the variance. {advice}"
+    )
+
+
 def _measures_straight(config: FieldConfig, plan: SamplerPlan) -> bool:
     """A solve on a curved mesh or with a varying length does not, and has only a model variance."""
     return not plan.solves_on_mesh or (config.is_stationary and config.domain.plane is not None)
 
 
-def _warn_of_embedding(config: FieldConfig, embedding: Embedding) -> None:
+def _complaint_of_embedding(config: FieldConfig, embedding: Embedding) -> str | None:
     error = embedding.background.error + embedding.period_error
+    if embedding.negative_share > embedding.period_error:
+        dimension = len(config.anisotropy_transform)
+        return (
+            f"{config.model} is not positive definite in {dimension}D, so no field has it as its "
+            f"covariance. Expect an error of about {embedding.negative_share:.2g}."
+        )
     if not embedding.background.fits and error > config.tol:
-        warn(
+        return (
             f"tol={config.tol:g} would need a grid above the size limit. Expect an error of up "
             f'to {error:.2g}; check() measures it. Use method="vecchia", a longer length or a '
             "larger nu."
         )
-        return
     smoothing = embedding.smoothing
     if smoothing.is_severe:
-        warn(
+        return (
             f"The grid is too coarse for the finest cells: near {format_point(smoothing.place)}, "
             f"neighbours' differences have {smoothing.share:.2g} of the model's variance. "
             'Use method="vecchia".'
         )
+    return None
 
 
 def _increment_range(
@@ -164,7 +204,7 @@ def _increment_range(
     for scores in geometric_scores(config):
         centres += probe.select(scores, OTHER_INCREMENTS)
     transform = config.anisotropy_transform
-    metrics = config.dof_metrics()
+    metrics = None if config.is_stationary else config.dof_metrics()
     points = dofs.owned_points
     return increment_range(operator, dofs.comm, points, config.model, transform, centres, metrics)
 
@@ -205,13 +245,15 @@ def _length_above_domain(config: FieldConfig) -> str | None:
     return None
 
 
-def _complaint_of_corners(config: FieldConfig, plan: SamplerPlan) -> str | None:
+def _complaint_of_corners(
+    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator
+) -> str | None:
     """Probe the sharpest corners and any inlets, where averaging does not cancel the boundary."""
-    probe = _covariance_probe(config, plan, plan.operator)
+    probe = _covariance_probe(config, plan, operator)
     corners = probe.select(field_corner_scores(config), CORNER_PROBES)
     if not corners:
         return None
-    outliers = probe.select(variance_outlier_scores(config, plan.operator), OUTLIER_PROBES)
+    outliers = probe.select(variance_outlier_scores(config, operator), OUTLIER_PROBES)
     probe.probe(corners + outliers)
     checked = probe.result()
     if checked.max_error <= max(config.tol, MIN_CORNER_ERROR):

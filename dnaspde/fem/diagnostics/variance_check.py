@@ -3,13 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import LinearOperator, in_batches
 from dnaspde.core.parallel.collectives import global_top, owned_range
 from dnaspde.core.variance import variance_of
+from dnaspde.fem.collar.cells import Collar
 from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.diagnostics.probes import PILOT_SAMPLES, geometric_scores, variance_outlier_scores
+from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.spde.sampler import SpdeSampler
 
 # These are empirical, and keep the look to a small share of the set-up or a tenth of a second.
@@ -17,6 +20,8 @@ MAX_EXACT_WORK = 8000  # unknowns times solves, up to which every variance is co
 PROBING_BUDGET = 5e8  # nanoseconds, as in LinearOperator.cost
 MIN_PROBES = 3
 MAX_PROBES = 40
+CONVEXITY_SAMPLES = 500
+MAX_CONVEX_DEPTH = 0.005  # of the diameter, by which a facet may lie inside the convex hull
 
 
 class WorstVariance(NamedTuple):
@@ -46,6 +51,18 @@ def worst_variance(
     rows = np.column_stack([ratios, dofs.owned_points])
     worst = global_top(dofs.comm, np.abs(ratios - 1), rows)[0]
     return WorstVariance(float(worst[0]), worst[1:])
+
+
+def is_convex(domain: Domain, collar: Collar) -> bool:
+    """Tell whether a flat domain is convex, from a sample of its boundary facets."""
+    assert domain.plane is not None
+    corners = collar.facets.dof_points[:, : domain.dimension] @ domain.plane.T
+    if domain.dimension == 1:
+        return len(corners) == 2
+    planes = scipy.spatial.ConvexHull(corners.reshape(-1, domain.dimension)).equations
+    centres = corners[:: 1 + len(corners) // CONVEXITY_SAMPLES].mean(axis=1)
+    depths = -(centres @ planes[:, :-1].T + planes[:, -1]).max(axis=1)
+    return bool(depths.max() < MAX_CONVEX_DEPTH * domain.diameter)
 
 
 def _probed_variances(config: FieldConfig, operator: LinearOperator, count: int) -> Array:

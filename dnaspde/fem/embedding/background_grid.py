@@ -40,6 +40,9 @@ SOFT_LIMIT_PER_DOF = 32  # points
 
 # Refining to the mesh's cells.
 FINEST_CELL_SHARE = 0.1  # the share of the cells that may be finer than the grid follows
+FLAT_EXTENT = 1e-5  # of a cell's size; a smaller extent along an axis is rounding
+NO_EXTENT = 2.0**-64  # of a cell's size
+MAX_EXTRA_LEVELS = 30  # far beyond any size limit, and yet countable
 NEAR_CORRELATION = 0.9999  # roughness is measured no nearer than this, where 1 - ρ has few digits
 STEP_PER_SPACING = 0.8  # the step over the dofs' spacing, for a smooth field
 MIN_HOELDER_EXPONENT = 0.5  # so a rough field gets at most twice as many steps
@@ -145,7 +148,12 @@ def uniform_background_grid(config: FieldConfig) -> BackgroundGrid | None:
 
 
 def fitted_background_grid(
-    config: FieldConfig, parts: list[MeshDofs], tol: float, size: SampleSize, max_size: float
+    config: FieldConfig,
+    parts: list[MeshDofs],
+    tol: float,
+    size: SampleSize,
+    max_size: float,
+    all_pairs: bool,
 ) -> BackgroundGrid:
     """Fit a grid around the meshes from which interpolation stays within `tol`. Collective.
 
@@ -158,13 +166,14 @@ def fitted_background_grid(
         tol: The covariance error that interpolation may cause, over σ².
         size: Counts the points that a sample on a candidate grid would take.
         max_size: The limit on that count.
+        all_pairs: As for `longest_step`.
     """
     model = config.model
     box = _box_around(config, parts)
     dof_count = sum(dofs.size_global for dofs in parts)
     soft_limit = min(max_size, max(SOFT_LIMIT_SHARE * max_size, SOFT_LIMIT_PER_DOF * dof_count))
 
-    wanted_step = longest_step(model, box.dimension, tol)
+    wanted_step = longest_step(model, box.dimension, tol, all_pairs)
     min_step = box.padded_sides.max() / max_size  # below this, one axis alone exceeds the limit
     background = box.grid_with_step(max(wanted_step, min_step), fits=wanted_step >= min_step)
     background = _coarsened_to_limit(background, box, model, size, max_size, soft_limit)
@@ -248,7 +257,7 @@ def _refined_towards(
 ) -> BackgroundGrid:
     """Halve the steps until they are nearest the wanted ones, as far as the limit allows."""
     levels = background.refinement_levels
-    extra_levels = np.maximum(np.rint(np.log2(background.grid.steps / wanted_steps)), 0)
+    extra_levels = np.rint(np.log2(background.grid.steps / wanted_steps)).clip(0, MAX_EXTRA_LEVELS)
     while extra_levels.any() and size(background.halved(levels + extra_levels)) > limit:
         extra_levels[extra_levels.argmax()] -= 1
     return background.halved(levels + extra_levels)
@@ -261,12 +270,23 @@ def _steps_for_cells(dofs: MeshDofs, model: Model, transform: Array) -> Array:
     one between neighbours.
     """
     dof_spacings = dofs.domain.cell_extents(transform) / max(dofs.degree, 1)  # (cells, d)
-    fine_spacings = np.array(
-        [global_quantile(dofs.comm, column, FINEST_CELL_SHARE) for column in dof_spacings.T]
-    )
+    sizes = dof_spacings.max(axis=1)
+    fine_spacings = np.array([_fine_spacing(dofs, column, sizes) for column in dof_spacings.T])
     distance = max(fine_spacings.min(), model.effective_range(NEAR_CORRELATION))
     exponent = _hoelder_exponent(model, distance)
     return STEP_PER_SPACING * np.clip(exponent, MIN_HOELDER_EXPONENT, 1) * fine_spacings
+
+
+def _fine_spacing(dofs: MeshDofs, extents: Array, sizes: Array) -> float:
+    """The extent of the finer cells along one axis. A face that is normal to the axis has none.
+
+    Where rounding leaves such faces some, it stands, since it decides the samples of a seed.
+    """
+    spacing = global_quantile(dofs.comm, extents, FINEST_CELL_SHARE)
+    if spacing > NO_EXTENT * global_quantile(dofs.comm, sizes, FINEST_CELL_SHARE):
+        return spacing
+    has_extent = extents > FLAT_EXTENT * sizes
+    return global_quantile(dofs.comm, np.where(has_extent, extents, sizes), FINEST_CELL_SHARE)
 
 
 def _hoelder_exponent(model: Model, distance: float) -> float:

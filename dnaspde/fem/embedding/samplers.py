@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -23,8 +24,14 @@ from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.structured import CellPattern, StructuredDofs, padded_axis
 from dnaspde.fem.spde.sampler import SpdeSampler
 from dnaspde.grid.covariance import grid_covariance
+from dnaspde.grid.fft import FFTSampler
 from dnaspde.grid.grid import Grid
-from dnaspde.grid.interpolation import corners, interpolation_weights, longest_step
+from dnaspde.grid.interpolation import (
+    corners,
+    error_between_centres,
+    interpolation_weights,
+    longest_step,
+)
 from dnaspde.grid.multiscale import MultiscaleSplit
 from dnaspde.grid.padding import format_shape, shortest_periods
 
@@ -68,16 +75,35 @@ class Embedding(ABC):
         parts: list[MeshDofs] | None = None,
     ) -> None:
         self.config = config
-        if background is None:
-            tol = self.interpolation_share * config.tol
-            parts = parts or [config.dofs]
-            background = fitted_background_grid(config, parts, tol, self.size, self.max_size)
-        self.background = background
+        self._parts = parts or [config.dofs]
+        self.background = background or self._fitted_grid(all_pairs=False)
+
+    def _fitted_grid(self, all_pairs: bool) -> BackgroundGrid:
+        tol = self.interpolation_share * self.config.tol
+        arguments = (self._parts, tol, self.size, self.max_size, all_pairs)
+        return fitted_background_grid(self.config, *arguments)
+
+    def verified(self) -> Self:
+        """Return this, or an embedding with a finer grid if distant pairs miss tol. Collective."""
+        background = self.background
+        tol = self.config.tol
+        is_in_doubt = background.fits and background.error + self.period_error > tol
+        if not is_in_doubt or self._far_error() <= tol:
+            return self
+        return type(self)(self.config, self._fitted_grid(all_pairs=True), self._parts)
+
+    def _far_error(self) -> float:
+        return self.background.error
 
     @property
     def period_error(self) -> float:
         """A bound on the periodisation error, over σ²: the part of tol that it is allowed."""
         return self._period_tol(self.background)
+
+    @property
+    def negative_share(self) -> float:
+        """How much of the model's spectrum is negative, as it is for no valid covariance."""
+        return 0.0
 
     @cached_property
     def smoothing(self) -> Smoothing:
@@ -133,6 +159,12 @@ class GridEmbedding(Embedding):
                 background = uniform
         super().__init__(config, background, parts)
 
+    @property
+    def negative_share(self) -> float:
+        # A model that is split by scales is a sum of Gaussians, and so is valid.
+        sampler = self._grid_sampler
+        return sampler.negative_share if isinstance(sampler, FFTSampler) else 0.0
+
     def size(self, background: BackgroundGrid) -> float:
         return math.prod(self._split_for(background).periods(background.grid))
 
@@ -168,6 +200,10 @@ class GridEmbedding(Embedding):
             indices = positions.reshape(indices.shape)
         interpolation = interpolation_matrix(indices, sampler.size, weights)
         return Composed(interpolation, sampler, self.config.model.variance)
+
+    def _far_error(self) -> float:
+        steps = self.background.grid.steps
+        return error_between_centres(self.config.model, steps, self._first_column)
 
     def _split_for(self, background: BackgroundGrid) -> MultiscaleSplit:
         coarse_grid = background.coarse_grid

@@ -69,14 +69,22 @@ def whole_matrix(matrix: PETSc.Mat) -> "scipy.sparse.csr_array":
     return scipy.sparse.csr_array(scipy.sparse.vstack(parts, "csr"))
 
 
-def from_owned_rows(comm: MPI.Comm, rows: "scipy.sparse.csr_array") -> PETSc.Mat:
-    """Make a square matrix from each rank's rows, which have global column indices. Collective."""
+def from_owned_rows(
+    comm: MPI.Comm, rows: "scipy.sparse.csr_array", owned_columns: int | None = None
+) -> PETSc.Mat:
+    """Make a matrix from each rank's rows, which have global column indices. Collective.
+
+    Without `owned_columns` it is square, and a rank owns the same columns as rows.
+    """
     size_global = rows.shape[1]
     # Over all ranks, so that all of them refuse a matrix that PETSc's indices cannot hold.
     max_entry_count = max(comm.allgather(rows.nnz))
     row_starts = petsc_indices(rows.indptr, max_entry_count)
     csr = (row_starts, petsc_indices(rows.indices, size_global), rows.data)
-    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=petsc_comm(comm))  # type: ignore[arg-type]
+    height = rows.shape[0]
+    width = height if owned_columns is None else owned_columns
+    sizes = ((height, comm.allreduce(height)), (width, size_global))
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=petsc_comm(comm))  # type: ignore[arg-type]
 
 
 class PetscMatrix:
@@ -108,20 +116,20 @@ class PetscMatrix:
             columns: The global column of each entry, in the shape of `rows`.
             values: The value of each entry, in the shape of `rows`.
         """
-        local_rows, local_columns = shape
-        global_rows = comm.allreduce(local_rows)
-        global_columns = comm.allreduce(local_columns)
-        staged = PETSc.Mat().create(petsc_comm(comm))  # type: ignore[arg-type]
-        staged.setSizes(((local_rows, global_rows), (local_columns, global_columns)))
-        staged.setType("aij")
-        staged.setPreallocationCOO(
-            petsc_indices(rows, global_rows),  # type: ignore[arg-type]
-            petsc_indices(columns, global_columns),  # type: ignore[arg-type]
-        )
-        staged.setValuesCOO(values.ravel())  # type: ignore[arg-type]
-        matrix = staged.copy()  # the copy drops the tables that PETSc keeps for COO assembly
-        staged.destroy()
-        return cls(matrix)
+        # Not by PETSc's own COO assembly, which petsc4py has only from 3.23.5 on.
+        height, width = shape
+        starts = np.cumsum([0, *comm.allgather(height)])
+        entries = [np.ravel(each) for each in (rows, columns, values)]
+        if comm.size > 1:
+            owners = np.searchsorted(starts, entries[0], side="right") - 1
+            order = np.argsort(owners, kind="stable")
+            by_owner = np.split(order, np.searchsorted(owners[order], np.arange(1, comm.size)))
+            outgoing = [[each[chosen] for each in entries] for chosen in by_owner]
+            entries = list(map(np.concatenate, zip(*messages.alltoall(comm, outgoing))))
+        rows, columns, values = entries
+        places = (rows - starts[comm.rank], columns)
+        owned = scipy.sparse.csr_array((values, places), (height, comm.allreduce(width)), float)
+        return cls(from_owned_rows(comm, owned, width))
 
     def apply(self, rows: Array) -> Array:
         """Return A x for each row x: (count, shape[1]) → (count, shape[0])."""

@@ -16,6 +16,7 @@ from dnaspde.core.machine import memory, require_memory
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.fem.linalg import cholesky
 from dnaspde.fem.linalg.matrix import PetscMatrix
+from dnaspde.fenics.versions import is_unused
 
 SOLVERS = ("auto", "direct", "iterative")
 
@@ -36,6 +37,7 @@ ROUNDING_TOLERANCE = 1e-13  # relative to ‖A‖ ‖x‖: the residual that rou
 # again with these margins, in per cent.
 MUMPS_MARGINS = (200, 2000)
 
+ITERATIVE_OPTIONS = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it", "pc_gamg_", "mg_")
 OPTIONS_PREFIX = "dnaspde_"  # keeps our options apart from the user's in PETSc's global database
 DEFAULT_OPTIONS: dict[str, dict[str, object]] = {
     "direct": {
@@ -128,7 +130,9 @@ def choose_solver(
         direct = _direct_is_affordable(comm, unknowns, dimension, needed_bytes["direct"])
         if "pc_type" in options:
             direct = options["pc_type"] in ("cholesky", "lu")
-        elif options.get("ksp_type", "preonly") != "preonly":
+        elif options.get("ksp_type", "preonly") != "preonly" or any(
+            name.startswith(ITERATIVE_OPTIONS) for name in options
+        ):
             direct = False
         solver = "direct" if direct else "iterative"
     require_room(comm, unknowns, dimension, needed_bytes[solver])
@@ -241,7 +245,7 @@ def _create_ksp(matrix: PETSc.Mat, kind: str, options: Mapping[str, object]) -> 
         ksp.setFromOptions()
         ksp.setUp()
         ksp.getPC().setUpOnBlocks()  # the solvers of blocks read their options only here
-        unused = [name for name in options if not database.used(OPTIONS_PREFIX + name)]
+        unused = [name for name in options if is_unused(database, OPTIONS_PREFIX + name)]
     except PETSc.Error as error:
         # The last line of PETSc's traceback is "[rank] reason".
         reason = str(error).splitlines()[-1].split("] ", 1)[-1]
@@ -257,6 +261,17 @@ def _create_ksp(matrix: PETSc.Mat, kind: str, options: Mapping[str, object]) -> 
     if unknown:
         raise ValueError(f"PETSc's {kind} solver has no option {', '.join(unknown)}.")
     return ksp
+
+
+def log_determinant(matrix: PETSc.Mat) -> float:
+    """Return log|A| of a positive definite matrix, from its factorisation by MUMPS. Collective."""
+    matrix.setOption(PETSc.Mat.Option.SPD, True)  # type: ignore[arg-type]
+    options = {"mat_mumps_icntl_33": 1, "mat_mumps_icntl_14": MUMPS_MARGINS[0]}
+    ksp = _create_ksp(matrix, "direct", options)
+    if ksp.getPC().getFailedReason():
+        raise RuntimeError("MUMPS could not factorise a matrix for its determinant.")
+    factor = ksp.getPC().getFactorMatrix()
+    return math.log(factor.getMumpsRinfog(12)) + math.log(2) * factor.getMumpsInfog(34)
 
 
 def _solve_with_ksp(ksp: PETSc.KSP, loads: Array) -> Array:

@@ -95,6 +95,9 @@ def _facet_mask(
         return np.any(parts, axis=0)
     if isinstance(group, str):
         group = unicodedata.normalize("NFC", group)  # an accented letter has several encodings
+        alike = [name for name in named_groups if str(name).casefold() == group.casefold()]
+        if len(alike) == 1 and isinstance(alike[0], str):  # Abaqus, for one, ignores case
+            group = alike[0]
     if isinstance(group, str | Integral) and group in named_groups:
         return np.isin(boundary, named_groups[group])
     known = ", ".join(map(repr, named_groups)) or "none; from facet tags, pass tags.find(value)"

@@ -17,10 +17,12 @@ from dnaspde.core.dofs import TIE_BREAK_DIRECTION, Dofs, format_point
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import collective_errors, global_top
 from dnaspde.fem.jit import compile_cached
+from dnaspde.fem.linalg.matrix import PetscMatrix, from_owned_rows
 from dnaspde.fem.mesh.fingerprint import mesh_fingerprint
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.point_location import PointLocations, locate
 from dnaspde.fenics.topology import global_dof_indices
+from dnaspde.fenics.versions import coordinate_element, interpolation_points, is_simplex
 
 SUPPORTED_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -29,6 +31,7 @@ SUPPORTED_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexa
 CELL_TIE_BREAK = 1e-10  # between the cells that share a facet
 NEAREST_TIE_BREAK = 1e-7  # between dofs that are equally far from a point
 
+MAX_ROUNDING_MOVE = 1e-12  # of the largest coordinate: what moving nodes there and back may leave
 NEGLIGIBLE_WEIGHT = 1e-12  # a basis function's value up to this is taken for a rounded zero
 
 
@@ -78,8 +81,19 @@ def _degree_of(space: dolfinx.fem.FunctionSpace) -> int:
     """For a quadrature space, the degree of a Lagrange element with about as many points."""
     if not space.ufl_element().is_quadrature:
         return space.ufl_element().degree
-    count, tdim = space.element.interpolation_points.shape
+    count, tdim = interpolation_points(space).shape
     return math.ceil(count ** (1 / tdim) - 1e-9) - 1
+
+
+def mass_degree(space: dolfinx.fem.FunctionSpace) -> int:
+    """Return the degree of quadrature that is exact for the mass. UFL's may be far higher."""
+    tdim = space.mesh.topology.dim
+    geometry_degree = coordinate_element(space.mesh).degree
+    if is_simplex(space.mesh):
+        jacobian_degree = tdim * (geometry_degree - 1)
+    else:
+        jacobian_degree = tdim * geometry_degree - 1
+    return 2 * space.ufl_element().degree + jacobian_degree
 
 
 class MeshDofs(Dofs[dolfinx.fem.Function]):
@@ -118,12 +132,28 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         self.cells = space.dofmap.list[: self.domain.cell_count]
         self.global_indices = global_dof_indices(space)
         self._work_vector = dolfinx.fem.Function(space).x
+        self._coordinates_at_set_up: Array | None = None
 
     def __str__(self) -> str:
         topology = self.space.mesh.topology
         cell_count = topology.index_map(topology.dim).size_global
         unknowns = self.size_global * self.components
         return f"{cell_count} {topology.cell_name()} cells, {unknowns} unknowns"
+
+    def fix_coordinates(self) -> None:
+        """Note where the mesh's nodes are, for `require_unmoved`."""
+        self._coordinates_at_set_up = self.space.mesh.geometry.x.copy()
+
+    def require_unmoved(self) -> None:
+        before = self._coordinates_at_set_up
+        now = self.space.mesh.geometry.x
+        if before is None or np.array_equal(before, now):
+            return
+        if not np.abs(now - before).max() <= MAX_ROUNDING_MOVE * np.abs(before).max():
+            raise ValueError(
+                "The mesh has moved since the field was made, and the field has the covariance of "
+                "the old one. Make a new MeshField, or move the nodes back."
+            )
 
     def fingerprint(self) -> str:
         """Return a checksum of the mesh that is the same on any partition. Collective."""
@@ -231,16 +261,44 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         self, name: str, expression: ufl.core.expr.Expr
     ) -> dolfinx.fem.Function | dolfinx.fem.Expression:
         """Check a UFL expression, and turn it into something that DOLFINx can interpolate."""
-        on_own_mesh = ufl.domain.extract_domains(expression) == (self.space.mesh.ufl_domain(),)
+        on_own_mesh = list(ufl.domain.extract_domains(expression)) == [self.space.mesh.ufl_domain()]
         if not on_own_mesh or expression.ufl_shape != self.space.value_shape:
             raise ValueError(f"{name} must have the field's mesh and its values' shape.")
         if isinstance(expression, dolfinx.fem.Function):
             return expression
-        points = self.space.element.interpolation_points
+        points = interpolation_points(self.space)
         return compile_cached(
             self.comm,
             lambda options: dolfinx.fem.Expression(expression, points, jit_options=options),
         )
+
+    def assemble_rows(self, form: dolfinx.fem.Form) -> "scipy.sparse.csr_array":
+        """Return a scalar bilinear form's owned rows, with global columns. Collective."""
+        local = dolfinx.fem.assemble_matrix(form)
+        local.scatter_reverse()
+        column_map = local.index_map(1)
+        global_columns = np.concatenate([np.arange(*column_map.local_range), column_map.ghosts])
+        row_starts = local.indptr[: self.size_local + 1]
+        entries = slice(row_starts[-1])
+        return scipy.sparse.csr_array(
+            (local.data[entries].copy(), global_columns[local.indices[entries]], row_starts.copy()),
+            shape=(self.size_local, column_map.size_global),
+        )
+
+    def mass_matrix(self) -> PetscMatrix:
+        """Assemble the M for which uᵀ M v is the integral of u · v. Collective."""
+        space = self.scalar.space
+        # A quadrature space brings its own rule.
+        rule = (
+            {} if space.ufl_element().is_quadrature else {"quadrature_degree": mass_degree(space)}
+        )
+        form = ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx(metadata=rule)
+        rows = self.scalar.assemble_rows(
+            compile_cached(self.comm, lambda options: dolfinx.fem.form(form, jit_options=options))
+        )
+        if self.components > 1:
+            rows = scipy.sparse.kron(rows, scipy.sparse.identity(self.components), "csr")
+        return PetscMatrix(from_owned_rows(self.comm, rows))
 
     def locate(self, points: Array) -> PointLocations:
         """Find the dofs and weights that interpolate at points of shape (n, gdim). Collective.
@@ -257,7 +315,7 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         element = self.space.element
         if not self.space.ufl_element().is_quadrature:
             return np.asarray(element.basix_element.tabulate(0, reference_points))[0, :, :, 0]
-        offsets = reference_points[:, np.newaxis] - element.interpolation_points
+        offsets = reference_points[:, np.newaxis] - interpolation_points(self.space)
         return np.eye(offsets.shape[1])[np.linalg.norm(offsets, axis=2).argmin(axis=1)]
 
     def observation_operator(self, points: Array) -> tuple["scipy.sparse.csr_array", Array]:

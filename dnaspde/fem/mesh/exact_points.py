@@ -9,6 +9,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fenics.versions import cell_nodes, interpolation_points
 
 BASIS_QUANTUM = 2.0**-40  # far above the rounding in a basis function's value
 DOFS_AT_ONCE = 2**16  # which bounds the temporary arrays
@@ -17,8 +18,7 @@ DOFS_AT_ONCE = 2**16  # which bounds the temporary arrays
 def exact_points(dofs: MeshDofs) -> Array:
     """The owned dofs' coordinates, of shape (owned dofs, coordinates)."""
     space = dofs.space
-    geometry = space.mesh.geometry
-    reference = space.element.interpolation_points
+    reference = interpolation_points(space)
     basis = np.asarray(dofs.domain.coordinate_element.tabulate(0, reference))[0, :, :, 0]
     basis = np.rint(basis / BASIS_QUANTUM) * BASIS_QUANTUM
 
@@ -29,7 +29,7 @@ def exact_points(dofs: MeshDofs) -> Array:
     for first in range(0, dofs.size_local, DOFS_AT_ONCE):
         part = slice(first, min(first + DOFS_AT_ONCE, dofs.size_local))
         cells, places = np.divmod(home[part], table.shape[1])
-        terms = basis[places, :, np.newaxis] * dofs.domain.points[geometry.dofmaps[0][cells]]
+        terms = basis[places, :, np.newaxis] * dofs.domain.points[cell_nodes(space.mesh)[cells]]
         # In ascending order, since cells list their common nodes differently.
         for term in np.sort(terms, axis=1).transpose(1, 0, 2):
             points[part] += term

@@ -6,22 +6,24 @@ As in DOLFINx, tdim is the dimension of the cells and gdim the number of coordin
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import basix
 import dolfinx
 import numpy as np
-import ufl
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION
-from dnaspde.core.parallel.collectives import global_max, global_min, global_top
+from dnaspde.core.parallel.collectives import global_max, global_min, global_quantile, global_top
 from dnaspde.fenics.topology import exterior_facets, owned_cell_count
+from dnaspde.fenics.versions import cell_nodes, coordinate_element, facet_nodes
 
 # Empirical tolerances, which allow for coordinates that a mesh file has rounded.
 FLATNESS_TOLERANCE = 1e-5  # of the diameter: how far a node may lie off a plane or a box's face
+FLAT_SHARE_OF_CELL = 0.05  # or this share of the finer cells, which changes distances by 0.1%
+FINE_CELLS = 0.1  # the quantile of the cells' shortest edges that stands for the finer ones
 THIN_SIDE_TOLERANCE = 1e-2  # of a box's side: caps that distance, to keep a thin box's faces apart
 ORTHOGONALITY_TOLERANCE = 1e-3  # the spread of the singular values of a box's unit normals
 
@@ -77,6 +79,7 @@ class Domain:
         cells: The rows of `points` that make each owned cell, shape (cell_count, nodes of a cell).
         bounds: The bounding box along the coordinate axes.
         diameter: The length of that box's diagonal.
+        max_flat_thickness: A limit that the model's length sets, before `plane` is first read.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
@@ -85,14 +88,16 @@ class Domain:
         self.dimension = mesh.topology.dim
         self.points = mesh.geometry.x[:, : mesh.geometry.dim]
         self.cell_count = owned_cell_count(mesh)
-        self.cells = mesh.geometry.dofmaps[0][: self.cell_count]
+        self.cells = cell_nodes(mesh)[: self.cell_count]
         self.bounds = self.box_along(np.eye(mesh.geometry.dim))
         self.diameter = float(np.linalg.norm(self.bounds.sides))
+        self.max_flat_thickness = np.inf
+        self._rounding = FLATNESS_TOLERANCE * self.diameter  # of the coordinates
 
     @property
     def coordinate_element(self) -> basix.finite_element.FiniteElement:
         """The scalar element that maps the reference cell to each cell."""
-        return cast(ufl.Mesh, self.mesh.ufl_domain()).ufl_coordinate_element().basix_element
+        return coordinate_element(self.mesh)
 
     def box_along(self, axes: Array) -> Box:
         """Return the smallest box with these axes that holds the mesh's nodes. Collective."""
@@ -133,7 +138,7 @@ class Domain:
     @property
     def cell_vertices(self) -> Array:
         """The columns of `cells` that hold the vertices."""
-        return self.cells[:, : self.mesh.ufl_cell().num_vertices]
+        return self.cells[:, : len(basix.topology(self.mesh.basix_cell())[0])]
 
     def cell_jacobians(self) -> Array:
         """Return the derivative of each owned cell's map at its centre: (cells, gdim, tdim)."""
@@ -145,14 +150,18 @@ class Domain:
     def plane(self) -> Array | None:
         """Orthonormal axes of the line, plane or space that holds the mesh, shape (tdim, gdim).
 
-        It is None if the mesh is a curved line or surface.
+        It is None if the mesh is a curved line or surface. Rounded coordinates leave a flat mesh
+        a thickness, which may be a small share of its finer cells, up to `max_flat_thickness`.
         """
         if self.dimension == self.points.shape[1]:
             return self.bounds.axes
         normals = self._least_squares_normals()
         thickness = self.box_along(normals).sides.max()
-        if thickness > FLATNESS_TOLERANCE * self.diameter:
+        fine_edge = global_quantile(self.comm, self.shortest_edges(self.bounds.axes), FINE_CELLS)
+        rounding = min(FLAT_SHARE_OF_CELL * fine_edge, self.max_flat_thickness)
+        if thickness > max(FLATNESS_TOLERANCE * self.diameter, rounding):
             return None
+        self._rounding = max(self._rounding, 2 * thickness)
         return _orthogonal_complement(normals)
 
     def _least_squares_normals(self) -> Array:
@@ -177,7 +186,7 @@ class Domain:
         topology.create_connectivity(tdim, tdim - 1)
         facet_to_cell = topology.connectivity(tdim - 1, tdim)
         cells = facet_to_cell.array[facet_to_cell.offsets[facets]]
-        facets_per_cell = self.mesh.ufl_cell().num_facets
+        facets_per_cell = len(basix.topology(self.mesh.basix_cell())[-2])
         cell_facets = topology.connectivity(tdim, tdim - 1).array.reshape(-1, facets_per_cell)
         return cells, (cell_facets[cells] == facets[:, np.newaxis]).argmax(axis=1)
 
@@ -188,8 +197,7 @@ class Domain:
     @cached_property
     def boundary_points(self) -> Array:
         """The nodes of each facet in `boundary`, vertices first, shape (facets, nodes, gdim)."""
-        nodes = dolfinx.mesh.entities_to_geometry(self.mesh, self.dimension - 1, self.boundary)
-        return self.points[nodes]
+        return self.points[facet_nodes(self.mesh, self.boundary)]
 
     @cached_property
     def box_faces(self) -> BoxFaces | None:
@@ -201,7 +209,7 @@ class Domain:
             return None
         box = self.box_along(axes)
         positions = box.local(self.boundary_points)
-        tolerance = np.minimum(FLATNESS_TOLERANCE * self.diameter, THIN_SIDE_TOLERANCE * box.sides)
+        tolerance = np.minimum(self._rounding, THIN_SIDE_TOLERANCE * box.sides)
         on_lower_face = (positions <= tolerance).all(axis=1)  # (facets, axes)
         on_upper_face = (positions >= box.sides - tolerance).all(axis=1)
         on_face = on_lower_face | on_upper_face

@@ -13,6 +13,7 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel import messages
 from dnaspde.fem.mesh.geometry import Domain
+from dnaspde.fenics.versions import is_simplex
 
 # Empirical tolerances, as fractions of a cell's size.
 INSIDE_TOLERANCE = 1e-6  # how far outside a cell a point may lie and still count as inside
@@ -192,7 +193,7 @@ def _pull_back(domain: Domain, points: Array, cells: Array) -> tuple[Array, Arra
 
     # A reference cell is X ≥ 0 with sum(X) ≤ 1 for a simplex, and with max(X) ≤ 1 otherwise.
     below = -reference.min(axis=1)
-    above = (reference.sum(axis=1) if mesh.ufl_cell().is_simplex else reference.max(axis=1)) - 1
+    above = (reference.sum(axis=1) if is_simplex(mesh) else reference.max(axis=1)) - 1
     residual_norm = np.linalg.norm(residual, axis=1)
     if domain.dimension < points.shape[1]:
         # Here the residual is the height above the surface, which has a tolerance of its own.

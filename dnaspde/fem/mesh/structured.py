@@ -22,6 +22,7 @@ from dnaspde.core.parallel.collectives import Comm, block_range, owned_range
 from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.linalg.solvers import require_room
 from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fenics.versions import create_mesh, is_simplex
 from dnaspde.grid.grid import Grid
 
 TENSOR_CELLS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
@@ -96,7 +97,7 @@ class CellPattern:
         offsets = indices - boxes[:, np.newaxis]
         spans_several_boxes = comm.allreduce(int(offsets.max(initial=0) > 1))
         cells_per_box = comm.allreduce(len(boxes)) / math.prod(n - 1 for n in grid.shape)
-        if spans_several_boxes or not mesh.ufl_cell().is_simplex:
+        if spans_several_boxes or not is_simplex(mesh):
             return cls.uncut(grid.dimension)
 
         corner_masks = (1 << _binary_number(offsets)).sum(axis=1)  # bit k is set for the corner k
@@ -183,7 +184,7 @@ class StructuredDofs(MeshDofs):
         cells = _block_of_cells(comm, [len(axis) for axis in axes], pattern, start)
         points = _block_of_points(comm, axes)
         element = basix.ufl.element("Lagrange", pattern.cell, 1, shape=(len(axes),))
-        mesh = dolfinx.mesh.create_mesh(cast(MPI.Comm, comm), cells, ufl.Mesh(element), points)
+        mesh = create_mesh(cast(MPI.Comm, comm), cells, ufl.Mesh(element), points)
         super().__init__(dolfinx.fem.functionspace(mesh, ("Lagrange", degree)))
         self.axes = [_subdivided(axis, degree) for axis in axes]
 

@@ -5,14 +5,13 @@ import math
 import basix.ufl
 import dolfinx
 import numpy as np
-import scipy
 import ufl
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
 from dnaspde.fem.jit import compile_cached
 from dnaspde.fem.linalg.matrix import from_owned_rows
-from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.dofs import MeshDofs, mass_degree
 from dnaspde.fem.mesh.metric import CellMetric
 
 ROBIN_DIVISOR = 1.42  # ∂u/∂n + (κ/1.42) u = 0, as in hIPPYlib
@@ -52,16 +51,7 @@ class SpdeMatrices:
 
     def assemble(self, stiffness: bool) -> PETSc.Mat:
         """Assemble A, before any Dirichlet condition, if `stiffness` is set, and else M."""
-        local = dolfinx.fem.assemble_matrix(self._form(self.dofs.space, stiffness))
-        local.scatter_reverse()
-        column_map = local.index_map(1)
-        global_columns = np.concatenate([np.arange(*column_map.local_range), column_map.ghosts])
-        row_starts = local.indptr[: self.dofs.size_local + 1]
-        entries = slice(row_starts[-1])
-        rows = scipy.sparse.csr_array(
-            (local.data[entries], global_columns[local.indices[entries]], row_starts),
-            shape=(self.dofs.size_local, column_map.size_global),
-        )
+        rows = self.dofs.assemble_rows(self._form(self.dofs.space, stiffness))
         return from_owned_rows(self.dofs.comm, rows)
 
     def cell_scalings(self, cells: Array) -> Array:
@@ -107,7 +97,7 @@ class SpdeMatrices:
         mesh = space.mesh
         tdim = mesh.topology.dim
         volume_factor, metric = self._coefficients(mesh, stiffness)
-        quadrature = {"quadrature_degree": _quadrature_degree(space)}
+        quadrature = {"quadrature_degree": mass_degree(space)}
 
         u = ufl.TrialFunction(space)
         v = ufl.TestFunction(space)
@@ -164,14 +154,3 @@ def _simplex_volumes(points: Array, cells: Array) -> Array:
     if tdim < gdim:  # take the edges to coordinates within each cell's own plane
         edges = np.linalg.qr(edges.transpose(0, 2, 1), mode="r")
     return np.abs(np.linalg.det(edges)) / math.factorial(tdim)
-
-
-def _quadrature_degree(space: dolfinx.fem.FunctionSpace) -> int:
-    """The degree that is exact for the mass. UFL's is far higher on cells that are not affine."""
-    tdim = space.mesh.topology.dim
-    geometry_degree = space.mesh.geometry.cmaps[0].degree
-    if space.mesh.ufl_cell().is_simplex:
-        jacobian_degree = tdim * (geometry_degree - 1)
-    else:
-        jacobian_degree = tdim * geometry_degree - 1
-    return 2 * space.ufl_element().degree + jacobian_degree

@@ -26,6 +26,7 @@ from dnaspde.core.operators.base import (
     sum_in_place,
 )
 from dnaspde.core.operators.matrices import TransferMatrix
+from dnaspde.core.operators.precision import SINGULAR, Precision
 from dnaspde.fem.collar.cells import Collar
 from dnaspde.fem.config import BoundaryGroups, FieldConfig
 from dnaspde.fem.linalg.matrix import PetscMatrix
@@ -34,6 +35,7 @@ from dnaspde.fem.linalg.solvers import Solver, choose_solver
 from dnaspde.fem.mesh.boundary_groups import boundary_groups
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.spde.assembly import SpdeMatrices
+from dnaspde.fem.spde.precision import solve_precision
 from dnaspde.fem.spde.schedule import schedule_solves
 from dnaspde.fem.spde.system import SpdeSystem
 from dnaspde.fem.spde.variance import MAX_EXACT_POWER, MAX_UNKNOWNS, solution_variance
@@ -214,6 +216,13 @@ class SpdeSampler(IndependentSum):
         if variance is None:
             return None
         return propagate(self.noise_scale**2 * variance, transfers[len(mixing) :])
+
+    def precision(self) -> Precision | None:
+        if len(self.conditions) > 1:
+            return None
+        if self.dofs.comm.allreduce(len(self.conditions[0])):
+            raise ValueError(f'{SINGULAR}: "dirichlet" holds the boundary\'s values at 0.')
+        return solve_precision(self.system, self.schedule, self.noise_scale, self.solver)
 
     def with_noise_factor(self, noise_factor: WhiteNoiseFactor) -> Self:
         """Return a copy that shares the solvers, for another factor of the loads' covariance."""

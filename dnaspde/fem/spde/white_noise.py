@@ -19,6 +19,7 @@ from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.morton import morton_keys, sorted_positions
 from dnaspde.fem.spde.assembly import SpdeMatrices
 from dnaspde.fenics.topology import original_cell_indices
+from dnaspde.fenics.versions import cell_nodes
 
 
 class WhiteNoiseFactor:
@@ -184,7 +185,7 @@ def _vertex_keys(dofs: MeshDofs) -> _SortKeys:
     """The keys of the owned dofs of a linear space, which lie on the geometry's nodes."""
     geometry = dofs.space.mesh.geometry
     node_of_dof = np.empty(len(dofs.global_indices), np.int64)
-    node_of_dof[dofs.space.dofmap.list] = geometry.dofmaps[0]
+    node_of_dof[dofs.space.dofmap.list] = cell_nodes(dofs.space.mesh)
     nodes = node_of_dof[: dofs.size_local]
     morton = morton_keys(dofs.domain.points[nodes], dofs.domain.bounds)
     # Negative, so that a vertex never ties with a cell.

@@ -5,14 +5,15 @@ calls its reference. Nodes are counted from 1.
 """
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.node_ordering import from_vtk_with_tags
+from dnaspde.files.readers.node_ordering import from_vtk
 from dnaspde.files.readers.parsing import parse_numbers, read_without_bom
-from dnaspde.files.readers.raw_mesh import CellKind, RawMesh
+from dnaspde.files.readers.raw_mesh import CellBlock, CellKind, RawMesh
 
 CELL_KEYWORDS = {
     "edges": CellKind("interval", 2),
@@ -43,16 +44,18 @@ def read(path: Path) -> RawMesh:
     gdim = int(bodies["dimension"])
     points = _table("vertices", bodies["vertices"], gdim + 1)[:, :-1]
 
-    blocks = []
+    blocks: list[CellBlock] = []
     for keyword, body in sections:
         if keyword in CELL_KEYWORDS:
             kind = CELL_KEYWORDS[keyword]
             rows = _table(keyword, body, kind.node_count + 1).astype(np.int64)
-            blocks += from_vtk_with_tags(kind.cell, nodes=rows[:, :-1] - 1, tags=rows[:, -1])
+            block = from_vtk(kind.cell, rows[:, :-1] - 1)
+            first = 1 + sum(len(each.nodes) for each in blocks if each.dimension == block.dimension)
+            blocks.append(replace(block, numbers=first + np.arange(len(rows)), tags=rows[:, -1]))
         elif HIGHER_ORDER_KEYWORD.fullmatch(keyword):
             raise ValueError(f"its {keyword} are not supported. Save it from Gmsh as .msh.")
     notices = [] if "end" in bodies else ["it has no End, so it may be cut short."]
-    return RawMesh(points, blocks, notices)
+    return RawMesh(points, blocks, notices, node_numbers=1 + np.arange(len(points)))
 
 
 def _sections(data: bytes) -> list[tuple[str, bytes]]:

@@ -12,14 +12,21 @@ from dnaspde.core.arguments import Array
 # How many records `leading_run` looks at. Without a limit, a file whose kinds of cell alternate
 # would take quadratic time. The value is an empirical choice.
 MAX_RUN_LENGTH = 4096
+FORTRAN_EXPONENTS = bytes.maketrans(b"Dd", b"ee")  # as in 1.5D0
 
 
 def read_without_bom(path: Path) -> bytes:
-    """Read a file's bytes. Text that begins with a byte-order mark comes back as plain UTF-8."""
+    """Read a file's bytes. Text that begins with a byte-order mark comes back as plain UTF-8.
+
+    Text whose lines end in a carriage return alone gets line feeds.
+    """
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
+        data = data.decode("utf-16").encode()
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if b"\n" not in data and b"\0" not in data:
+        return data.replace(b"\r", b"\n")
+    return data
 
 
 def decode_text(data: bytes) -> str:
@@ -34,6 +41,8 @@ def parse_numbers(text: bytes, where: str) -> Array:
     """Parse numbers between white space as floats. `where` names the text in an error message."""
     if not text.strip():
         return np.empty(0)
+    if b"D" in text or b"d" in text:
+        text = text.translate(FORTRAN_EXPONENTS)
     try:
         with warnings.catch_warnings(action="error"):  # an older NumPy only warns
             return np.fromstring(text, sep=" ")
@@ -67,13 +76,17 @@ class NodeNumbering:
         self._order = np.argsort(numbers, kind="stable")
         # The last entry keeps the search for too high a number within the array.
         self._sorted = np.append(numbers[self._order], np.iinfo(np.int64).max)
+        self._is_consecutive = bool((np.diff(numbers) == 1).all())
         repeated = self._sorted[1:][np.diff(self._sorted) == 0]
         if len(repeated):
             raise ValueError(f"two nodes have the number {repeated[0]}.")
 
     def indices(self, numbers: Array) -> Array:
         """Find where the nodes with these numbers stand in the file. The shape is kept."""
-        found = np.searchsorted(self._sorted, numbers)
+        if self._is_consecutive:
+            found = np.clip(numbers - self._sorted[0], 0, len(self._order))
+        else:
+            found = np.searchsorted(self._sorted, numbers)
         missing = numbers[self._sorted[found] != numbers]
         if len(missing):
             raise ValueError(f"an element uses node {missing[0]}, which the file does not list.")

@@ -1,13 +1,18 @@
 """What a mesh file holds, whatever its format."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.random.hashing import scrambled
 
 GroupName = int | str  # a file knows a group by a number or by a name
+
+# The names under which programs store their cells' tags.
+TAG_ARRAY_NAME = re.compile("ref$|physical|EntityIds|MaterialIDs|cell_tags")
 
 
 class CellShape(NamedTuple):
@@ -46,11 +51,22 @@ class CellBlock:
         nodes: Indices into the mesh's points, shape (cells, nodes per cell). Each row is in
             Basix's order, which begins with the corners.
         groups: The numbers and names of the groups that all of these cells are in.
+        numbers: What the file calls each cell. None stands for its place among all, from 0.
+        tags: For each cell, the number of one more group that it is in; or None.
     """
 
     cell: str
     nodes: Array
     groups: tuple[GroupName, ...] = ()
+    numbers: Array | None = None
+    tags: Array | None = None
+
+    def take(self, cells: Array) -> "CellBlock":
+        """Return the block of these cells alone, given by a mask or by indices."""
+        numbers, tags = (
+            None if each is None else each[cells] for each in (self.numbers, self.tags)
+        )
+        return CellBlock(self.cell, self.nodes[cells], self.groups, numbers, tags)
 
     @property
     def dimension(self) -> int:
@@ -74,21 +90,37 @@ class RawMesh:
         blocks: Cells of any kind and dimension. A cell may be in several blocks.
         notices: Warnings for the user, each in words that continue "PATH: ".
         node_groups: Groups that the file gives as sets of nodes, as indices into `points`.
+        node_numbers: What the file calls each node. None stands for its place, from 0.
+        tag_names: For some of the cells' tags, the names of groups that those cells are in.
+        as_msh: The .msh file that gmsh made of a file in another format, if it did.
     """
 
     points: Array
     blocks: list[CellBlock]
     notices: list[str] = field(default_factory=list)
     node_groups: dict[GroupName, Array] = field(default_factory=dict)
+    node_numbers: Array | None = None
+    tag_names: dict[int, list[str]] = field(default_factory=dict)
+    as_msh: bytes | None = None
+
+
+def face_block(nodes: Array, corners: str, groups: tuple[GroupName, ...] = ()) -> CellBlock:
+    """Make a block of one face of some cells, whose corners are digits that count from 1."""
+    cell = ("interval", "triangle", "quadrilateral")[len(corners) - 2]
+    return CellBlock(cell, nodes[:, [int(digit) - 1 for digit in corners]], groups)
 
 
 def concatenate_pieces(pieces: list[RawMesh]) -> RawMesh:
-    """Make one mesh of pieces that share no nodes. Their groups are kept, their notices not."""
+    """Make one mesh of pieces that share no nodes. Their groups and notices are kept."""
     whole = RawMesh(np.vstack([piece.points for piece in pieces]), [])
+    whole.notices = list(dict.fromkeys(notice for piece in pieces for notice in piece.notices))
+    numbers = [piece.node_numbers for piece in pieces if piece.node_numbers is not None]
+    if len(numbers) == len(pieces):
+        whole.node_numbers = np.concatenate(numbers)
     offsets = np.cumsum([0, *(len(piece.points) for piece in pieces)])
     for piece, offset in zip(pieces, offsets):
         for block in piece.blocks:
-            whole.blocks.append(CellBlock(block.cell, offset + block.nodes, block.groups))
+            whole.blocks.append(replace(block, nodes=offset + block.nodes))
         for name, nodes in piece.node_groups.items():
             earlier = whole.node_groups.get(name, np.empty(0, nodes.dtype))
             whole.node_groups[name] = np.concatenate([earlier, offset + nodes])
@@ -98,15 +130,26 @@ def concatenate_pieces(pieces: list[RawMesh]) -> RawMesh:
 def merge_pieces(pieces: list[RawMesh]) -> RawMesh:
     """Make one mesh of pieces, in which points with exactly equal coordinates are one node.
 
-    The nodes are in the order of their first appearance. Notices and node groups are not kept.
+    The nodes are in the order of their first appearance, and they and the cells are numbered anew.
+    Node groups are not kept.
     """
     whole = concatenate_pieces(pieces)
-    points = whole.points + 0  # turns -0.0 into 0.0
-    _, first_seen, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    order_of_appearance = np.argsort(np.argsort(first_seen))
-    new_index = order_of_appearance[inverse.ravel()]
-    blocks = [CellBlock(block.cell, new_index[block.nodes], block.groups) for block in whole.blocks]
-    return RawMesh(whole.points[np.sort(first_seen)], blocks)
+    keys = np.zeros(len(whole.points), np.uint64)
+    for coordinates in (whole.points + 0.0).T:  # adding 0.0 turns -0.0 into 0.0
+        keys = scrambled(keys ^ np.ascontiguousarray(coordinates).view(np.uint64))
+    _, first_seen, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    new_index = np.argsort(np.argsort(first_seen))[inverse]
+    blocks = [replace(block, nodes=new_index[block.nodes], numbers=None) for block in whole.blocks]
+    return RawMesh(whole.points[np.sort(first_seen)], blocks, whole.notices)
+
+
+def node_hashes(count: int) -> Array:
+    """Return a random 64-bit word for each node.
+
+    The sum over a cell's or a facet's corners then stands for it, in whatever order they come.
+    Among 10⁸ of those, two are taken for the same with a probability of 3e-4.
+    """
+    return scrambled(np.arange(1, count + 1, dtype=np.uint64))
 
 
 def sorted_corners(corners: Array, width: int) -> Array:
@@ -114,16 +157,12 @@ def sorted_corners(corners: Array, width: int) -> Array:
     return np.resize(np.sort(corners).T, (width, len(corners))).T
 
 
-def corner_keys(corners: Array, width: int | None = None) -> Array:
+def corner_keys(corners: Array) -> Array:
     """Make one value of each row of corners, the same in whatever order the row lists them.
-
-    Args:
-        corners: Node indices, shape (cells, corners per cell).
-        width: To compare cells of several shapes, the most corners that any of them has.
 
     Returns:
         The sorted rows as raw bytes, shape (cells,), which `np.unique` and `np.isin` can compare.
     """
-    rows = np.sort(corners) if width is None else sorted_corners(corners, width)
+    rows = np.sort(corners)
     rows = np.ascontiguousarray(rows, np.int64)
     return rows.view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]

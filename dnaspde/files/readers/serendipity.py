@@ -4,6 +4,8 @@ Such a serendipity cell lacks a node at the centre of each quadrilateral face, a
 also one at its own centre. With those, it is a Lagrange cell of the same shape.
 """
 
+from dataclasses import replace
+
 import basix
 import numpy as np
 
@@ -41,7 +43,7 @@ def add_centre_nodes(points: Array, blocks: list[CellBlock]) -> tuple[Array, lis
     for block, entities in zip(blocks, entities_of_blocks):
         stop = start + len(entities) * len(block.nodes)
         new_columns = centre_nodes[start:stop].reshape(len(entities), len(block.nodes)).T
-        completed.append(CellBlock(block.cell, np.hstack([block.nodes, new_columns])))
+        completed.append(replace(block, nodes=np.hstack([block.nodes, new_columns])))
         start = stop
     return np.vstack([points, np.vstack(centres)[distinct]]), completed
 

@@ -1,5 +1,6 @@
 """The Lagrange elements of cells' geometry, and the splitting of cells into simplices."""
 
+from dataclasses import replace
 from functools import cache
 
 import basix
@@ -37,7 +38,7 @@ def repeats_a_corner(corners: Array) -> Array:
     return (np.diff(np.sort(corners, axis=1), axis=1) == 0).any(axis=1)
 
 
-def split_into_simplices(block: CellBlock) -> Array:
+def split_into_simplices(block: CellBlock) -> CellBlock:
     """Split cells into simplices of the same degree, without adding nodes.
 
     Each quadrilateral face is cut along the diagonal from its lowest-numbered corner, so that
@@ -49,11 +50,11 @@ def split_into_simplices(block: CellBlock) -> Array:
         block: Cells that have all the nodes of their Lagrange element.
 
     Returns:
-        The simplices' nodes, cell after cell, shape (simplices, nodes per simplex). A collapsed
-        cell's simplices that repeat a corner are left out.
+        The simplices, cell after cell, each with its cell's number. A collapsed cell's simplices
+        that repeat a corner are left out.
     """
     if block.cell in SIMPLICES:
-        return block.nodes
+        return block
     degree = geometry_degree(block.kind)
     facets = basix.topology(basix.CellType[block.cell])[block.dimension - 1]
 
@@ -71,9 +72,13 @@ def split_into_simplices(block: CellBlock) -> Array:
             local_nodes = _simplex_nodes(block.cell, degree, simplex_corners)
             parent_cells.append(cells)
             simplices.append(block.nodes[cells][:, local_nodes])
-    by_parent = np.argsort(np.concatenate(parent_cells), kind="stable")
-    nodes = np.vstack(simplices)[by_parent]
-    return nodes[~repeats_a_corner(nodes[:, : block.dimension + 1])]
+    parents = np.concatenate(parent_cells)
+    by_parent = np.argsort(parents, kind="stable")
+    split = replace(
+        block.take(parents), cell=SIMPLICES[block.dimension], nodes=np.vstack(simplices)
+    )
+    split = split.take(by_parent)
+    return split.take(~repeats_a_corner(split.corners))
 
 
 def _simplex_corners(facets: list[list[int]], apex: int, starts: list[int]) -> list[list[int]]:

@@ -4,18 +4,21 @@ A <Grid> has a <Geometry> for its points and a <Topology> for its cells. Their a
 <DataItem>, which holds the numbers as text or names a binary or HDF5 file.
 """
 
+import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
 
-from dnaspde.core.arguments import Array
+from dnaspde.core.arguments import FLOAT_BYTES, Array
+from dnaspde.core.machine import require_memory
 from dnaspde.files.grid_cells import GRID_CELLS, grid_cells
-from dnaspde.files.readers.node_ordering import from_vtk, from_vtk_with_tags
+from dnaspde.files.hdf5_access import ReadOnlyFile
+from dnaspde.files.readers.node_ordering import from_vtk
 from dnaspde.files.readers.parsing import leading_run, parse_numbers, read_without_bom
 from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellBlock, RawMesh, merge_pieces
 
@@ -59,7 +62,7 @@ NUMPY_KINDS = {"Float": "f", "Int": "i", "UInt": "u"}
 
 
 def read(path: Path) -> RawMesh:
-    """Read the first mesh of an XDMF file, or all pieces of a spatial collection that it is in.
+    """Read the first mesh of an XDMF file, with all blocks of the collection or tree that it is in.
 
     Grids of facets without a geometry of their own, as DOLFINx writes tags, give groups.
     """
@@ -70,10 +73,10 @@ def read(path: Path) -> RawMesh:
     if not mesh_grids:
         raise ValueError("it has no Grid with both a Topology and a Geometry.")
 
-    parent = next(element for element in root.iter() if mesh_grids[0] in list(element))
-    is_collection = parent.get("GridType") == "Collection"
-    if is_collection and parent.get("CollectionType", "Spatial") == "Spatial":
-        return merge_pieces([_read_grid(grid, items) for grid in parent if grid in mesh_grids])
+    tops = (grid for domain in root.iter("Domain") for grid in domain.findall("Grid"))
+    pieces = next(filter(None, (_pieces_of(top) for top in tops)), mesh_grids[:1])
+    if len(pieces) > 1:
+        return merge_pieces([_read_grid(grid, items) for grid in pieces])
 
     raw = _read_grid(mesh_grids[0], items)
     dimension = max((block.dimension for block in raw.blocks), default=0)
@@ -82,8 +85,18 @@ def read(path: Path) -> RawMesh:
             continue
         cell = _cell_name(grid.findall("Topology")[0])
         if cell is not None and CELL_SHAPES[cell].dimension < dimension:
-            raw.blocks += _read_blocks(grid, items)
+            raw.blocks += _read_blocks(grid, items, len(raw.points))
     return raw
+
+
+def _pieces_of(grid: Element) -> list[Element]:
+    """The meshes in a grid. Of a series in time, only the first step counts."""
+    if grid.find("Topology") is not None and grid.find("Geometry") is not None:
+        return [grid]
+    by_child = list(filter(None, (_pieces_of(child) for child in grid.findall("Grid"))))
+    if grid.get("CollectionType", "").lower() == "temporal":
+        by_child = by_child[:1]
+    return [piece for pieces in by_child for piece in pieces]
 
 
 class DataItems:
@@ -93,13 +106,21 @@ class DataItems:
         self._root = root
         self._folder = folder
 
+    def resolve(self, element: Element) -> Element:
+        """Return the element that this one refers to, or else this one."""
+        reference = element.get("Reference")
+        if not reference:
+            return element
+        xpath = (element.text or "").strip() if reference == "XML" else reference
+        try:
+            return self.resolve(self._root.findall(xpath.replace("/Xdmf", ".", 1))[0])
+        except (IndexError, SyntaxError):
+            raise ValueError(f"its reference {xpath!r:.80} leads nowhere.") from None
+
     def read(self, item: Element) -> Array:
         """Read an item's array, in the shape that it announces."""
+        item = self.resolve(item)
         text = (item.text or "").strip()
-        reference = item.get("Reference")
-        if reference:
-            xpath = text if reference == "XML" else reference
-            return self.read(self._root.findall(xpath.replace("/Xdmf", ".", 1))[0])
         if item.get("ItemType", item.get("Type")) == "HyperSlab":
             selection, source = map(self.read, item.findall("DataItem"))
             return source[_hyperslab(selection.reshape(3, -1))]
@@ -114,12 +135,17 @@ class DataItems:
             byte_order = ">" if item.get("Endian") == "Big" else "<"
             dtype = byte_order + NUMPY_KINDS.get(number_type, "i") + item.get("Precision", "4")
             path = self._find_file(text)
-            values = np.fromfile(path, dtype, np.prod(shape), offset=int(item.get("Seek", 0)))
+            values = np.fromfile(
+                path,
+                dtype,
+                min(math.prod(shape), path.stat().st_size),
+                offset=int(item.get("Seek", 0)),
+            )
         else:
             values = self._read_hdf5(text)
-        if -1 not in shape and values.size != np.prod(shape):
+        if -1 not in shape and values.size != math.prod(shape):
             raise ValueError(
-                f"a DataItem announces {np.prod(shape)} numbers, and has {values.size}."
+                f"a DataItem announces {math.prod(shape)} numbers, and has {values.size}."
             )
         return values.reshape(shape)
 
@@ -130,9 +156,11 @@ class DataItems:
         selection: tuple[slice, ...] = ()
         if slab:
             selection = _hyperslab([row.split() for row in slab.split(":")[:3]])
-        with h5py.File(self._find_file(file_name), "r", locking=False) as file:
+        with ReadOnlyFile(self._find_file(file_name)) as file:
             if dataset not in file:
                 raise ValueError(f"{file_name} has no dataset {dataset}.")
+            if not selection:
+                require_memory(FLOAT_BYTES * file[dataset].size, dataset, "Is the file damaged?")
             return file[dataset][selection]
 
     def _find_file(self, name: str) -> Path:
@@ -172,31 +200,33 @@ def _cell_name(topology: Element) -> str | None:
 
 
 def _read_grid(grid: Element, items: DataItems) -> RawMesh:
-    (geometry,) = grid.findall("Geometry")
+    geometry = items.resolve(grid.findall("Geometry")[0])
     geometry_type = _type_of(geometry) or "xyz"
     arrays = [items.read(item) for item in geometry.findall("DataItem")]
     if geometry_type not in GEOMETRY_DIMENSIONS:
         raise ValueError(f"its geometry of type {geometry_type.upper()} is not supported.")
     points = np.stack(arrays, axis=-1).reshape(-1, GEOMETRY_DIMENSIONS[geometry_type])
-    return RawMesh(points.astype(float), _read_blocks(grid, items))
+    return RawMesh(points.astype(float), _read_blocks(grid, items, len(points)))
 
 
-def _read_blocks(grid: Element, items: DataItems) -> list[CellBlock]:
+def _read_blocks(grid: Element, items: DataItems, point_count: int) -> list[CellBlock]:
     """The grid's cells. Its first cell attribute, if it holds integers, gives their tags."""
-    (topology,) = grid.findall("Topology")
+    topology = items.resolve(grid.findall("Topology")[0])
     topology_type = _type_of(topology)
     if topology_type.endswith("dsmesh"):  # 2DSMesh or 3DSMesh: a structured grid
         dimensions = topology.get("Dimensions") or topology.attrib["NumberOfElements"]
         shape = tuple(map(int, dimensions.split()))
+        if math.prod(shape) != point_count:
+            raise ValueError(f"it announces {math.prod(shape)} points, and holds {point_count}.")
         return [from_vtk(GRID_CELLS[len(shape) - 1], grid_cells(shape))]
 
     cell = _cell_name(topology)
     if cell is None and topology_type != "mixed":
         raise ValueError(f"its topology of type {topology_type} is not supported.")
     nodes = items.read(topology.findall("DataItem")[0]).astype(np.int64)
-    nodes -= int(topology.get("BaseOffset", 0))
+    first_node = int(topology.get("BaseOffset", 0))
     if cell is None:
-        return list(_mixed_blocks(nodes.ravel()))
+        return list(_mixed_blocks(nodes.ravel(), first_node))
     if cell == "point":
         return []
 
@@ -206,15 +236,22 @@ def _read_blocks(grid: Element, items: DataItems) -> list[CellBlock]:
         node_count = topology.get("NodesPerElement") or count_in_type or corner_count
         nodes = nodes.reshape(-1, int(node_count))
 
+    order = np.array(topology.get("Order", "").split(), int)
+    if len(order):
+        if sorted(order - order.min()) != list(range(nodes.shape[1])):
+            raise ValueError("its topology's Order is no order of a cell's nodes.")
+        nodes = nodes[:, order - order.min()]
+    block = from_vtk(cell, nodes - first_node)
+
     tag_item = grid.find("Attribute[@Center='Cell']/DataItem")
-    if tag_item is not None:
+    if tag_item is not None and not len(tag_item):  # not a part or a function of other items
         tags = items.read(tag_item).ravel()
         if tags.dtype.kind in "iu" and len(tags) == len(nodes):
-            return from_vtk_with_tags(cell, nodes, tags)
-    return [from_vtk(cell, nodes)]
+            return [replace(block, tags=tags)]
+    return [block]
 
 
-def _mixed_blocks(values: Array) -> Iterator[CellBlock]:
+def _mixed_blocks(values: Array, first_node: int) -> Iterator[CellBlock]:
     """Parse a Mixed topology: for each cell a code, for some codes a count, and then the nodes."""
     while len(values):
         code = values[0]
@@ -235,4 +272,4 @@ def _mixed_blocks(values: Array) -> Iterator[CellBlock]:
                 raise ValueError("its polygons are not supported.")
             cell = POLYGONS[node_count - 3]
         if cell != "point":
-            yield from_vtk(cell, run[:, header_size:])
+            yield from_vtk(cell, run[:, header_size:] - first_node)

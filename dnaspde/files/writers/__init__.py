@@ -2,7 +2,7 @@
 
 A `Layout` says at which points the values are stored, and in which order. `Output` puts each sample
 into an HDF5 file, the *store*, as soon as it is drawn. An .xdmf file refers to its store, which
-stays beside it. An .npz or .vtu file is exported from the store when the run ends.
+stays beside it. The other `formats` are exported from the store when the run ends.
 
 docs/output.md describes the formats. Every later release must be able to read them.
 """

@@ -21,6 +21,15 @@ def require_known_format(meta: dict[str, Any]) -> None:
         raise LaterFormatError(meta["format_version"])
 
 
+def sample_names(meta: dict[str, Any]) -> list[str]:
+    """Return what each of a run's samples is called, in a format that has an array for each."""
+    if "names" in meta:  # fields that are no samples, such as a mean and a standard deviation
+        return meta["names"]
+    if meta["count"] == 1:
+        return [meta["name"]]
+    return [f"{meta['name']}_{index}" for index in range(meta["count"])]
+
+
 class MeshArrays(NamedTuple):
     """The arrays of an output file that describe its mesh or grid.
 

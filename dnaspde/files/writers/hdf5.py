@@ -2,10 +2,10 @@
 
 HDF5 does not survive being interrupted while it changes a file's structure. So the whole file is
 created first, with room for the samples. Afterwards only numbers are written, straight to their
-byte offsets: the samples, and then the count of those that are finished.
+byte offsets: the samples and their checksums, and once those are on the disk, the count of the
+samples that are finished.
 """
 
-import fcntl
 import json
 import os
 from contextlib import suppress
@@ -16,6 +16,8 @@ import h5py
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.files.hdf5_access import ReadOnlyFile
+from dnaspde.files.writers.atomic import link_target
 from dnaspde.files.writers.contents import FileContents, MeshArrays, require_known_format
 from dnaspde.files.writers.layout import BYTES_PER_VALUE, Layout
 
@@ -31,22 +33,18 @@ def store_path(path: Path) -> Path:
     """Return the path of an output file's store.
 
     That of an .xdmf file is permanent. That of other formats lasts until all samples are drawn.
+    It lies beside the file that a link leads to.
     """
+    path = link_target(path)
     if path.suffix.lower() == ".xdmf":
         return path.with_suffix(".h5")
     return path.with_name(path.name + ".partial.h5")
 
 
-def is_locked(path: Path) -> bool:
-    """Return whether another process has called `Store.lock` on the store, and has it open."""
-    try:
-        with path.open("rb") as file:
-            fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
-    except OSError:  # there is no such file, or the file system has no locks
-        return False
-    return False
+def checksum(values: Array) -> int:
+    """Return a number that changes if part of a sample is lost. It is never 0, as if unwritten."""
+    words = np.ascontiguousarray(values, "<f8").view("<u8")
+    return int(words.sum()) | 1
 
 
 def capacity_within(file_bytes: int, layout: Layout) -> int:
@@ -78,10 +76,10 @@ def create_store(
 
 def _write_mesh(file: h5py.File, layout: Layout) -> None:
     point_count, dimension = layout.points.shape
-    points = file.create_dataset("points", (point_count, 3), "<f8")
+    points = file.create_dataset("points", (point_count, max(dimension, 3)), "<f8")
     for start in range(0, point_count, POINTS_PER_WRITE):
         block = layout.points[start : start + POINTS_PER_WRITE]
-        points[start : start + len(block)] = np.pad(block, ((0, 0), (0, 3 - dimension)))
+        points[start : start + len(block)] = np.pad(block, ((0, 0), (0, max(0, 3 - dimension))))
 
     optional_arrays = {
         "cells": layout.cells,
@@ -101,10 +99,11 @@ def _reserve_samples(file: h5py.File, capacity: int, size: int, dataset_per_samp
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     properties.set_obj_track_times(False)
 
-    def reserve(name: str, shape: tuple[int, ...]) -> None:
+    def reserve(name: str, shape: tuple[int, ...], kind: object = h5py.h5t.IEEE_F64LE) -> None:
         dataspace = h5py.h5s.create_simple(shape)
-        h5py.h5d.create(file.id, name.encode(), h5py.h5t.IEEE_F64LE, dataspace, properties)
+        h5py.h5d.create(file.id, name.encode(), kind, dataspace, properties)
 
+    reserve("checksums", (capacity,), h5py.h5t.STD_U64LE)
     if dataset_per_sample:
         file.create_group("samples")
         for index in range(capacity):
@@ -133,22 +132,17 @@ class Store:
     """
 
     def __init__(self, path: Path, writable: bool = False) -> None:
-        self.file = h5py.File(path, "r", locking=False)
+        self.file = ReadOnlyFile(path)
         _keep_cache_small(self.file)
         self.meta: dict[str, Any] = json.loads(self.file["meta"][()])
         self.finished = int(self.file["finished"][0])
         self._samples = self.file["samples"]
         self._finished_offset = self.file["finished"].id.get_offset()
+        self._checksums_offset = None  # release 0.1 wrote none
+        if "checksums" in self.file:
+            self._checksums_offset = self.file["checksums"].id.get_offset()
         self.capacity = len(self._samples)
         self._raw_file = open(path, "r+b" if writable else "rb")  # noqa: SIM115  (see close)
-
-    def lock(self) -> None:
-        """Mark the store as in use until it is closed, for `is_locked` in other processes.
-
-        HDF5's own kind of lock would keep readers out too.
-        """
-        with suppress(OSError):  # not every file system has locks
-            fcntl.lockf(self._raw_file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def read_mesh(self) -> MeshArrays:
         """Read the mesh. Its nodes have three coordinates, whatever its dimension."""
@@ -172,29 +166,46 @@ class Store:
         require_known_format(self.meta)
         return FileContents(mesh, samples, self.meta)
 
-    def read(self, index: int) -> Array:
-        """Read one sample, shape (values,). Raises OSError if the file ends before it does."""
+    def read(self, index: int, part: range | None = None) -> Array:
+        """Read one sample, or consecutive values of it. Raises OSError if the file ends early."""
         # Not through HDF5, whose buffer may hold these bytes as they were before `write`.
         offset, size = self._offset_and_size(index)
-        values = np.empty(size, "<f8")
-        unread = values.data.cast("B")
-        while unread:
-            byte_count = os.preadv(self._raw_file.fileno(), [unread], offset)
-            if byte_count == 0:
-                raise OSError(f"{self.file.filename} is cut short.")
-            unread = unread[byte_count:]
-            offset += byte_count
-        return values
+        part = part or range(size)
+        return self._read_at(offset + BYTES_PER_VALUE * part.start, np.empty(len(part), "<f8"))
+
+    def matches_checksum(self, index: int, values: Array) -> bool | None:
+        """Tell whether these are the values that were written; None if the store does not say."""
+        if self._checksums_offset is None:
+            return None
+        stored = self._read_at(self._checksums_offset + BYTES_PER_VALUE * index, np.empty(1, "<u8"))
+        return int(stored[0]) == checksum(values)
 
     def write(self, index: int, values: Array) -> None:
         """Write one sample, shape (values,). Readers see it only after `commit`."""
         offset, _ = self._offset_and_size(index)
         self._write_at(offset, np.ascontiguousarray(values, "<f8"))
+        if self._checksums_offset is not None:
+            place = self._checksums_offset + BYTES_PER_VALUE * index
+            self._write_at(place, np.array([checksum(values)], "<u8"))
 
     def commit(self, finished: int) -> None:
-        """Record that the first `finished` samples are written."""
+        """Wait until the first `finished` samples are on the disk, and record that.
+
+        It may run beside `write`, in a thread of its own.
+        """
+        os.fsync(self._raw_file.fileno())
         self._write_at(self._finished_offset, np.array([finished], "<i8"))
         self.finished = finished
+
+    def _read_at(self, offset: int, values: Array) -> Array:
+        unread = values.data.cast("B")
+        while unread:
+            byte_count = os.preadv(self._raw_file.fileno(), [unread], offset)
+            if byte_count == 0:
+                raise OSError(f"{self._raw_file.name} is cut short.")
+            unread = unread[byte_count:]
+            offset += byte_count
+        return values
 
     def _offset_and_size(self, index: int) -> tuple[int, int]:
         """Return the byte at which a sample starts, and its number of values."""
@@ -212,7 +223,10 @@ class Store:
             offset += byte_count
 
     def close(self) -> None:
-        """Close the file, which also releases the lock."""
+        """Close the file. What was written to it is then on the disk."""
+        if not self._raw_file.closed and self._raw_file.writable():
+            with suppress(OSError):  # `commit` reports a failing disk
+                os.fsync(self._raw_file.fileno())
         self.file.close()
         self._raw_file.close()
 

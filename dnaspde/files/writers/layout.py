@@ -8,6 +8,7 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.files.grid_cells import GRID_CELLS, grid_cells
+from dnaspde.files.source import MeshSource
 from dnaspde.grid.grid import Grid
 
 # The cells of a larger grid are left implicit. In 3D they would take the room of 8 samples.
@@ -24,6 +25,7 @@ class NodeCounts(NamedTuple):
 
 
 NODES_PER_CELL = {
+    "point": NodeCounts(1, 1),
     "interval": NodeCounts(2, 3),
     "triangle": NodeCounts(3, 6),
     "quadrilateral": NodeCounts(4, 9),
@@ -48,6 +50,7 @@ class Layout:
             values are stored as they are.
         shape: A grid's number of points along each axis. None for a mesh.
         centres: The cells' centres, shape (cells, dimension), if the values belong to the cells.
+        source: The file that the mesh or the points were read from, if they were.
     """
 
     points: Array
@@ -57,6 +60,7 @@ class Layout:
     transfer: TransferMatrix | None = None
     shape: tuple[int, ...] | None = None
     centres: Array | None = None
+    source: MeshSource | None = None
 
     @property
     def on_cells(self) -> bool:
@@ -100,6 +104,12 @@ class Layout:
         if self.transfer is None:
             return parts[0]
         return self.transfer.apply(np.hstack(parts))
+
+
+def point_layout(points: Array, transfer: TransferMatrix | None = None) -> Layout:
+    """Return the layout of scattered points, each of which is a cell of its own."""
+    indices = np.arange(len(points))
+    return Layout(points, "point", indices[:, np.newaxis], indices, transfer)
 
 
 def grid_layout(grid: Grid) -> Layout:

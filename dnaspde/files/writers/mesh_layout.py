@@ -15,9 +15,10 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.operators.matrices import interpolation_matrix
 from dnaspde.core.parallel import messages
 from dnaspde.fenics.topology import global_dof_indices, original_cell_indices, owned_cell_count
+from dnaspde.fenics.versions import cell_nodes, coordinate_element, interpolation_points
 from dnaspde.files.readers.node_ordering import to_vtk
 from dnaspde.files.readers.splitting import lagrange
-from dnaspde.files.writers.layout import Layout
+from dnaspde.files.writers.layout import Layout, point_layout
 
 # A basis function's value this near to an integer is that integer but for rounding. Making it
 # exact lets a value or coordinate be copied unchanged to a point that coincides with its own.
@@ -39,10 +40,11 @@ class CellTables(NamedTuple):
 
 
 def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout | None:
-    """Gather the layout of a scalar function space on the first rank. Collective.
+    """Gather the layout of a function space, or of one component, on the first rank.
 
-    Its points are the mesh's nodes. If the space has a higher degree than the geometry there is a
-    point for each dof: the mesh's vertices come first, then the others in the order of the cells.
+    Collective. Its points are the mesh's nodes. If the space has a higher degree than the geometry
+    there is a point for each dof: the vertices come first, then the others in the cells' order.
+    A quadrature space gives its points, cell by cell.
 
     Returns:
         The layout on rank 0, and None on the other ranks.
@@ -53,10 +55,13 @@ def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout | None:
 
     mesh = space.mesh
     cell = mesh.topology.cell_name()
+    geometry_element = coordinate_element(mesh)
+    if space.ufl_element().is_quadrature:
+        points = _tabulate(geometry_element, interpolation_points(space)) @ tables.node_coordinates
+        columns = tables.dofs.reshape(-1, 1)
+        transfer = interpolation_matrix(columns, len(columns), np.ones(columns.shape))
+        return point_layout(points.reshape(len(columns), -1), transfer)
     element = space.element.basix_element
-    ufl_domain = mesh.ufl_domain()
-    assert ufl_domain is not None  # a mesh with a function space has one
-    geometry_element = ufl_domain.ufl_coordinate_element().basix_element
     output_element = lagrange(cell, max(element.degree, geometry_element.degree))
 
     # Only `read_mesh` sets `nodes_in_file`. Nodes that it added itself are numbered from there on.
@@ -94,6 +99,7 @@ def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout | None:
         node_index=np.where(point_labels < nodes_in_file, point_labels, -1),
         transfer=interpolation_matrix(columns, space.dofmap.index_map.size_global, weights),
         centres=centres,
+        source=getattr(mesh, "source", None),
     )
 
 
@@ -101,7 +107,7 @@ def _gather_cell_tables(space: dolfinx.fem.FunctionSpace) -> CellTables | None:
     """Gather every rank's owned cells on rank 0, and give None to the others. Collective."""
     mesh = space.mesh
     cell_count = owned_cell_count(mesh)
-    local_nodes = mesh.geometry.dofmaps[0][:cell_count]  # DOLFINx calls these geometry dofs
+    local_nodes = cell_nodes(mesh)[:cell_count]  # DOLFINx calls these geometry dofs
     local_tables = (
         original_cell_indices(mesh),
         mesh.geometry.input_global_indices[local_nodes],

@@ -17,6 +17,7 @@ COORDINATE_RTOL = 1e-12  # of the largest coordinate: nodes may differ by roundi
 # Of a sample's range. An empirical choice: it leaves room for an iterative solver's error on other
 # ranks, while other random numbers change a sample by about its whole range.
 SAMPLE_RTOL = 1e-5
+ZERO_RUN = 32  # values, which is half of a disk's smallest block
 
 
 class EarlierRun:
@@ -30,6 +31,7 @@ class EarlierRun:
         store: Its open store, or None.
         meta: The run's settings.
         finished: How many samples it has.
+        damaged: The indices of those that were not stored as they were drawn.
 
     Raises:
         ValueError: The file is damaged, not from dnaspde, or from a later release.
@@ -53,6 +55,22 @@ class EarlierRun:
             self._samples = stored.samples
         if self.meta["format_version"] > FORMAT_VERSION:
             self._refuse("it is from a later dnaspde")
+        self.damaged = [index for index in range(self.finished) if self._is_damaged(index)]
+
+    @property
+    def last_sound(self) -> int | None:
+        """The index of the last sample that is not damaged, if there is one."""
+        return max(set(range(self.finished)) - set(self.damaged), default=None)
+
+    def _is_damaged(self, index: int) -> bool:
+        values = self.read(index)
+        is_intact = self.store.matches_checksum(index, values) if self.store else None
+        if is_intact is not None:
+            return not is_intact
+        # A crash leaves zeros. Drawing a sample again that has them by right does no harm.
+        zeros = np.concatenate([[0], np.cumsum(values == 0)])
+        run = min(ZERO_RUN, len(values))
+        return bool((zeros[run:] - zeros[:-run] == run).any() or not np.isfinite(values).all())
 
     def read(self, index: int) -> Array:
         """Return one of the finished samples, shape (values,)."""
@@ -83,11 +101,12 @@ class EarlierRun:
             self._refuse("its mesh is another")
 
     def check_sample(self, values: Array) -> None:
-        """Raise ValueError unless `values`, the last finished sample drawn again, matches it.
+        """Raise ValueError unless `values`, sample `last_sound` drawn again, matches it.
 
         This shows the changes that the settings do not record.
         """
-        stored = self.read(self.finished - 1)
+        assert self.last_sound is not None
+        stored = self.read(self.last_sound)
         scale = np.ptp(stored) or np.abs(stored).max()  # a constant sample has no range
         if np.abs(values - stored).max() > SAMPLE_RTOL * scale:
             self._refuse(
@@ -96,6 +115,8 @@ class EarlierRun:
             )
 
     def _check_options(self, old: dict[str, Any], new: dict[str, Any]) -> None:
+        if "observations" in old.keys() & new.keys() and old["observations"] != new["observations"]:
+            self._refuse("the table of --observations has changed")
         if old != new:
             flags = [f"--{name}" for name in old | new if old.get(name) != new.get(name)]
             self._refuse(f"its options differ in {', '.join(flags)}: they were {old}")

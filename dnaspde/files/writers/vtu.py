@@ -11,7 +11,12 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.files.grid_cells import grid_cells
-from dnaspde.files.writers.contents import FileContents, MeshArrays, require_known_format
+from dnaspde.files.writers.contents import (
+    FileContents,
+    MeshArrays,
+    require_known_format,
+    sample_names,
+)
 from dnaspde.files.writers.hdf5 import Store
 from dnaspde.files.writers.layout import NODES_PER_CELL
 
@@ -25,6 +30,7 @@ class VtkCellTypes(NamedTuple):
 
 
 VTK_CELL_TYPES = {
+    "point": VtkCellTypes(1, 1, 1),
     "interval": VtkCellTypes(3, 21, 68),
     "triangle": VtkCellTypes(5, 22, 69),
     "quadrilateral": VtkCellTypes(9, 28, 70),
@@ -95,11 +101,7 @@ def _write_mesh(file: BinaryIO, nodes: Array, cells: Array, cell_type: int) -> N
 
 
 def _write_samples(file: BinaryIO, store: Store, section: str) -> None:
-    field_name = store.meta["name"]
-    if store.meta["count"] == 1:
-        names = [field_name]
-    else:
-        names = [f"{field_name}_{index}" for index in range(store.finished)]
+    names = sample_names(store.meta)[: store.finished]
     file.write(f'<{section} Scalars="{escape(names[0])}">\n'.encode())
     for index, name in enumerate(names):
         _write_array(file, name, "Float64", store.read(index))

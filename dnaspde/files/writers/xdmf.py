@@ -7,10 +7,11 @@ from html import escape
 from pathlib import Path
 
 from dnaspde.files.writers.atomic import atomic_write
-from dnaspde.files.writers.hdf5 import Store
+from dnaspde.files.writers.hdf5 import Store, store_path
 
 # XDMF's name for a cell type with that many nodes.
 TOPOLOGY_TYPES = {
+    ("point", 1): "Polyvertex",
     ("interval", 2): "Polyline",
     ("interval", 3): "Edge_3",
     ("triangle", 3): "Triangle",
@@ -23,6 +24,7 @@ TOPOLOGY_TYPES = {
     ("hexahedron", 27): "Hexahedron_27",
 }
 FOOTER = b"</Grid>\n</Domain>\n</Xdmf>\n"
+EMPTY_SERIES = b'<?xml version="1.0"?>\n<Xdmf Version="3.0"><Domain/></Xdmf>\n'
 
 
 class XdmfSeries:
@@ -34,7 +36,7 @@ class XdmfSeries:
     def __init__(self, path: Path, store: Store) -> None:
         self._path = path
         self._store = store
-        self._store_name = _store_name_in_xml(store)
+        self._store_name = _store_name_in_xml(store_path(path).name)
         # These are the same in every step.
         self._mesh_xml = self._topology() + self._geometry()
         self._centring = "Cell" if "centres" in store.file else "Node"
@@ -92,11 +94,23 @@ class XdmfSeries:
         return f'<Geometry GeometryType="XYZ">{points}</Geometry>\n'
 
     def _step(self, index: int) -> str:
-        values = self._data_item(f"samples/{index}", "Float", self._sample_shape)
+        meta = self._store.meta
+        if "names" not in meta:
+            attributes = self._attribute(meta["name"], index)
+        elif index == 0:  # fields with names of their own are shown side by side
+            attributes = "".join(self._attribute(name, k) for k, name in enumerate(meta["names"]))
+        else:
+            return ""
         return (
             f'<Grid Name="sample" GridType="Uniform">\n<Time Value="{index}"/>\n{self._mesh_xml}'
-            f'<Attribute Name="{escape(self._store.meta["name"])}" AttributeType="Scalar" '
-            f'Center="{self._centring}">{values}</Attribute>\n</Grid>\n'
+            f"{attributes}</Grid>\n"
+        )
+
+    def _attribute(self, name: str, index: int) -> str:
+        values = self._data_item(f"samples/{index}", "Float", self._sample_shape)
+        return (
+            f'<Attribute Name="{escape(name)}" AttributeType="Scalar" '
+            f'Center="{self._centring}">{values}</Attribute>\n'
         )
 
     def _data_item(self, dataset: str, data_type: str, shape: Sequence[int]) -> str:
@@ -106,8 +120,7 @@ class XdmfSeries:
         )
 
 
-def _store_name_in_xml(store: Store) -> str:
-    name = Path(store.file.filename).name
+def _store_name_in_xml(name: str) -> str:
     # VTK drops blanks and accented letters from the start of a name.
     starts_with_visible_ascii = "!" <= name[0] <= "~"
     return escape(name if starts_with_visible_ascii else f"./{name}")

@@ -1,0 +1,99 @@
+"""A table of measurements on the command line, and a field that is conditioned on it."""
+
+import dataclasses
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from dnaspde.cli.options import Callback, bundle_flags
+from dnaspde.core.arguments import check_non_negative, warn
+from dnaspde.core.field import Field
+from dnaspde.core.kriging.trends import TRENDS
+from dnaspde.files.tables.table import Columns, Table, read_table
+
+VALUE_OPTION = click.option("--value", metavar="NAME", help="The table's column of values.")
+NOISE_OPTION = click.option(
+    "--noise", metavar="0.1|NAME", help="The values' error: a standard deviation, or a column."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataFlags:
+    """The flags that say which measurements there are."""
+
+    observations: Path | None
+    trend: str | None
+    value: str | None
+    noise: str | None
+
+    def __post_init__(self) -> None:
+        for name in ("trend", "value", "noise"):
+            if getattr(self, name) is not None and self.observations is None:
+                raise ValueError(f"--{name} goes with --observations.")
+
+
+def observation_options(command: Callback) -> Callback:
+    """Add the flags for conditioning to a command, which gets them as `data_flags: DataFlags`."""
+    options = [
+        click.option("--observations", type=Path, help="A table of measurements to honour."),
+        click.option(
+            "--trend", type=click.Choice(TRENDS), help="Add an unknown mean of this form."
+        ),
+        VALUE_OPTION,
+        NOISE_OPTION,
+    ]
+    command = bundle_flags("data_flags", DataFlags)(command)
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def coordinate_names(text: str | None) -> list[str] | None:
+    """Read --coordinates."""
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
+def read_measurements(
+    flags: DataFlags, coordinates: str | None, dimension: int | None, logarithms: bool
+) -> Table:
+    """Read the table of --observations, with one row for each place that is observed exactly."""
+    assert flags.observations
+    try:
+        level = None if flags.noise is None else float(flags.noise)
+    except ValueError:  # so it names a column
+        level = None
+    columns = Columns(coordinate_names(coordinates), flags.value, flags.noise)
+    if level is not None:
+        columns = dataclasses.replace(columns, noise=None)
+    table = read_table(flags.observations, columns, dimension, has_values=True)
+    if level is not None:
+        noise = np.full(len(table.rows), check_non_negative("--noise", level))
+        table = dataclasses.replace(table, noise=noise)
+    return (table.logarithms() if logarithms else table).without_repeats()
+
+
+def conditioned(field: Field[Any], table: Table, trend: str | None) -> Field[Any]:
+    """Condition on the table. Errors and warnings name its rows. Collective."""
+
+    def with_rows(message: object) -> str:
+        def row(match: re.Match[str]) -> str:
+            return f"row {table.rows[int(match[1])]}{' at' if match[2] else ''}"
+
+        text = re.sub(r"points\[(\d+)\]( =)?", row, str(message))
+        return f"{table.path}: {text.replace(' at row ', ' in row ')}"
+
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            field = field.condition(
+                table.points, table.values, table.noise, trend=trend, between_nodes="model"
+            )
+    except ValueError as error:
+        raise ValueError(with_rows(error)) from error
+    for each in caught:
+        warn(with_rows(each.message), each.category)
+    return field

@@ -1,0 +1,355 @@
+"""Conditioning on linear observations y = B u + e, by correcting each sample (Matheron's rule).
+
+C = H Hᵀ is the prior's covariance, and E the diagonal covariance of the errors e. With the Kalman
+gain K = C Bᵀ (B C Bᵀ + E)⁻¹, the field u + K (y - B u - e) has the conditional law. With the
+Cholesky factor L Lᵀ = B C Bᵀ + E and G = L⁻¹ B C, the gain is Gᵀ L⁻¹.
+
+A trend F β with unknown β adds X β to the observations. With the QR factorisation L⁻¹ X = Q R, the
+gain of universal kriging is (Gᵀ + T Qᵀ) L⁻¹, where T = F R⁻¹ - Gᵀ Q (Chilès and Delfiner 2012).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from dnaspde.core.arguments import FLOAT_BYTES, Array, warn
+from dnaspde.core.kriging.observations import MAX_NAMED_POINTS, Data, Equations
+from dnaspde.core.machine import require_memory
+from dnaspde.core.operators.base import LinearOperator, in_batches
+from dnaspde.core.operators.precision import SINGULAR, Precision, by_iteration
+from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.collectives import Comm, collective_errors
+from dnaspde.core.random.streams import NormalStreams
+
+# G is kept up to this many entries on all ranks. Beyond, each use of it is a product with C.
+MAX_KEPT_ENTRIES = 2**25
+SQUARE_MATRICES = 3  # that are held at once while B C Bᵀ + E is factorised
+MIN_TREND_CONDITION = 1e-8  # the least singular value of a trend's design over the greatest
+
+# An observation is redundant if the others leave no more than this share of its variance.
+REDUNDANT_VARIANCE = 1e-12
+# Favours earlier observations as pivots, by more than the rounding that a partition brings.
+PIVOT_BIAS = 1e-7
+
+# In standard deviations. Both are generous choices, far beyond what chance gives.
+IMPLAUSIBLE_INNOVATION = 20  # from its prediction, an observation gets a warning
+CONTRADICTION_MARGIN = 30  # from the value that others determine, a redundant one is an error
+
+# The message for a contradiction names a few observations, which have some weight in it.
+MIN_NAMED_WEIGHT = 0.01
+
+
+class Trend(NamedTuple):
+    """The functions whose coefficients are unknown, at the owned values and at the observations."""
+
+    at_values: Array  # F, shape (owned values, functions)
+    at_data: Array  # shape (observations, functions)
+
+
+class Observations:
+    """Observations of a field, factorised so that they can correct its samples.
+
+    Redundant observations are dropped, and everything here refers to those that are kept. Making
+    it is collective, and so are its methods.
+
+    Args:
+        comm: The ranks that share the field.
+        prior: H, before these observations.
+        mean: The mean of the owned values, before these observations.
+        sigma: The model's least standard deviation, beside which a variance counts as 0.
+        equations: The observations.
+        trend: What is added to the mean with unknown coefficients, or None.
+
+    Attributes:
+        noise: The standard deviations of the errors, shape (observations,).
+        mean: The kriging mean of the owned values.
+        has_trend: Whether there is one.
+
+    Raises:
+        ValueError: They contradict each other, do not determine the trend, or are too many.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        prior: LinearOperator,
+        mean: Array,
+        sigma: float,
+        equations: Equations,
+        trend: Trend | None,
+    ) -> None:
+        self.comm = comm
+        self._prior = prior
+        data = equations.data
+        count = len(data.values)
+        keeps_gain = count * comm.allreduce(prior.size) <= MAX_KEPT_ENTRIES
+        with collective_errors(comm):
+            needed = FLOAT_BYTES * count * (SQUARE_MATRICES * count + 2 * keeps_gain * prior.size)
+            require_memory(needed, f"{count} observations", "Use fewer.")
+
+        covariance, cross_covariance = self._covariances(equations, keeps_gain)
+        misfit = data.values - messages.allreduce(comm, equations.interpolation @ mean)
+        misfit = equations.on_data @ misfit
+        kept = _independent_observations(covariance, misfit, equations, sigma)
+        if len(kept) < count:
+            covariance = covariance[np.ix_(kept, kept)]
+        self._cholesky = np.linalg.cholesky(covariance)
+        self._on_field = equations.on_field[kept]
+        self.has_trend = trend is not None
+        self.noise = equations.noise[kept]
+        self._gain_factor = None
+        if cross_covariance is not None:
+            self._gain_factor = self._solve_cholesky(cross_covariance[kept])
+
+        self._trend_basis = np.empty((len(kept), 0))  # Q
+        self._trend_gain = np.empty((0, prior.size))  # Tᵀ
+        if trend is not None:
+            self._add_trend(trend.at_values, (equations.on_data @ trend.at_data)[kept])
+
+        innovations = self._solve_cholesky(misfit[kept])
+        self.mean = mean + self._apply_gain(innovations[np.newaxis])[0]
+        unexplained = innovations - self._trend_basis @ (innovations @ self._trend_basis)
+        _warn_if_implausible(unexplained, kept, data)
+
+    @property
+    def keeps_gain(self) -> bool:
+        """Whether a correction is a product with a stored matrix, and not with the covariance."""
+        return self._gain_factor is not None
+
+    def condition(self, prior: LinearOperator) -> LinearOperator:
+        """Return the conditioned field's operator. The prior must have the covariance C."""
+        return Conditioned(prior, self)
+
+    def correct(self, rows: Array, error_normals: Array) -> Array:
+        """Turn samples u without their mean into u - K (B u + e), in place.
+
+        Args:
+            rows: The samples, shape (count, owned values).
+            error_normals: The standard normals behind e, shape (count, observations), on the first
+                rank. On the others, and if all observations are exact, shape (count, 0).
+        """
+        observed = self._on_field @ rows.T
+        if error_normals.size:
+            observed += (error_normals * self.noise).T
+        innovations = self._solve_cholesky(messages.allreduce(self.comm, observed))
+        rows -= self._apply_gain(innovations.T)
+        return rows
+
+    def correct_transposed(self, rows: Array) -> tuple[Array, Array]:
+        """Apply the transpose of `correct`.
+
+        Returns:
+            The part for u, r - Bᵀ Kᵀ r, and the part for the errors' normals, -√E Kᵀ r.
+        """
+        if self._gain_factor is None:
+            projected = self._solve_cholesky(self._on_field @ self._prior.covariance(rows).T)
+        else:
+            projected = self._gain_factor @ rows.T
+        projected += self._trend_basis @ (self._trend_gain @ rows.T)
+        projected = messages.allreduce(self.comm, projected)
+        weights = self._solve_cholesky(projected, transposed=True).T  # Kᵀ r
+        return rows - weights @ self._on_field, -weights * self.noise
+
+    def explained_variance(self) -> Array:
+        """Return by how much the observations lower each owned value's variance."""
+        explained = -np.einsum("ij,ij->j", self._trend_gain, self._trend_gain)
+        if self._gain_factor is not None:
+            return explained + np.einsum("ij,ij->j", self._gain_factor, self._gain_factor)
+        inverse, _ = scipy.linalg.lapack.dtrtri(self._cholesky, lower=True)
+        for batch in in_batches(range(len(inverse)), self._prior.batch):
+            rows = self._prior.covariance(np.ascontiguousarray(inverse[batch] @ self._on_field))
+            explained += np.einsum("ij,ij->j", rows, rows)
+        return explained
+
+    def posterior_precision(self, prior: Precision) -> Precision:
+        """Return C⁻¹ + Bᵀ E⁻¹ B, the precision of the conditioned field if there is no trend."""
+        comm = self.comm
+        if not self.noise.all():
+            raise ValueError(f"{SINGULAR}: an observation is exact. Give it some noise.")
+        whitened = scipy.sparse.csr_array(self._on_field / self.noise[:, np.newaxis])
+
+        def apply(rows: Array) -> Array:
+            return prior.apply(rows) + messages.allreduce(comm, whitened @ rows.T).T @ whitened
+
+        def log_determinant() -> float:
+            of_data = 2 * np.log(self.noise / self._cholesky.diagonal()).sum()
+            return prior.log_determinant() + float(of_data)
+
+        def assemble() -> scipy.sparse.csr_array:
+            assert prior.assemble
+            everywhere = scipy.sparse.hstack(messages.allgather(comm, whitened), "csr")
+            return scipy.sparse.csr_array(prior.assemble() + whitened.T @ everywhere)
+
+        return Precision(comm, apply, log_determinant, prior.assemble and assemble)
+
+    def _covariances(self, equations: Equations, keeps_gain: bool) -> tuple[Array, Array | None]:
+        """B C Bᵀ + E, and B C if it is to be kept."""
+        on_field = equations.on_field
+        count = on_field.shape[0]
+        covariance = np.empty((count, count))
+        cross_covariance = np.empty((count, self._prior.size)) if keeps_gain else None
+        used = np.unique(on_field.indices)
+        on_used = on_field[:, used]
+        for batch in in_batches(range(count), self._prior.batch):
+            rows = self._prior.covariance(on_field[batch.start : batch.stop].toarray())
+            covariance[batch] = (on_used @ rows.T[used]).T
+            if cross_covariance is not None:
+                cross_covariance[batch.start : batch.stop] = rows
+        covariance = messages.allreduce(self.comm, covariance)
+        covariance[np.diag_indices(count)] += equations.noise**2
+        return covariance, cross_covariance
+
+    def _add_trend(self, at_values: Array, design: Array) -> None:
+        singular_values = np.linalg.svd(design, compute_uv=False)
+        if (singular_values > MIN_TREND_CONDITION * singular_values.max(initial=0)).sum() < len(
+            design.T
+        ):
+            raise ValueError(
+                "The observations do not determine the trend: they are too few, lie on one line or "
+                'plane, or miss a component. Use trend="constant", or none.'
+            )
+        basis, triangle = np.linalg.qr(self._solve_cholesky(design))
+        self._trend_gain = np.linalg.solve(triangle.T, at_values.T) - self._apply_gain(basis.T)
+        self._trend_basis = basis
+
+    def _apply_gain(self, innovations: Array) -> Array:
+        """(Gᵀ + T Qᵀ) v for each row v."""
+        if self._gain_factor is None:
+            weights = self._solve_cholesky(innovations.T, transposed=True).T
+            rows = self._prior.covariance(np.ascontiguousarray(weights @ self._on_field))
+        else:
+            rows = innovations @ self._gain_factor
+        if len(self._trend_gain):
+            rows += innovations @ self._trend_basis @ self._trend_gain
+        return rows
+
+    def _solve_cholesky(self, right_sides: Array, transposed: bool = False) -> Array:
+        """Multiply by L⁻¹, or by L⁻ᵀ."""
+        if not right_sides.size:
+            return right_sides
+        trans = "T" if transposed else "N"
+        return scipy.linalg.solve_triangular(
+            self._cholesky, right_sides, lower=True, trans=trans, check_finite=False
+        )
+
+
+class Conditioned(LinearOperator):
+    """A conditioned field without its mean.
+
+    Its z is the prior's, followed by a normal for each observation unless all are exact. The first
+    rank owns those.
+    """
+
+    def __init__(self, prior: LinearOperator, observations: Observations) -> None:
+        self._prior = prior
+        self._observations = observations
+        owns_errors = observations.noise.any() and observations.comm.rank == 0
+        self._error_count = len(observations.noise) if owns_errors else 0
+        self.size = prior.size
+        self.streams = (*prior.streams, range(self._error_count))
+        self.batch = prior.batch
+        self.cost = prior.cost * (1 if observations.keeps_gain else 3)
+
+    def forward(self, noise: Array) -> Array:
+        prior_normals, error_normals = np.split(noise, [self._prior.noise_size], axis=1)
+        return self._observations.correct(self._prior.forward(prior_normals), error_normals)
+
+    def transpose(self, rows: Array) -> Array:
+        prior_part, error_part = self._observations.correct_transposed(rows)
+        return np.hstack([self._prior.transpose(prior_part), error_part[:, : self._error_count]])
+
+    def diagonal(self) -> Array | None:
+        prior_variance = self._prior.diagonal()
+        if prior_variance is None:
+            return None
+        return np.maximum(prior_variance - self._observations.explained_variance(), 0)
+
+    def precision(self) -> Precision | None:
+        prior = self._prior.precision()
+        if prior is None:
+            return None
+        known_mean = self._observations.posterior_precision(prior)
+        if not self._observations.has_trend:
+            return known_mean
+        # A trend changes it by a matrix of low rank, so a few iterations are enough.
+        return by_iteration(prior.comm, self.size, self.covariance, known_mean.apply)
+
+    def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
+        error_stream = stream + len(self._prior.streams)
+        error_normals = NormalStreams(seed).rows(indices, self.streams[-1:], error_stream)
+        return self._observations.correct(self._prior.draw(seed, indices, stream), error_normals)
+
+
+def _independent_observations(
+    covariance: Array, misfit: Array, equations: Equations, sigma: float
+) -> Array:
+    """Return the indices, ascending, of observations that determine all the others.
+
+    Raises:
+        ValueError: A redundant observation differs from the value that these determine.
+    """
+    scale = np.sqrt(np.maximum(covariance.diagonal(), sigma**2))
+    if (equations.noise**2 > 2 * REDUNDANT_VARIANCE * scale**2).all():
+        return np.arange(len(scale))
+    scale *= 1 + PIVOT_BIAS * np.arange(len(scale))
+    factor, order = _pivoted_cholesky(covariance, scale)
+    rank = factor.shape[1]
+    kept = order[:rank]
+    redundant = order[rank:]
+
+    allowed_gap = CONTRADICTION_MARGIN * math.sqrt(REDUNDANT_VARIANCE) * scale.max()
+    for observation, row in zip(redundant, factor[rank:]):
+        # The kriging weights that predict this observation from the kept ones.
+        if rank > 0:
+            weights = scipy.linalg.solve_triangular(factor[:rank], row, lower=True, trans="T")
+        else:
+            weights = np.empty(0)
+        gap = misfit[observation] - weights @ misfit[kept]
+        if abs(gap) > allowed_gap:
+            causes = kept[np.abs(weights) > MIN_NAMED_WEIGHT]
+            repeated = equations.on_data[[observation]].indices
+            causes = np.union1d(causes, repeated[repeated != observation])
+            raise ValueError(_contradiction_message(equations.data, observation, gap, causes))
+    return np.sort(kept)
+
+
+def _pivoted_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array]:
+    """Factorise until each variance that is left, over its scale², is REDUNDANT_VARIANCE or less.
+
+    Returns:
+        The factor, shape (observations, rank), and the order of the observations in its rows.
+    """
+    scaled = covariance / np.outer(scale, scale)
+    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(scaled, tol=REDUNDANT_VARIANCE, lower=True)
+    order = pivots - 1  # LAPACK counts from 1
+    if scaled.diagonal().max() <= REDUNDANT_VARIANCE:  # LAPACK keeps the first, however small
+        rank = 0
+    return np.tril(factor)[:, :rank] * scale[order, np.newaxis], order
+
+
+def _contradiction_message(data: Data, observation: int, gap: float, causes: Array) -> str:
+    point_indices = np.unique(data.labels[causes])[:MAX_NAMED_POINTS]
+    cause = ", ".join(f"points[{k}]" for k in point_indices) or "the field itself"
+    value = data.values[observation]
+    return (
+        f"The observation at {data.describe(observation)} contradicts {cause}: "
+        f"it is {value:.6g}, and must be {value - gap:.6g}. "
+        "Drop it, or give the observations some noise."
+    )
+
+
+def _warn_if_implausible(innovations: Array, kept: Array, data: Data) -> None:
+    """Warn of the first outlier. Under the model the innovations are standard normals."""
+    implausible = np.abs(innovations) > IMPLAUSIBLE_INNOVATION
+    if implausible.any():
+        first = int(np.argmax(implausible))
+        warn(
+            f"The observation at {data.describe(kept[first])} is "
+            f"{abs(innovations[first]):.0f} standard deviations from what the model and those "
+            "before it predict, so the field may swing wildly. Check the mean and sigma, or "
+            "give the observations some noise."
+        )

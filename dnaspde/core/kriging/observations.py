@@ -1,0 +1,154 @@
+"""The user's observations, and the linear equations that they put on a field's values."""
+
+from __future__ import annotations
+
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from dnaspde.core.arguments import Array, check_finite_array, check_int
+from dnaspde.core.dofs import Dofs, Values, format_point
+from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.collectives import collective_errors
+
+ON_NODE = 1e-9  # of the domain's size: an observation that is nearer a dof lies on it
+MAX_WEIGHT_ON_OBSERVED = 0.8  # an observation that leans more on an observed dof is too close to it
+MAX_NAMED_POINTS = 5
+
+
+class Data(NamedTuple):
+    """Checked observations, the same on all ranks. Each array has a row for each observed value.
+
+    Attributes:
+        points: Shape (values, dimension).
+        components: Which component was observed.
+        values: What was observed.
+        noise: The standard deviation of its error.
+        labels: The index of its point in the user's `points`.
+    """
+
+    points: Array
+    components: Array
+    values: Array
+    noise: Array
+    labels: Array
+
+    def describe(self, observation: int) -> str:
+        """Name an observation's point, for a message."""
+        return f"points[{self.labels[observation]}] = {format_point(self.points[observation])}"
+
+    def followed_by(self, later: Data) -> Data:
+        """Join two sets. The later one's points are numbered on from these."""
+        later = later._replace(labels=later.labels + self.labels.max() + 1)
+        return Data(*map(np.concatenate, zip(self, later)))
+
+
+class Equations(NamedTuple):
+    """A y = B (u - m) + A M + e, for the data y, the prior mean m at the dofs and M at the data.
+
+    Attributes:
+        data: The observations. Equation k belongs to observation k.
+        on_field: This rank's columns of B.
+        on_data: A.
+        noise: The standard deviations of the independent errors e.
+        interpolation: This rank's columns of the matrix that gives M from m.
+    """
+
+    data: Data
+    on_field: scipy.sparse.csr_array
+    on_data: scipy.sparse.csr_array
+    noise: Array
+    interpolation: scipy.sparse.csr_array
+
+
+class Placement(NamedTuple):
+    """Where observations lie among the dofs.
+
+    Attributes:
+        weights: This rank's columns of the matrix that interpolates one component to them.
+        on_node: Whether each lies on a dof.
+    """
+
+    weights: scipy.sparse.csr_array
+    on_node: Array
+
+
+def check_data(
+    dofs: Dofs[Values], points: ArrayLike, values: ArrayLike, noise: ArrayLike, component: object
+) -> Data:
+    """Check the arguments of `Field.condition`. Collective."""
+    with collective_errors(dofs.comm):
+        points = dofs.as_points("points", points, 2)
+        values = check_finite_array("values", values)
+        components = np.arange(dofs.components)
+        if component is not None:
+            components = np.array([check_int("component", component, 0, dofs.components - 1)])
+        shape = (len(points), len(components)) if len(components) > 1 else (len(points),)
+        if values.shape != shape or len(points) == 0:
+            raise ValueError(f"values must have shape {shape}, one for each of at least one point.")
+        noise = check_finite_array("noise", noise)
+        if noise.shape not in ((), shape) or (noise < 0).any():
+            raise ValueError(
+                "noise must be a standard deviation, 0 or more, or one for each value."
+            )
+
+    labels = np.repeat(np.arange(len(points)), len(components))
+    noise = np.broadcast_to(noise, shape).flatten()
+    data = Data(points[labels], np.tile(components, len(points)), values.flatten(), noise, labels)
+    checksum = zlib.crc32(np.concatenate([each.ravel() for each in data]).data)
+    if len(set(dofs.comm.allgather(checksum))) > 1:
+        raise ValueError("The observations must be the same on all ranks: pass all on each.")
+    return data
+
+
+def place(dofs: Dofs[Values], data: Data) -> Placement:
+    """Find the observations among the dofs. Collective.
+
+    Raises:
+        ValueError: One lies outside the domain.
+    """
+    weights, inside = dofs.observation_operator(data.points)
+    if not inside.all():
+        first, *others = np.unique(data.labels[~inside])
+        more = ", ".join(f"points[{label}]" for label in others[:MAX_NAMED_POINTS])
+        if len(others) > MAX_NAMED_POINTS:
+            more += f" and {len(others) - MAX_NAMED_POINTS} more"
+        also = f" The same holds for {more}." if others else ""
+        place = data.describe(int(np.argmax(data.labels == first)))
+        raise ValueError(f"{place} lies outside the domain.{also}")
+    entries = scipy.sparse.coo_array(weights)
+    offsets = dofs.points_of(entries.col) - data.points[entries.row]
+    is_there = np.linalg.norm(offsets, axis=1) <= ON_NODE * dofs.diameter
+    hits = np.bincount(entries.row[is_there], minlength=len(data.values))
+    return Placement(scipy.sparse.csr_array(weights), messages.allreduce(dofs.comm, hits) > 0)
+
+
+def are_crowded(dofs: Dofs[Values], data: Data, placement: Placement) -> bool:
+    """Tell whether interpolation would miss what happens between observations. Collective.
+
+    It would where two places off the nodes lean on a common dof, or one lies just beside an
+    observed dof.
+    """
+    _, distinct = np.unique(data.points, axis=0, return_index=True)
+    is_on_node = placement.on_node[distinct]
+    between = abs(placement.weights[distinct[~is_on_node]])
+    observed = abs(placement.weights[distinct[is_on_node]])
+    between.eliminate_zeros()
+    leaning = np.unique(between.indices, return_counts=True)[1]
+    close = between.indices[between.data > MAX_WEIGHT_ON_OBSERVED]
+    is_crowded = (leaning > 1).any() or np.isin(close, observed.indices[observed.data > 0.5]).any()
+    return any(dofs.comm.allgather(bool(is_crowded)))
+
+
+def interpolated(dofs: Dofs[Values], data: Data, placement: Placement) -> Equations:
+    """Take each observation for the interpolant of the values at the dofs."""
+    weights = placement.weights
+    components = np.repeat(data.components, np.diff(weights.indptr))
+    columns = dofs.components * weights.indices.astype(np.int64) + components
+    shape = (len(data.values), dofs.components * weights.shape[1])
+    matrix = scipy.sparse.csr_array((weights.data, columns, weights.indptr), shape)
+    identity = scipy.sparse.csr_array(scipy.sparse.identity(len(data.values)))
+    return Equations(data, matrix, identity, data.noise, matrix)

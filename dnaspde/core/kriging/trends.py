@@ -1,0 +1,33 @@
+"""The functions of position that a trend with unknown coefficients is made of."""
+
+import numpy as np
+
+from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import Dofs, Values
+from dnaspde.core.kriging.conditioning import Trend
+from dnaspde.core.kriging.observations import Data
+
+TRENDS = ("constant", "linear")
+MIN_SPREAD = 1e-6  # of the greatest; a domain that is thinner along some direction is flat
+
+
+def trend_functions(name: str, dofs: Dofs[Values], data: Data) -> Trend:
+    """Evaluate a trend's functions. Each component has coefficients of its own. Collective."""
+    at_dofs = np.ones((len(dofs.owned_points), 1))
+    at_data = np.ones((len(data.points), 1))
+    if name == "linear":
+        centre, axes = spanning_axes(dofs)
+        at_dofs = np.hstack([at_dofs, (dofs.owned_points - centre) @ axes])
+        at_data = np.hstack([at_data, (data.points - centre) @ axes])
+    identity = np.eye(dofs.components)
+    by_component = at_data[:, :, np.newaxis] * identity[data.components, np.newaxis]
+    return Trend(np.kron(at_dofs, identity), by_component.reshape(len(at_data), -1))
+
+
+def spanning_axes(dofs: Dofs[Values]) -> tuple[Array, Array]:
+    """The dofs' centre, and columns that give coordinates of unit spread where they have any."""
+    centre = dofs.comm.allreduce(dofs.owned_points.sum(axis=0)) / dofs.size_global
+    offsets = dofs.owned_points - centre
+    squares, axes = np.linalg.eigh(dofs.comm.allreduce(offsets.T @ offsets) / dofs.size_global)
+    is_spanned = squares > MIN_SPREAD**2 * squares.max()
+    return centre, axes[:, is_spanned] / np.sqrt(squares[is_spanned])

@@ -1,0 +1,89 @@
+"""Whether two fields on different meshes have the same model, judged by values and not by names."""
+
+import dataclasses
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dnaspde.core.arguments import Array
+from dnaspde.core.parallel import messages
+from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.geometry import Domain
+from dnaspde.models.model import Model, entries_of
+
+TRIAL_DISTANCES = np.geomspace(1e-4, 1e2, 200)  # in lengths
+SAME_VALUE = 1e-9  # relative
+VARYING_PARAMETERS = ("length", "sigma", "angle_degrees", "direction")
+
+
+def model_difference(fine: Model, on_fine: Domain, coarse: Model, on_coarse: Domain) -> str | None:
+    """Say how the models differ, or return None if they do not. Collective."""
+    if fine is coarse:
+        return None
+    if repr(fine) != repr(coarse):
+        return f"{fine} and {coarse}"
+    if not _is_same_function(fine, coarse):
+        return f"two functions in {fine}"
+    for name in VARYING_PARAMETERS:
+        shape = (on_fine.points.shape[1],) if name == "direction" else ()
+        pairs = zip(entries_of(getattr(fine, name)), entries_of(getattr(coarse, name)))
+        for one, other in pairs:
+            if callable(one) and not _is_same_field(name, shape, one, on_fine, other, on_coarse):
+                return f"two values of {name}"
+    return None
+
+
+def _is_same_function(first: Model, second: Model) -> bool:
+    if "function" not in {field.name for field in dataclasses.fields(first)}:
+        return True
+    tables = [model.variance * model.correlation(TRIAL_DISTANCES) for model in (first, second)]
+    return bool(np.abs(tables[0] - tables[1]).max() <= SAME_VALUE * first.variance)
+
+
+def _is_same_field(
+    name: str, shape: tuple[int, ...], first: object, fine: Domain, second: object, coarse: Domain
+) -> bool:
+    """Compare a parameter at the coarse cells' centres."""
+    comm = coarse.comm
+    centres = _dofs(coarse, "DG", 0, shape)
+    expected = centres.evaluate(name, second).reshape(centres.size_local, centres.components)
+    allowed = SAME_VALUE * comm.allreduce(np.abs(expected).sum())
+    if not any(isinstance(each, ufl.core.expr.Expr) for each in (first, second)):
+        found = centres.evaluate(name, first).reshape(expected.shape)  # a function of x
+        return bool(comm.allreduce(np.abs(found - expected).sum()) <= allowed)
+
+    # What belongs to a mesh is known only as well as that mesh resolves it.
+    allowed += comm.allreduce(_variation_in_cells(centres.scalar, expected).sum())
+    found, inside = _values_at(_dofs(fine, "DG", 0, shape), name, first, centres.owned_points)
+    return bool(comm.allreduce(np.abs(found - expected)[inside].sum()) <= allowed)
+
+
+def _dofs(domain: Domain, family: str, degree: int, shape: tuple[int, ...] = ()) -> MeshDofs:
+    element = (family, degree, shape) if shape else (family, degree)
+    return MeshDofs(dolfinx.fem.functionspace(domain.mesh, element))
+
+
+def _values_at(cells: MeshDofs, name: str, parameter: object, points: Array) -> tuple[Array, Array]:
+    """The parameter in the cell that holds each point, and whether one does."""
+    values = cells.evaluate(name, parameter).reshape(cells.size_local, cells.components)
+    indices, _, inside = cells.scalar.locate(points)
+    starts = np.cumsum([0, *cells.comm.allgather(cells.size_local)])
+    owners = np.searchsorted(starts, indices[:, 0], side="right") - 1
+    ranks = range(cells.comm.size)
+    asked = messages.alltoall(cells.comm, [indices[owners == k, 0] - starts[k] for k in ranks])
+    found = np.empty((len(points), cells.components))
+    for rank, reply in enumerate(messages.alltoall(cells.comm, [values[each] for each in asked])):
+        found[owners == rank] = reply
+    return found, inside
+
+
+def _variation_in_cells(centres: MeshDofs, values: Array) -> Array:
+    """For each cell, the range over its vertices of the means of the cells around them."""
+    vertices = _dofs(centres.domain, "Lagrange", 1)
+    counts = vertices.scatter_add(vertices.cells, np.ones(len(vertices.cells)))
+    ranges = []
+    for component in values[centres.cells[:, 0]].T:
+        means = vertices.wrap(vertices.scatter_add(vertices.cells, component) / counts).x.array
+        ranges.append(np.ptp(means[vertices.cells], axis=1))
+    return np.array(ranges)

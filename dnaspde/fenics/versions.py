@@ -1,0 +1,65 @@
+"""The calls that differ between DOLFINx 0.9 and 0.11, and between their PETScs."""
+
+import re
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from dnaspde.core.arguments import Array
+
+OLDEST = (0, 9)
+NEWEST = (0, 11)
+VERSION = tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2]))
+
+
+def create_mesh(
+    comm: MPI.Comm, cells: Array, element: ufl.Mesh, points: Array, may_branch: bool = False
+) -> dolfinx.mesh.Mesh:
+    """Distribute cells and points. With `may_branch`, a facet may have more than two cells."""
+    create: Any = dolfinx.mesh.create_mesh
+    options = {"max_facet_to_cell_links": None} if may_branch and VERSION >= (0, 10) else {}
+    return create(comm, cells, e=element, x=points, **options)
+
+
+def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:
+    """Return the rows of `mesh.geometry.x` that make each owned or ghost cell."""
+    geometry: Any = mesh.geometry
+    return geometry.dofmaps[0] if VERSION >= (0, 11) else geometry.dofmap
+
+
+def coordinate_element(mesh: dolfinx.mesh.Mesh) -> basix.finite_element.FiniteElement:
+    """Return the scalar element that maps the reference cell to each cell."""
+    domain: Any = mesh.ufl_domain()
+    return domain.ufl_coordinate_element().basix_element
+
+
+def is_simplex(mesh: dolfinx.mesh.Mesh) -> bool:
+    """Tell whether the cells are simplices. UFL's own is a method in 0.9, and so always true."""
+    return mesh.topology.cell_name() in ("interval", "triangle", "tetrahedron")
+
+
+def interpolation_points(space: dolfinx.fem.FunctionSpace) -> Array:
+    """Return the points of the reference cell at which a space's element interpolates."""
+    points: Any = space.element.interpolation_points
+    return points() if callable(points) else points
+
+
+def facet_nodes(mesh: dolfinx.mesh.Mesh, facets: Array) -> Array:
+    """Return the rows of `mesh.geometry.x` on each facet, its vertices first."""
+    tdim = mesh.topology.dim
+    mesh.topology.create_connectivity(tdim, tdim - 1)
+    mesh.topology.create_connectivity(tdim - 1, tdim)
+    if not len(facets):  # 0.9 would divide by their number
+        return np.empty((0, len(coordinate_element(mesh).entity_closure_dofs[-2][0])), np.int32)
+    return dolfinx.mesh.entities_to_geometry(mesh, tdim - 1, facets)
+
+
+def is_unused(database: PETSc.Options, name: str) -> bool:
+    """Tell whether PETSc has ignored an option. Before 3.23 it does not say, and this is False."""
+    return hasattr(database, "used") and not database.used(name)

@@ -1,0 +1,100 @@
+"""Which reader takes which file."""
+
+import math
+import tempfile
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+from dnaspde.files.readers import msh
+from dnaspde.files.readers.libraries.process import MissingLibrary, run_reader
+from dnaspde.files.readers.node_ordering import from_vtk
+from dnaspde.files.readers.raw_mesh import RawMesh
+from dnaspde.files.source import EXODUS_ENDINGS
+
+LIBRARIES = ("meshio", "vtk", "gmsh", "netcdf")
+SCRIPT_ENDING = ".geo"  # the only kind of file that is run, and that takes a cell size
+
+# For each ending, in lower case, the readers to try in turn: one of the `LIBRARIES`, or a module
+# of this package with a function `read(path)`. meshio comes before the others, which are optional.
+READERS = {
+    SCRIPT_ENDING: ("gmsh",),
+    ".msh": ("msh",),
+    ".xdmf": ("xdmf",),
+    ".xmf": ("xdmf",),
+    ".mesh": ("medit",),
+    ".inp": ("abaqus",),
+    ".stl": ("stl",),
+    ".node": ("tetgen",),
+    ".ele": ("tetgen",),
+    **dict.fromkeys((".vtu", ".vtk", ".ply", ".obj"), ("meshio", "vtk")),
+    **dict.fromkeys((".meshb", ".bdf", ".nas", ".off", ".xml", ".xml.gz"), ("meshio",)),
+    ".med": ("meshio", "gmsh"),
+    ".unv": ("gmsh",),
+    **dict.fromkeys((".vtp", ".vts", ".vtr", ".vti", ".vtm", ".pvtu", ".pvtp", ".pvts"), ("vtk",)),
+    **dict.fromkeys((".cgns", ".nc"), ("vtk",)),
+    **dict.fromkeys(EXODUS_ENDINGS, ("netcdf",)),
+}
+UNBOUNDED_ENDINGS = (SCRIPT_ENDING, ".vtm", ".pvtu", ".pvtp", ".pvts")  # they name other files
+
+
+def ending_of(path: Path) -> str:
+    """Return the ending that tells a file's format, in lower case."""
+    return ".xml.gz" if path.name.lower().endswith(".xml.gz") else path.suffix.lower()
+
+
+def read_raw_mesh(path: Path, cell_size: float | None = None) -> RawMesh:
+    """Hand a file to the readers for its ending.
+
+    Raises:
+        ValueError: None can read it. The message continues "Cannot read PATH: ".
+        OSError: The file cannot be opened.
+    """
+    ending = ending_of(path)
+    if not path.is_file():
+        path.stat()  # raises the system's own reason, if the path is missing or out of reach
+        raise ValueError("it is not a file.")
+    if ending not in READERS:
+        raise ValueError(f"its ending is not one of {', '.join(READERS)}.")
+    if path.stat().st_size == 0:
+        raise ValueError("it is empty.")
+
+    readers = list(READERS[ending])
+    failures: list[ValueError] = []
+    for reader in readers:
+        try:
+            if reader in LIBRARIES:
+                return _read_by_library(reader, path, cell_size)
+            return import_module(f"{__package__}.{reader}").read(path)
+        except msh.NeedsGmsh as error:
+            failures.append(error)
+            readers.append("gmsh")
+        except ValueError as error:
+            failures.append(error)
+        except (IndexError, KeyError, OverflowError, RecursionError, TypeError) as error:
+            failures.append(
+                ValueError(f"it is cut short, or is no valid {ending} file ({error!r}).")
+            )
+        except MemoryError:
+            failures.append(
+                ValueError("it would not fit in memory, or announces more than it holds.")
+            )
+    if len(failures) > 1 and isinstance(failures[-1], MissingLibrary):
+        raise ValueError(f"{failures[0]} If the file is sound, {failures[-1]}")
+    raise failures[-1]
+
+
+def _read_by_library(library: str, path: Path, cell_size: float | None) -> RawMesh:
+    size = math.inf if ending_of(path) in UNBOUNDED_ENDINGS else path.stat().st_size
+    options = {"cell_size": cell_size} if cell_size else {}
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        result = run_reader(library, path, folder, size, **options)
+        if isinstance(result, Path):
+            raw = msh.read(result)
+            raw.as_msh = None if ending_of(path) == ".msh" else result.read_bytes()
+            raw.notices += [notice.read_text() for notice in folder.glob("notice.txt")]
+            return raw
+    blocks = [block for block in result.blocks if block.cell != "point"]
+    result.blocks = [replace(each, nodes=from_vtk(each.cell, each.nodes).nodes) for each in blocks]
+    return result

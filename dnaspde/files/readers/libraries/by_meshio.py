@@ -1,0 +1,185 @@
+"""Meshes through meshio, which every installation has."""
+
+import base64
+import gzip
+import io
+import re
+from contextlib import redirect_stderr
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from dnaspde.core.arguments import Array
+from dnaspde.files.readers.parsing import read_without_bom
+from dnaspde.files.readers.raw_mesh import (
+    TAG_ARRAY_NAME,
+    CellBlock,
+    GroupName,
+    RawMesh,
+    merge_pieces,
+)
+
+# For each ending, meshio's module, and the number that the format gives its first node and cell.
+FORMATS = {
+    ".vtu": ("vtu", 0),
+    ".vtk": ("vtk", 0),
+    ".meshb": ("medit", 1),
+    ".med": ("med", 1),
+    ".bdf": ("nastran", 1),
+    ".nas": ("nastran", 1),
+    ".ply": ("ply", 0),
+    ".obj": ("obj", 1),
+    ".off": ("off", 0),
+    ".xml": ("dolfin", 0),
+    ".gz": ("dolfin", 0),
+}
+
+# The cell for each pattern of the stem of meshio's names, such as "tetra" in "tetra10".
+CELL_PATTERNS = {
+    "line|curve": "interval",
+    "triangle": "triangle",
+    "quad|pixel": "quadrilateral",
+    "tetra": "tetrahedron",
+    "pyramid": "pyramid",
+    "wedge": "prism",
+    "hexahedron": "hexahedron",
+}
+PIXEL_TO_QUADRILATERAL = [0, 1, 3, 2]  # a pixel lists its corners row by row, not round the cell
+
+# How much of a file is searched for its version: ample for the first lines.
+HEADER_BYTES = 1000
+# Files before this version list two edges of a Lagrange hexahedron the other way round.
+NEW_HEXAHEDRON_ORDER_VERSION = 2.1
+
+
+def read(path: Path, folder: Path) -> RawMesh:
+    """Read a file of one of the `FORMATS`. The cells' tags, if it has any, become groups."""
+    ending = path.suffix.lower()
+    data = gzip.decompress(path.read_bytes()) if ending == ".gz" else read_without_bom(path)
+    if ending == ".vtu":
+        return _read_vtu(data, folder)
+    if FORMATS[ending][0] == "nastran":
+        data = _bulk_data(data)
+    if ending == ".obj":  # meshio takes these for values at the nodes, and counts them
+        data = re.sub(rb"(?m)^\s*v[tn]\s.*", b"", data)
+    return _read_piece(data, ending, folder)
+
+
+def _bulk_data(data: bytes) -> bytes:
+    """A Nastran deck, or a file that one includes, between the marks that meshio looks for."""
+    if re.search(rb"(?mi)^INCLUDE\b", data):
+        raise ValueError("its INCLUDE lines are not supported. Give the file with the mesh itself.")
+    if not re.search(rb"(?m)^\s*BEGIN BULK", data):
+        return b"BEGIN BULK\n" + data + b"\nENDDATA\n"
+    if b"ENDDATA" not in data:
+        raise ValueError("it is cut short: its bulk data have no ENDDATA.")
+    return data
+
+
+def _read_vtu(data: bytes, folder: Path) -> RawMesh:
+    """Give meshio one piece at a time, since it would drop the cells of all but the last."""
+    _decode_base64_up_to_padding()
+    xml, marker, appended = data.partition(b"<AppendedData")
+    pieces = list(re.finditer(rb"(?s)<Piece\b.*?</Piece>", xml)) if xml.count(b"<Piece") > 1 else []
+    if len(pieces) < 2:
+        return _read_piece(data, ".vtu", folder)
+    before = xml[: pieces[0].start()]
+    after = xml[pieces[-1].end() :] + marker + appended
+    return merge_pieces([_read_piece(before + each[0] + after, ".vtu", folder) for each in pieces])
+
+
+def _decode_base64_up_to_padding() -> None:
+    """meshio relies on that, as Python did it before 3.13.5. This process reads one file only."""
+    decode = base64.b64decode
+
+    def up_to_padding(text: str | bytes) -> bytes:
+        raw = text.encode() if isinstance(text, str) else text
+        end = raw.find(b"=")
+        return decode(raw if end < 0 else raw[:end] + b"==")
+
+    base64.b64decode = up_to_padding  # type: ignore[assignment]
+
+
+def _read_piece(data: bytes, ending: str, folder: Path) -> RawMesh:
+    mesh = _run_meshio(data, ending, folder)
+    if np.any(mesh.point_data.get("nastran:ref", 0)) and re.search(rb"(?m)^CORD[12]", data):
+        raise ValueError("its nodes are in local coordinate systems. Export it in the basic one.")
+    first_number = FORMATS[ending][1]
+    tag_arrays = (arrays for name, arrays in mesh.cell_data.items() if TAG_ARRAY_NAME.search(name))
+    tags = next(tag_arrays, None)
+    ends = first_number + np.cumsum([len(block) for block in mesh.cells])
+    numbers = [np.arange(end - len(block), end) for block, end in zip(mesh.cells, ends)]
+    numbers = getattr(mesh, "cells_id", numbers)  # Nastran's
+
+    blocks = []
+    for index, block in enumerate(mesh.cells):
+        if block.type in ("vertex", "empty"):
+            continue
+        nodes = np.asarray(block.data, np.int64)
+        if block.type == "pixel":
+            nodes = nodes[:, PIXEL_TO_QUADRILATERAL]
+        elif block.type == "VTK_LAGRANGE_HEXAHEDRON" and _has_old_hexahedron_order(data):
+            nodes = _swap_last_two_edges(nodes)
+        own_tags = np.ravel(tags[index]).astype(int) if tags else None
+        cell = _cell_name(block.type, nodes)
+        blocks.append(CellBlock(cell, nodes, numbers=np.asarray(numbers[index]), tags=own_tags))
+
+    node_numbers = getattr(mesh, "points_id", first_number + np.arange(len(mesh.points)))
+    raw = RawMesh(np.asarray(mesh.points, float), blocks, node_numbers=np.asarray(node_numbers))
+    _name_med_families(mesh, raw)
+    return raw
+
+
+def _name_med_families(mesh: meshio.Mesh, raw: RawMesh) -> None:
+    """In MED each cell or node has one family, which lists the groups that it is in."""
+    raw.tag_names = dict(getattr(mesh, "cell_tags", {}))
+    families: dict[GroupName, list[int]] = {}
+    for family, names in getattr(mesh, "point_tags", {}).items():
+        for name in names:
+            families.setdefault(name, []).append(family)
+    for name, members in families.items():
+        raw.node_groups[name] = np.flatnonzero(np.isin(mesh.point_data["point_tags"], members))
+
+
+def _run_meshio(data: bytes, ending: str, folder: Path) -> meshio.Mesh:
+    """Let meshio parse the bytes. Cells that it skips raise ValueError."""
+    # meshio refuses versions 2.x, which differ only in the order of a Lagrange hexahedron's edges.
+    header = re.sub(rb"(<VTKFile[^>]*\sversion=.)2\.\d", rb"\g<1>1.0", data[:HEADER_BYTES])
+    copy = folder / ("mesh.xml" if ending == ".gz" else f"mesh{ending}")
+    copy.write_bytes(header + data[HEADER_BYTES:])
+    with redirect_stderr(io.StringIO()) as stderr:
+        try:
+            mesh = getattr(meshio, FORMATS[ending][0]).read(str(copy))
+        except ValueError as error:  # NumPy's, whose message would mean nothing here
+            raise meshio.ReadError(str(error)) from None
+    skipped = re.search(r"cannot\s+handle\s+\(type\s+(\d+)", stderr.getvalue())
+    if skipped:
+        raise ValueError(f"its cells of VTK type {skipped[1]} are not supported.")
+    if not len(mesh.cells):
+        raise ValueError("it holds no cells.")
+    return mesh
+
+
+def _cell_name(meshio_name: str, nodes: Array) -> str:
+    if meshio_name == "polygon" and nodes.shape[1] <= 4:
+        return "triangle" if nodes.shape[1] == 3 else "quadrilateral"
+    for pattern, cell in CELL_PATTERNS.items():
+        if re.fullmatch(rf"(?i)(vtk_lagrange_)?({pattern})[a-z]*\d*", meshio_name):
+            return cell
+    raise ValueError(f"its {meshio_name} cells are not supported.")
+
+
+def _has_old_hexahedron_order(data: bytes) -> bool:
+    version = re.search(rb"<VTKFile[^>]*\sversion=.([\d.]+)", data[:HEADER_BYTES])
+    return version is None or float(version[1]) < NEW_HEXAHEDRON_ORDER_VERSION
+
+
+def _swap_last_two_edges(nodes: Array) -> Array:
+    """Of Lagrange hexahedra, which list 8 corners, the inner nodes of 12 edges, and the rest."""
+    node_count = nodes.shape[1]
+    inner_per_edge = round(node_count ** (1 / 3)) - 2
+    last_two_edges = slice(8 + 10 * inner_per_edge, 8 + 12 * inner_per_edge)
+    order = np.arange(node_count)
+    order[last_two_edges] = np.roll(order[last_two_edges], inner_per_edge)
+    return nodes[:, order]

@@ -1,0 +1,200 @@
+"""Meshes through VTK: its own formats, CGNS, UGRID, and surfaces with any polygons."""
+
+# mypy: ignore-errors
+# VTK is optional, and its classes are chosen by name at run time.
+
+from collections.abc import Iterator
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+from dnaspde.core.arguments import Array
+from dnaspde.files.readers.libraries.process import MissingLibrary
+from dnaspde.files.readers.parsing import read_without_bom
+from dnaspde.files.readers.raw_mesh import TAG_ARRAY_NAME, CellBlock, RawMesh, merge_pieces
+
+try:
+    from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+    from vtkmodules.vtkCommonDataModel import vtkCompositeDataSet, vtkDataObject, vtkDataSet
+    from vtkmodules.vtkCommonExecutionModel import vtkAlgorithm
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter
+    from vtkmodules.vtkFiltersGeneral import vtkDataSetTriangleFilter
+except ImportError as error:
+    raise MissingLibrary(
+        f"it needs VTK, which did not load ({error}). Install it with `pip install vtk`."
+    ) from None
+
+XML_READER = ("vtkIOXML", "vtkXMLGenericDataObjectReader")
+READERS = {
+    **dict.fromkeys((".vtu", ".vtp", ".vts", ".vtr", ".vti", ".vtm"), XML_READER),
+    **dict.fromkeys((".pvtu", ".pvtp", ".pvts"), XML_READER),
+    ".vtk": ("vtkIOLegacy", "vtkDataSetReader"),
+    ".cgns": ("vtkIOCGNSReader", "vtkCGNSReader"),
+    ".nc": ("vtkIONetCDF", "vtkNetCDFUGRIDReader"),
+    ".ply": ("vtkIOPLY", "vtkPLYReader"),
+    ".obj": ("vtkIOGeometry", "vtkOBJReader"),
+}
+
+# The numbers of vtkCellType.h for each cell, of any degree.
+CELL_TYPES = {
+    "point": (0, 1, 2),
+    "interval": (3, 21, 35, 68),
+    "triangle": (5, 22, 69),
+    "quadrilateral": (8, 9, 23, 28, 70),
+    "tetrahedron": (10, 24, 71),
+    "hexahedron": (11, 12, 25, 29, 72),
+    "prism": (13, 26, 32),
+    "pyramid": (14, 27),
+}
+CELLS = {number: cell for cell, numbers in CELL_TYPES.items() for number in numbers}
+POLYGON = 7
+PARENT_ARRAY = "dnaspde parent"  # for a piece of a polygon, the number of that
+STRINGS_OF_CELLS = (4, 6)  # a polyline, and a strip of triangles
+# A pixel and a voxel list their corners row by row, not round the cell.
+ROUND_THE_CELL = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
+NOT_IN_MESH = 1 | 32  # the bits of a ghost array for a duplicate cell, and for a hidden one
+
+
+def read(path: Path, folder: Path) -> RawMesh:
+    """Read a file of one of the `READERS`. Named blocks and boundary patches become groups."""
+    ending = path.suffix.lower()
+    if ending in (".vtk", ".obj"):  # these readers stop at a byte-order mark
+        text = read_without_bom(path)
+        path = folder / f"mesh{ending}"
+        path.write_bytes(text)
+    messages = vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(messages)
+    reader = _reader_for(path, ending)
+    reader.Update()
+    _refuse_if_failed(messages.GetOutput(), ending)
+
+    pieces = [_read_piece(data, name) for data, name in _data_sets(reader.GetOutputDataObject(0))]
+    if not pieces:
+        raise ValueError("it holds no cells.")
+    has_one_piece = len(pieces) == 1 and not ending.startswith(".pvt") and ending != ".obj"
+    if has_one_piece and (ending != ".vtu" or _xml_piece_count(path) == 1):
+        return pieces[0]
+    return merge_pieces(pieces)
+
+
+def _xml_piece_count(path: Path) -> int:
+    return path.read_bytes().partition(b"<AppendedData")[0].count(b"<Piece")
+
+
+def _refuse_if_failed(output: str, ending: str) -> None:
+    lines = [line for line in output.splitlines() if line.strip()]
+    for heading, text in zip(lines, lines[1:]):  # noqa: RUF007
+        # The reader of legacy files only warns where the data run out.
+        if heading.startswith("ERROR") or (ending == ".vtk" and "Warning" in heading):
+            cause = text.partition("): ")[2] or text
+            raise ValueError(f"it is cut short, or is no valid {ending} mesh ({cause:.160}).")
+
+
+def _reader_for(path: Path, ending: str) -> vtkAlgorithm:
+    module, name = READERS[ending]
+    reader = getattr(import_module(f"vtkmodules.{module}"), name)()
+    reader.SetFileName(str(path))
+    if ending == ".vtk":
+        reader.ReadAllScalarsOn()
+        reader.ReadAllFieldsOn()
+    elif ending == ".ply":
+        reader.SetDuplicatePointsForFaceTexture(False)
+    elif ending == ".cgns":
+        reader.SetLoadBndPatch(True)
+        reader.UpdateInformation()
+        reader.EnableAllBases()
+    return reader
+
+
+def _data_sets(data: vtkDataObject | None, name: str = "") -> Iterator[tuple[vtkDataSet, str]]:
+    """The leaves of a tree of blocks that have cells, with their names."""
+    if not isinstance(data, vtkCompositeDataSet):
+        if data is not None and data.GetNumberOfCells():
+            yield data, name
+        return
+    leaves = data.NewIterator()
+    leaves.InitTraversal()
+    while not leaves.IsDoneWithTraversal():
+        name = leaves.GetCurrentMetaData().Get(vtkCompositeDataSet.NAME()) or ""
+        yield from _data_sets(leaves.GetCurrentDataObject(), name)
+        leaves.GoToNextItem()
+
+
+def _read_piece(data: vtkDataSet, name: str) -> RawMesh:
+    grid = _as_unstructured(data)
+    types, offsets, nodes = _cell_arrays(grid)
+    sizes = np.diff(offsets)
+    notices = []
+    if np.isin(types, STRINGS_OF_CELLS).any() or ((types == POLYGON) & (sizes > 4)).any():
+        grid = _triangulated(grid)
+        types, offsets, nodes = _cell_arrays(grid)
+        sizes = np.diff(offsets)
+        notices.append("its polygons, strips or polylines were split into triangles or lines.")
+
+    cell_data = _integer_arrays(grid.GetCellData())
+    tags = next((values for key, values in cell_data.items() if TAG_ARRAY_NAME.search(key)), None)
+    numbers = cell_data.get(PARENT_ARRAY, np.arange(len(types)))
+    in_mesh = cell_data.get("vtkGhostType", np.zeros(len(types), int)) & NOT_IN_MESH == 0
+    groups = (name,) if name and not name.startswith("Unnamed") else ()
+
+    blocks = []
+    kinds = types + 256 * sizes  # a type is one byte
+    for first in np.sort(np.unique(kinds, return_index=True)[1]):
+        chosen = np.flatnonzero((kinds == kinds[first]) & in_mesh)
+        table = nodes[offsets[chosen, np.newaxis] + np.arange(sizes[first])]
+        table = table[:, ROUND_THE_CELL.get(types[first], slice(None))]
+        own_tags = None if tags is None else tags[chosen]
+        cell = _cell_name(types[first], sizes[first])
+        blocks.append(CellBlock(cell, table, groups, numbers[chosen], own_tags))
+
+    points = vtk_to_numpy(grid.GetPoints().GetData()).astype(float)
+    return RawMesh(points, blocks, notices)
+
+
+def _as_unstructured(data: vtkDataSet) -> vtkDataSet:
+    if data.IsA("vtkUnstructuredGrid"):
+        return data
+    appender = vtkAppendFilter()
+    appender.SetOutputPointsPrecision(vtkAlgorithm.DOUBLE_PRECISION)
+    appender.SetInputData(data)
+    appender.Update()
+    return appender.GetOutput()
+
+
+def _triangulated(grid: vtkDataSet) -> vtkDataSet:
+    parents = numpy_to_vtk(np.arange(grid.GetNumberOfCells()), deep=True)
+    parents.SetName(PARENT_ARRAY)
+    grid.GetCellData().AddArray(parents)
+    splitter = vtkDataSetTriangleFilter()
+    splitter.SetInputData(grid)
+    splitter.Update()
+    return _as_unstructured(splitter.GetOutput())
+
+
+def _cell_arrays(grid: vtkDataSet) -> tuple[Array, Array, Array]:
+    """Each cell's type, where its nodes begin, and all nodes."""
+    cells = grid.GetCells()
+    # The first name was deprecated in VTK 9.6, where the second took its place.
+    types = grid.GetCellTypesArray() if hasattr(grid, "GetCellTypesArray") else grid.GetCellTypes()
+    arrays = (types, cells.GetOffsetsArray(), cells.GetConnectivityArray())
+    return tuple(vtk_to_numpy(array).astype(np.int64) for array in arrays)
+
+
+def _integer_arrays(data: object) -> dict[str, Array]:
+    arrays = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
+    values = {array.GetName() or "": vtk_to_numpy(array) for array in arrays}
+    return {
+        name: each.astype(np.int64)
+        for name, each in values.items()
+        if each.ndim == 1 and each.dtype.kind in "iu"
+    }
+
+
+def _cell_name(cell_type: int, size: int) -> str:
+    if cell_type == POLYGON and size > 2:
+        return "triangle" if size == 3 else "quadrilateral"
+    if cell_type not in CELLS:
+        raise ValueError(f"its cells of VTK type {cell_type} are not supported.")
+    return CELLS[cell_type]

@@ -1,0 +1,93 @@
+"""Running a reader in another process. Run as a program, this module is that process."""
+
+import os
+import pickle
+import resource
+import signal
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import dnaspde
+from dnaspde.core.machine import memory
+from dnaspde.files.readers.parsing import decode_text
+from dnaspde.files.readers.raw_mesh import RawMesh
+
+# What a reader may use, beyond which the file is taken to announce far more than it holds. Both
+# are generous: a compressed structured grid is thousands of times smaller than its cells.
+BASE_SECONDS = 15
+SECONDS_PER_BYTE = 1e-5
+BASE_BYTES = 2**31
+BYTES_PER_BYTE = 5000
+
+RESULT_FILE = "result.pickle"
+
+
+class MissingLibrary(ValueError):
+    """A library that would read the file is not installed. The message says how to get it."""
+
+
+def run_reader(
+    library: str, path: Path, folder: Path, size: float, **options: object
+) -> RawMesh | Path:
+    """Let one library read a file.
+
+    Args:
+        library: What follows `by_` in the name of its module.
+        path: The file.
+        folder: An empty scratch folder.
+        size: The bytes that it may have to read, or infinity for no limit on the time.
+        **options: For the reader.
+
+    Raises:
+        ValueError: It could not. The message continues "Cannot read PATH: ".
+    """
+    seconds = BASE_SECONDS + SECONDS_PER_BYTE * size
+    data_bytes = max(BASE_BYTES, min(BASE_BYTES + BYTES_PER_BYTE * size, memory()))
+    request = pickle.dumps((library, path.absolute(), folder, seconds, data_bytes, options))
+    package_root = str(Path(dnaspde.__file__).parents[1])
+    # -P keeps the user's folder off the path, and the package goes last so that it hides nothing.
+    start = f"import sys; sys.path.append({package_root!r}); import {__name__} as p; p.serve()"
+    process = subprocess.run(
+        [sys.executable, "-P", "-c", start],
+        input=request,
+        capture_output=True,
+        env={**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+    )
+    if process.returncode == 0 and (folder / RESULT_FILE).exists():
+        result = pickle.loads((folder / RESULT_FILE).read_bytes())
+        if isinstance(result, ValueError):
+            raise result
+        return result
+    if process.returncode == -signal.SIGXCPU:
+        raise ValueError(f"{library} was still reading it after {seconds:.0f} s. Is it cut short?")
+    last_words = "".join(decode_text(process.stderr).strip().splitlines()[-1:])
+    raise ValueError(f"{library} ended before it had a mesh. {last_words:.200}".strip())
+
+
+def serve() -> None:
+    """Do what the request on standard input asks, and leave the result or the error in a file."""
+    library, path, folder, seconds, data_bytes, options = pickle.load(sys.stdin.buffer)
+    _lower_limit(resource.RLIMIT_CORE, 0)
+    _lower_limit(resource.RLIMIT_CPU, seconds)
+    _lower_limit(resource.RLIMIT_DATA, data_bytes)
+    try:
+        result = import_module(f"{__package__}.by_{library}").read(path, folder, **options)
+    except MemoryError:
+        result = ValueError("it would not fit in memory, or announces far more than it holds.")
+    except MissingLibrary as error:
+        result = error
+    except ValueError as error:
+        result = ValueError(" ".join(str(error).split()))
+    except Exception as error:  # the libraries let every kind through
+        cause = " ".join(f"{type(error).__name__} {error}".split())
+        result = ValueError(f"it is cut short, or is no valid {path.suffix} mesh ({cause:.160}).")
+    with (folder / RESULT_FILE).open("wb") as file:
+        pickle.dump(result, file, protocol=5)
+
+
+def _lower_limit(kind: int, value: float) -> None:
+    soft, hard = resource.getrlimit(kind)
+    if value < (float("inf") if soft == resource.RLIM_INFINITY else soft):
+        resource.setrlimit(kind, (int(value), hard))

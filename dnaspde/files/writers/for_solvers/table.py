@@ -1,0 +1,50 @@
+"""A .csv file: a row for each node or cell with its number and place, and a column a sample."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from dnaspde.core.operators.base import in_batches
+from dnaspde.files.writers.for_solvers.values import FileValues
+from dnaspde.files.writers.hdf5 import Store
+
+AXIS_NAMES = ("x", "y", "z", "t")
+MAX_BLOCK_VALUES = 2**20  # that are in memory at once
+
+
+def check(values: FileValues) -> None:
+    """Refuse a sample's name that another column has."""
+    if set(_leading_columns(values)).intersection(values.names):
+        raise ValueError(f"{values.names[0]!r} is the name of another column. Choose another.")
+
+
+def write(path: Path, values: FileValues, store: Store) -> None:
+    """Write the table, with all digits."""
+    header = [*_leading_columns(values), *map(as_text, values.names[: store.finished])]
+    # Without the mark, Excel would take UTF-8 for a local encoding.
+    encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
+    block_size = max(1, MAX_BLOCK_VALUES // store.finished)
+    with path.open("w", encoding=encoding, newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        for block in in_batches(range(len(values.rows)), block_size):
+            rows = values.rows[block]
+            part = range(rows[0], rows[-1] + 1)
+            columns = [store.read(k, part)[rows - rows[0]] for k in range(store.finished)]
+            table = np.column_stack([values.points[block], *columns]).tolist()
+            numbers = values.numbers[block].tolist()
+            writer.writerows([_as_label(number), *row] for number, row in zip(numbers, table))
+
+
+def as_text(name: str) -> str:
+    """Put an apostrophe before what a spreadsheet might take for a formula, number or date."""
+    return name if name[:1].isalpha() or name.startswith("_") else f"'{name}"
+
+
+def _as_label(number: int | str) -> int | str:
+    return number if isinstance(number, int) or number.isdecimal() else as_text(number)
+
+
+def _leading_columns(values: FileValues) -> list[str]:
+    return ["cell" if values.on_cells else "node", *AXIS_NAMES[: values.points.shape[1]]]

@@ -1,0 +1,90 @@
+"""Which of a stored sample's values belong to the nodes or cells of the user's file."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dnaspde.core.arguments import Array
+from dnaspde.files.source import MeshSource
+from dnaspde.files.writers.hdf5 import Store
+from dnaspde.files.writers.layout import Layout
+
+TIE_DECIMALS = 6  # of a distance over the greatest in its cell, so that rounding decides no tie
+
+
+@dataclass(frozen=True)
+class FileValues:
+    """One value for each node of the user's file that the mesh has, or for each such cell.
+
+    Attributes:
+        source: The file, or None if the mesh or grid came from none.
+        on_cells: Whether they are cells.
+        rows: The place of each value in a stored sample.
+        numbers: What the file calls each node or cell. Without a file they count from 0.
+        points: Where each value lies.
+        names: What the samples are called.
+    """
+
+    source: MeshSource | None
+    on_cells: bool
+    rows: Array
+    numbers: Array
+    points: Array
+    names: Sequence[str]
+
+    @classmethod
+    def of(cls, layout: Layout, names: Sequence[str]) -> "FileValues":
+        """Select them. A cell that was split gets the value of the simplex nearest its middle."""
+        source = layout.source
+        if layout.centres is not None:
+            numbers = source.cell_numbers if source else np.arange(layout.size)
+            rows = _central_simplices(numbers, layout.centres)
+            return cls(source, True, rows, numbers[rows], layout.centres[rows], names)
+        if source is None or layout.node_index is None:
+            rows = np.arange(layout.size)
+            return cls(None, False, rows, rows, layout.points, names)
+        rows = np.flatnonzero(layout.node_index >= 0)
+        numbers = source.node_numbers[layout.node_index[rows]]
+        return cls(source, False, rows, numbers, layout.points[rows], names)
+
+    def source_ending_in(self, endings: Sequence[str], output: str) -> MeshSource:
+        """Return the source, or raise ValueError if `output` cannot be made as a copy of it."""
+        if self.source is None or self.source.path.suffix.lower() not in endings:
+            raise ValueError(
+                f"{output} is a copy of the mesh's own file, so the mesh must come from a file "
+                f"that ends in {' or '.join(endings)}."
+            )
+        self.source.require_unchanged()
+        return self.source
+
+    def require_new_names(self, taken: Sequence[str]) -> None:
+        """Raise ValueError if the file has an array with the name of a sample."""
+        assert self.source
+        clashes = set(taken).intersection(self.names)
+        if clashes:
+            name = min(clashes)
+            raise ValueError(f"{self.source.path} has an array {name!r}. Choose another name.")
+
+    def samples(self, store: Store) -> Iterator[tuple[str, Array]]:
+        """Yield each finished sample's name and values."""
+        for index in range(store.finished):
+            yield self.names[index], store.read(index)[self.rows]
+
+
+def spread(values: Array, places: Array, count: int) -> Array:
+    """Put values into an array with an entry for all of a file's nodes or cells; NaN for others."""
+    spread_out = np.full(count, np.nan)
+    spread_out[places] = values
+    return spread_out
+
+
+def _central_simplices(numbers: Array, centres: Array) -> Array:
+    starts = np.flatnonzero(np.r_[True, numbers[1:] != numbers[:-1]])
+    sizes = np.diff(starts, append=len(numbers))
+    parents = np.repeat(np.arange(len(starts)), sizes)
+    middles = np.add.reduceat(centres, starts) / sizes[:, np.newaxis]
+    distances = np.linalg.norm(centres - middles[parents], axis=1)
+    greatest = np.maximum.reduceat(distances, starts)[parents]
+    shares = np.divide(distances, greatest, out=np.zeros(len(numbers)), where=greatest > 0)
+    return np.lexsort((shares.round(TIE_DECIMALS), parents))[starts]

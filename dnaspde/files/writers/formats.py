@@ -1,0 +1,71 @@
+"""Which writer takes which output file."""
+
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from dnaspde.files.source import EXODUS_ENDINGS
+from dnaspde.files.writers import npz, vtu
+from dnaspde.files.writers.contents import sample_names
+from dnaspde.files.writers.for_solvers import abaqus, exodus, gmsh, table, vtk
+from dnaspde.files.writers.for_solvers.values import FileValues
+from dnaspde.files.writers.hdf5 import Store
+from dnaspde.files.writers.layout import Layout
+
+# These hold the run's settings, so `load` reads them and a finished run can be lengthened.
+OWN_ENDINGS = (".xdmf", ".npz", ".vtu")
+OWN_EXPORTERS = {".npz": npz.write, ".vtu": vtu.write}
+FORMATS: dict[str, ModuleType] = {
+    ".csv": table,
+    ".msh": gmsh,
+    ".inp": abaqus,
+    **dict.fromkeys(EXODUS_ENDINGS, exodus),
+}
+
+# The most that an export takes, over its store.
+BASE64_EXPANSION = 4 / 3
+TEXT_EXPANSION = 4
+
+
+class Format:
+    """How a file is made from a store.
+
+    Args:
+        path: The file.
+        into_mesh: Whether it must be a copy of the mesh's own file.
+
+    Attributes:
+        is_xdmf: Whether the file refers to its store, and so is not exported.
+        is_own: Whether it is one of `OWN_ENDINGS`, and no copy.
+        expansion: A bound on the file's size over the store's.
+
+    Raises:
+        ValueError: No format has that ending.
+    """
+
+    def __init__(self, path: Path, into_mesh: bool) -> None:
+        self._ending = ending = path.suffix.lower()
+        if ending not in (*OWN_ENDINGS, *FORMATS):
+            endings = ", ".join([*OWN_ENDINGS, *FORMATS])
+            raise ValueError(f"The output must end in {endings}, unlike {path}.")
+        self._module = vtk if into_mesh and ending == ".vtu" else FORMATS.get(ending)
+        if into_mesh and self._module not in (vtk, gmsh, exodus):
+            raise ValueError(f"Only a .vtu, .msh or Exodus mesh can be written into, not {path}.")
+        self.is_xdmf = ending == ".xdmf"
+        self.is_own = self._module is None
+        exported = BASE64_EXPANSION if self.is_own else TEXT_EXPANSION
+        self.expansion = 0 if self.is_xdmf else exported
+
+    def check(self, layout: Layout, meta: dict[str, Any]) -> None:
+        """Raise ValueError if samples on this layout, with these names, cannot be written."""
+        if self._module:
+            self._module.check(FileValues.of(layout, sample_names(meta)))
+        elif layout.points.shape[1] > 3 and self._ending != ".npz":
+            raise ValueError("Points with four coordinates can be written to .npz or .csv only.")
+
+    def export(self, path: Path, store: Store, layout: Layout) -> None:
+        """Write the store's finished samples, of which there is at least one."""
+        if self._module:
+            self._module.write(path, FileValues.of(layout, sample_names(store.meta)), store)
+        else:
+            OWN_EXPORTERS[self._ending](path, store)

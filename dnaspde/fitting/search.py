@@ -1,0 +1,139 @@
+"""Finding the vector of parameters with the greatest likelihood, and the curvature there.
+
+A quick likelihood is searched widely. Its curvature then makes the accurate one nearly round, so
+that a few steps finish the search.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from dnaspde.core.arguments import Array
+from dnaspde.fitting.likelihood import Likelihood
+from dnaspde.fitting.parameters import ANGLE, Parameters, Scales
+
+# All of these are empirical choices.
+TRIAL_LENGTHS = 7  # from the points' spacing to the site's diameter
+TRIAL_NUGGETS = (0.03, 0.3, 1.0)  # over the other terms' σ
+TRIAL_ANGLES = 6
+TRIAL_STEPS = (-2, -1, 1, 2, 4, 7)  # in a logarithm, which is flat where a term has vanished
+MAX_RESTARTS = 4
+MIN_GAIN = 0.01  # in the log-likelihood
+GRADIENT_STEP = 1e-5
+QUICK_CURVATURE_STEP = 0.005
+# These are in standard errors.
+FINAL_GRADIENT_STEP = 1e-3
+FINAL_GRADIENT = 0.005
+CURVATURE_STEP = 0.03
+MIN_CURVATURE = 0.1  # so that a step along a flat direction is about 3 at most
+UNLIKELY = 1e12  # stands for the cost of a model whose covariance is not definite
+
+
+class Optimum(NamedTuple):
+    """A vector, and the Hessian of the negative log-likelihood there."""
+
+    vector: Array
+    hessian: Array
+
+
+def quick_optimum(parameters: Parameters, likelihood: Likelihood, scales: Scales) -> Optimum:
+    """Search from the model's own parameters, and from a scan of lengths and nuggets."""
+    cost = _cost(parameters, likelihood)
+    vector = min(_starts(parameters, likelihood, scales), key=cost)
+    for _ in range(MAX_RESTARTS):
+        found = scipy.optimize.minimize(
+            cost,
+            vector,
+            method="L-BFGS-B",
+            bounds=parameters.bounds.T,
+            options={"eps": GRADIENT_STEP, "gtol": MIN_GAIN, "ftol": 1e-8},
+        )
+        vector = min([found.x, *_neighbours(parameters, found.x)], key=cost)
+        if cost(vector) > found.fun - MIN_GAIN:
+            break
+    vector = parameters.standard_form(vector)
+    return Optimum(vector, _hessian(cost, vector, QUICK_CURVATURE_STEP * np.eye(len(vector))))
+
+
+def refined_optimum(parameters: Parameters, likelihood: Likelihood, near: Optimum) -> Optimum:
+    """Search close to the optimum of a similar likelihood."""
+    cost = _cost(parameters, likelihood)
+    curvatures, axes = np.linalg.eigh(near.hessian)
+    steps = (axes / np.sqrt(np.maximum(curvatures, MIN_CURVATURE))).T  # a standard error each
+    found = scipy.optimize.minimize(
+        lambda place: cost(near.vector + place @ steps),
+        np.zeros(len(steps)),
+        method="BFGS",
+        options={"eps": FINAL_GRADIENT_STEP, "gtol": FINAL_GRADIENT, "maxiter": 50},
+    )
+    vector = near.vector + found.x @ steps
+    standard = parameters.standard_form(vector)
+    if not np.allclose(standard, np.clip(vector, *parameters.bounds)):  # the axes changed places
+        steps = QUICK_CURVATURE_STEP / CURVATURE_STEP * np.eye(len(vector))
+    return Optimum(standard, _hessian(cost, standard, CURVATURE_STEP * steps))
+
+
+def _cost(parameters: Parameters, likelihood: Likelihood) -> Callable[[Array], float]:
+    known: dict[bytes, float] = {}
+
+    def cost(vector: Array) -> float:
+        key = vector.tobytes()
+        if key not in known:
+            known[key] = UNLIKELY
+            with suppress(np.linalg.LinAlgError):
+                known[key] = -likelihood.score(parameters.model(vector)).log_likelihood
+        return known[key]
+
+    return cost
+
+
+def _starts(parameters: Parameters, likelihood: Likelihood, scales: Scales) -> list[Array]:
+    """Each keeps the ratios of the model's lengths, and is scaled to the values' variance."""
+    given = parameters.start
+    is_length = parameters.mask("length")
+    is_nugget = np.array([each.name == "nugget" for each in parameters.free], bool)
+    is_sigma = parameters.mask("sigma")
+    log_lengths = np.linspace(math.log(scales.spacing), math.log(scales.diameter), TRIAL_LENGTHS)
+    starts = [given]
+    for log_length, nugget in itertools.product(
+        log_lengths if is_length.any() else [0], TRIAL_NUGGETS if is_nugget.any() else [1]
+    ):
+        vector = given.copy()
+        vector[is_length] += log_length - given[is_length].max(initial=-np.inf)
+        vector[is_sigma] = math.log(scales.deviation)
+        vector[is_nugget] += math.log(nugget)
+        with suppress(np.linalg.LinAlgError):
+            mean_square = likelihood.score(parameters.model(vector)).mean_square
+            starts.append(
+                np.clip(vector + is_sigma * math.log(mean_square) / 2, *parameters.bounds)
+            )
+    return starts
+
+
+def _neighbours(parameters: Parameters, vector: Array) -> list[Array]:
+    """Long steps along each axis, which leave a plateau or a second peak."""
+    turns = np.arange(1, TRIAL_ANGLES) * math.pi / TRIAL_ANGLES
+    return [
+        np.clip(vector + step * axis, *parameters.bounds)
+        for parameter, axis in zip(parameters.free, np.eye(len(vector)))
+        for step in (turns if parameter.attribute == ANGLE else TRIAL_STEPS)
+    ]
+
+
+def _hessian(cost: Callable[[Array], float], vector: Array, steps: Array) -> Array:
+    """By central differences along the rows of `steps`, and along their sums."""
+
+    def second_difference(step: Array) -> float:
+        return cost(vector + step) + cost(vector - step) - 2 * cost(vector)
+
+    differences = np.diag(list(map(second_difference, steps)))
+    for i, j in itertools.combinations(range(len(steps)), 2):
+        both = second_difference(steps[i] + steps[j])
+        differences[i, j] = differences[j, i] = (both - differences[i, i] - differences[j, j]) / 2
+    inverse = np.linalg.inv(steps)
+    return inverse @ differences @ inverse.T

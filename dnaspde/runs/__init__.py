@@ -1,0 +1,1 @@
+"""From a field to files and pictures: what `save`, `plot` and the command line share."""

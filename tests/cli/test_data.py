@@ -1,0 +1,125 @@
+"""From a table of boreholes to conditioned fields, on the command line."""
+
+import json
+
+import meshio
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+import dnaspde as package
+from tests.oracle import dense_kriging
+from tests.programs import dnaspde
+
+SITE = "box:20x20 --extent 100"
+MODEL = "--model exponential --length 30 --sigma 0.8 --nugget 0.2"
+
+
+@pytest.fixture
+def wells(tmp_path):
+    """The table's points, of which the first lies on a node, and the logarithms of its values."""
+    points = np.random.default_rng(2).uniform(0, 100, (120, 2)).round(2)
+    points[0] = 50, 25
+    model = package.Exponential(length=30, sigma=0.8) + package.Nugget(sigma=0.2)
+    values = np.exp(package.PointField(points, model, mean=3).sample(seed=1)).round(4)
+    rows = [f"B{k};{x};{y};{value}" for k, ((x, y), value) in enumerate(zip(points, values))]
+    text = "\r\n".join(["Forages d'été;;;", "Well;X (m);Y (m);K", *rows]).replace(".", ",")
+    (tmp_path / "wells.csv").write_bytes(text.encode("cp1252"))
+    return points, np.log(values)
+
+
+def has_colour(path):
+    return (np.ptp(imread(path)[..., :3], axis=2) > 0.2).mean() > 0.005
+
+
+@pytest.mark.parametrize(
+    ("flags", "ranks"), [("--nu 0.5", 1), ("--model spherical --anisotropic", 2)]
+)
+def test_the_flags_that_fit_prints_give_fields_that_honour_the_data(tmp_path, wells, flags, ranks):
+    report = dnaspde(f"fit wells.csv --lognormal {flags} --plot v.png", cwd=tmp_path).out
+    assert has_colour(tmp_path / "v.png")
+    assert "leave-one-out" in report
+    model = report.splitlines()[-1].removeprefix("flags")
+    line = f"sample {SITE} {model} --observations wells.csv --trend constant -n 50 -o a.vtu"
+    dnaspde(line, cwd=tmp_path, ranks=ranks)
+    stored = package.load(tmp_path / "a.vtu")
+    node = np.abs(stored.points - (50, 25)).max(axis=1).argmin()
+    assert np.allclose(np.log(stored.samples[:, node]), wells[1][0])
+    assert stored.meta["model"]["terms"][1]["name"] == "Nugget"
+
+
+def test_fits_json_is_the_python_result(tmp_path, wells):
+    line = "fit wells.csv --lognormal --nu 0.5 --nugget 0.2 --trend linear --json"
+    found = json.loads(dnaspde(line, cwd=tmp_path).out)
+    start = package.Matern(nu=0.5, length=1) + package.Nugget(sigma=0.2)
+    expected = package.fit(*wells, start, ["nu", "nugget"], "linear")
+    assert found["estimates"] == pytest.approx(expected.estimates, rel=1e-6)
+    assert found["log_likelihood"] == pytest.approx(expected.log_likelihood)
+    assert (len(found["residuals"]), found["rows"][0]) == (120, 3)
+    assert "--nugget 0.2 --trend linear --lognormal" in found["flags"]
+
+
+@pytest.mark.parametrize(("domain", "ranks"), [(SITE, 2), ("grid:21x21 --extent 100", 2)])
+def test_krige_writes_the_dense_systems_mean_and_deviation(tmp_path, wells, domain, ranks):
+    line = f"krige {domain} {MODEL} --tol 2e-3 --lognormal --observations wells.csv --trend linear"
+    dnaspde(f"{line} --noise 0.1 -o k.xdmf --plot k.png", cwd=tmp_path, ranks=ranks)
+    with meshio.xdmf.TimeSeriesReader(tmp_path / "k.xdmf") as reader:
+        points = reader.read_points_cells()[0][:, :2]
+        found = reader.read_data(0)[1]
+
+    def covariance(r):
+        return 0.64 * np.exp(-r / 30) + 0.04 * (r < 1e-9)
+
+    mean, variance = dense_kriging(covariance, points, *wells, noise=0.1, trend="linear")
+    log_variance = np.log1p((found["std"] / found["mean"]) ** 2)
+    assert np.abs(np.log(found["mean"]) - log_variance / 2 - mean).max() < 0.03 * 0.82
+    assert np.abs(log_variance**0.5 - variance**0.5).max() < 0.03 * 0.82
+    assert has_colour(tmp_path / "k.png")
+
+
+def test_a_table_of_points_is_a_domain_and_any_sum_a_model(tmp_path, wells):
+    term = "'Spherical(length=(50, 10), angle_degrees=20, sigma=0.5)'"
+    dnaspde(f"sample wells.csv {MODEL} --add {term} -n 3 --seed 1 -o a.csv", cwd=tmp_path, ranks=2)
+    model = (
+        package.Exponential(length=30, sigma=0.8)
+        + package.Spherical(length=(50, 10), angle_degrees=20, sigma=0.5)
+        + package.Nugget(sigma=0.2)
+    )
+    expected = package.PointField(wells[0], model).samples(3, seed=1).T
+    found = np.loadtxt(tmp_path / "a.csv", delimiter=",", skiprows=1)
+    assert np.allclose(found, np.column_stack([1 + np.arange(120), wells[0], expected]))
+
+
+def test_lognormal_moments_and_a_changed_table(tmp_path, wells):
+    line = "sample grid:21x21 --extent 100 --nu 0.5 --length 30 --lognormal --mean 25 --std 20"
+    line += " --observations wells.csv --resume -o a.npz"
+    dnaspde(line, cwd=tmp_path)
+    assert np.log(package.load(tmp_path / "a.npz").samples[0, 10 * 21 + 5]) == pytest.approx(
+        wells[1][0]
+    )
+    with (tmp_path / "wells.csv").open("a") as file:
+        file.write("\nB;1;1;20")
+    assert (
+        "table of --observations has changed" in dnaspde(f"{line} -n 2", cwd=tmp_path, code=2).err
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("box:9x9 --extent 99x100 --observations wells.csv", "lies outside the domain"),
+        (f"{SITE} --observations wells.csv --value phi", "no column 'phi'"),
+        (f"{SITE} --observations none.csv", "none.csv: No such file"),
+        (f"{SITE} --trend linear", "goes with --observations"),
+        (f"{SITE} --add 'Sperical(length=1)'", "Did you mean 'Spherical'"),
+        (f"{SITE} --add 'Nugget(sigma=exit())'", "takes a term such as"),
+        (f"{SITE} --observations wells.csv -o wells.csv --overwrite", "table is read from"),
+    ],
+)
+def test_bad_data_get_one_message(tmp_path, wells, arguments, message):
+    with (tmp_path / "wells.csv").open("a") as file:
+        file.write("\nB;99,99;1;20")
+    done = dnaspde(f"sample {MODEL} -o a.npz {arguments}", cwd=tmp_path, code=2)
+    assert message in done.err
+    assert "outside" not in message or "row 123" in done.err
+    assert [path.name for path in tmp_path.iterdir()] == ["wells.csv"]

@@ -1,0 +1,121 @@
+"""Abaqus and CalculiX decks: every keyword that makes or moves nodes is honoured or refused."""
+
+import numpy as np
+import pytest
+
+from dnaspde import Matern, MeshField, read_mesh
+from dnaspde.fem.mesh.geometry import Domain
+from tests.meshing import measure
+
+NODES = "*Node\n1, 0, 0\n2, 1, 0\n3, 1, 1\n4, 0, 1\n5, 2, 0\n6, 2, 1\n"
+CELLS = "*Element, type=CPS4, elset=Soil\n1, 1, 2, 3, 4\n2, 2, 5, 6, 3\n"
+SQUARES = NODES + CELLS
+TRIANGLE = "*Element, type=CPS3\n1, 1, 2, 3\n"
+LINE = "*Node\n1, 0, 0\n2, 1, 0\n3, 2, 0\n4, 0, 5\n"
+
+
+@pytest.fixture
+def deck(tmp_path):
+    def read(text, **options):
+        (tmp_path / "a.inp").write_text(text, newline="")
+        return read_mesh(tmp_path / "a.inp", **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "size", "highest"),
+    [
+        (LINE + "*Element, type=B22\n1, 1, 2, 3\n", 2, [2]),
+        (LINE + "*Element, type=T2D3\n1, 1, 2, 3\n", 2, [2]),
+        (LINE + "*Element, type=B31\n1, 1, 3, 4\n", 2, [2]),
+        (LINE + "*Element, type=B32\n1, 1, 2, 3, 4\n", 2, [2]),
+        ("*Node, system=C\n1, 0, 0\n2, 2, 90\n3, 3, 180\n" + TRIANGLE, 3, [0, 2]),
+        ("*System\n10, 5, 0\n" + SQUARES, 2, [12, 6]),
+        ("*System\n1, 0, 0, 1, 1, 0\n" + SQUARES, 2, [1, 2]),
+        ("*Node\n1,,\n2, 1.5D0,\n3,, 2.d0\n" + TRIANGLE, 1.5, [1.5, 2]),
+        (SQUARES.replace("\n", "\r"), 2, [2, 1]),
+        (SQUARES.lower().replace(",", " , "), 2, [2, 1]),
+    ],
+)
+def test_the_nodes_lie_where_the_deck_puts_them(deck, text, size, highest):
+    mesh = deck(text)
+    assert measure(mesh) == pytest.approx(size)
+    assert Domain(mesh).bounds.high == pytest.approx(highest)
+
+
+def test_includes_are_followed_but_not_in_a_circle(deck, tmp_path):
+    (tmp_path / "nodes.txt").write_text(NODES)
+    assert measure(deck("*Include, input=nodes.txt\n" + CELLS)) == pytest.approx(2)
+    with pytest.raises(ValueError, match="leads in a circle"):
+        deck("*Include, input=a.inp\n" + SQUARES)
+
+
+@pytest.mark.parametrize("keyword", ["Ngen", "Nfill", "Ncopy", "Nmap", "Elgen", "Elcopy"])
+def test_a_keyword_that_generates_is_refused_by_name(deck, keyword):
+    with pytest.raises(ValueError, match=f"{keyword.upper()} is not supported"):
+        deck(f"{SQUARES}*{keyword}\n1, 2\n")
+
+
+@pytest.mark.parametrize(
+    ("cards", "count"),
+    [
+        ("*Surface, name=Top\nsoil, S3\n", 2),
+        ("*Surface, type=node, name=Top\n4\n3\n", 1),
+        ("*Nset, nset=A\n4, 3\n*Nset, nset=Top\na, 6\n", 2),
+        ("*Nset, nset=Top, generate\n3, 4000000000000, 1\n", 3),
+        ("*Element, type=T2D2, elset=Top\n9, 3, 4\n", 1),
+        ("*Elset, elset=E\n2\n*Nset, nset=Top, elset=E\n", 3),
+    ],
+)
+def test_sets_and_surfaces_become_groups(deck, cards, count):
+    mesh = deck(SQUARES + cards)
+    assert len(mesh.boundary_groups["Top"]) == count
+    field = MeshField(mesh, Matern(nu=1, length=3), method="dna", groups=["TOP"], tol=100)
+    assert "4 boundary conditions" in field.description
+
+
+def test_a_set_of_an_instances_nodes_is_a_group(deck):
+    instances = "".join(
+        f"*Instance, name={name}, part=P\n{shift}, 0, 0\n*End Instance\n"
+        for name, shift in (("A", 0), ("B", 5))
+    )
+    sets = "*Nset, nset=Left, instance=b\n1, 4\n"
+    mesh = deck(f"*Part, name=P\n{SQUARES}*End Part\n*Assembly\n{instances}{sets}*End Assembly\n")
+    domain = Domain(mesh)
+    (facet,) = domain.boundary_points[np.isin(domain.boundary, mesh.boundary_groups["Left"])]
+    assert facet[:, 0].tolist() == [5, 5]
+
+
+def test_what_is_no_part_of_the_domain_is_left_out_with_a_notice(deck):
+    extra = "*Element, type=CINPE4\n7, 5, 6, 3, 2\n*Element, type=SPRINGA\n8, 1, 6\n"
+    with pytest.warns(UserWarning, match="CINPE4, SPRINGA were left out"):
+        assert measure(deck(SQUARES + extra)) == pytest.approx(2)
+
+
+def test_a_region_is_taken_alone(deck):
+    text = SQUARES + "*Elset, elset=Clay\n2\n"
+    assert Domain(deck(text, region="clay")).bounds.low.tolist() == [1, 0]
+    with pytest.raises(ValueError, match="no region 'sand'. It has: Soil, Clay"):
+        deck(text, region="sand")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (LINE + "*Element, type=B22\n1, 1, 2, 3\n2, 2, 3, 4\n", "a corner of one cell"),
+        (NODES + TRIANGLE + "2, 1, 2, 4\n", "folded over its neighbour"),
+        (
+            NODES + "*Element, type=CPS4\n1, 1, 2, 3, 4\n2, 1, 5, 6, 4\n",
+            "folded over its neighbour",
+        ),
+        (NODES + "7, 0, -1\n" + TRIANGLE + "2, 1, 2, 4\n3, 1, 2, 7\n", "three share a facet"),
+        (
+            SQUARES + "*Node\n7, .2, .2\n8, .8, .2\n9, .8, .8\n*Element, type=CPS3\n3, 7, 8, 9\n",
+            "in each",
+        ),
+    ],
+)
+def test_cells_that_dolfinx_must_not_see_are_refused(deck, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        deck(text)

@@ -1,0 +1,257 @@
+"""`save` and `plot`, and outputs that go back into a solver, as its own library reads them."""
+
+import csv
+import os
+
+import dolfinx
+import gmsh
+import meshio
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOExodus import vtkExodusIIReader
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
+
+from dnaspde import (
+    Exponential,
+    Grid,
+    GridField,
+    MeshField,
+    PointField,
+    load,
+    lognormal,
+    plot,
+    read_mesh,
+    save,
+)
+from tests.meshing import WORLD, l_shape, points_of, spatial_order, whole
+from tests.programs import dnaspde
+from tests.small_files import FAR_OFF, POINTS, TRIANGLES, write_exodus
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+MIXED = """SetFactory("OpenCASCADE");
+Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1}; Coherence; Recombine Surface{1};
+Extrude {0, 0, 1} { Surface{:}; Layers{2}; Recombine; }
+Physical Volume("sand") = {1}; Physical Volume("clay") = {2};
+Mesh.MeshSizeMax = 0.5; Mesh.FirstNodeTag = 100; Mesh.FirstElementTag = 500;
+"""
+
+
+def marker(x):
+    return x[0] + 10 * x[1] + 100 * x[2]
+
+
+def marked_field(mesh, element=("P", 1)):
+    """Its samples tell where they lie."""
+    space = dolfinx.fem.functionspace(mesh, element)
+    return MeshField(space, Exponential(length=1, sigma=1e-9), method="vecchia", mean=marker)
+
+
+@pytest.fixture
+def with_gmsh():
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield
+    gmsh.finalize()
+
+
+def write_mixed(path, version=4.1, binary=0):
+    path.with_suffix(".geo").write_text(MIXED)
+    gmsh.open(str(path.with_suffix(".geo")))
+    gmsh.model.mesh.generate(3)
+    gmsh.option.setNumber("Mesh.MshFileVersion", version)
+    gmsh.option.setNumber("Mesh.Binary", binary)
+    gmsh.write(str(path))
+    gmsh.clear()
+
+
+def cell_corners(tag):
+    return np.array(
+        [gmsh.model.mesh.getNode(node)[0] for node in gmsh.model.mesh.getElement(tag)[1]]
+    )
+
+
+@pytest.mark.parametrize(
+    "source", ["a.msh 4.1 0", "a.msh 4.1 1", "a.msh 2.2 0", "a.msh 2.2 1", "a.geo 4.1 0"]
+)
+@pytest.mark.parametrize("element", [("P", 1), ("DG", 0)], ids=str)
+def test_gmsh_finds_the_values_in_a_copy_of_its_mesh(with_gmsh, tmp_path, source, element):
+    name, version, binary = source.split()
+    write_mixed(tmp_path / "a.msh", float(version), int(binary))
+    save(tmp_path / "b.msh", marked_field(read_mesh(tmp_path / name), element), 2, name="k é")
+    gmsh.open(str(tmp_path / "b.msh"))
+    assert gmsh.model.getPhysicalName(3, 2) == "clay"
+    assert gmsh.option.getString("View[1].Name") == "k é_1"
+    kind, tags, values, _, _ = gmsh.view.getHomogeneousModelData(gmsh.view.getTags()[1], 0)
+    if element[1]:
+        assert (kind, len(tags)) == ("NodeData", len(gmsh.model.mesh.getNodes()[0]))
+        assert np.allclose(values, [marker(gmsh.model.mesh.getNode(tag)[0]) for tag in tags])
+    else:
+        assert (kind, len(tags)) == (
+            "ElementData",
+            sum(map(len, gmsh.model.mesh.getElements(3)[1])),
+        )
+        for tag, value in zip(tags, values):
+            at_corners = marker(cell_corners(tag).T)
+            assert abs(value - at_corners.mean()) <= 0.26 * np.ptp(at_corners)
+
+
+def test_a_table_has_one_row_for_each_of_the_files_cells_in_a_region(with_gmsh, tmp_path):
+    write_mixed(tmp_path / "a.msh")
+    line = "sample a.msh --nu 0.5 --length 1 --space DG0 --region clay -n 3 --seed 1 --name =k"
+    dnaspde(f"{line} -o a.csv", cwd=tmp_path)
+    dnaspde(f"{line} -o b.csv", ranks=3, cwd=tmp_path)
+    with (tmp_path / "a.csv").open() as file:
+        assert next(csv.reader(file)) == ["cell", "x", "y", "z", "'=k_0", "'=k_1", "'=k_2"]
+    table, shared = (
+        np.loadtxt(tmp_path / f"{each}.csv", delimiter=",", skiprows=1) for each in "ab"
+    )
+    assert np.allclose(table, shared, rtol=0, atol=1e-9)
+    gmsh.open(str(tmp_path / "a.msh"))
+    assert table[:, 0].tolist() == gmsh.model.mesh.getElements(3, 2)[1][0].tolist()
+    for tag, *point in table[:, :4]:
+        assert gmsh.model.mesh.getElementByCoordinates(*point, dim=3, strict=True)[0] == tag
+
+
+def read_vtu(path):
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    return reader.GetOutput()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("writer", ["meshio", "appended", "raw"])
+def test_a_copy_of_a_vtu_keeps_its_arrays(folder, writer):
+    if WORLD.rank == 0:
+        points = np.vstack([[5, 5, 0], POINTS])
+        cells = [("line", [[1, 2]]), ("triangle", TRIANGLES + 1)]
+        mesh = meshio.Mesh(points, cells, cell_data={"MaterialIDs": [[0], [3, 4]]})
+        meshio.write(folder / "a.vtu", mesh)
+        if writer != "meshio":
+            again = vtkXMLUnstructuredGridWriter()
+            again.SetInputData(read_vtu(folder / "a.vtu"))
+            again.SetFileName(str(folder / "a.vtu"))
+            again.SetEncodeAppendedData(writer == "appended")
+            again.Write()
+    save(folder / "b.vtu", marked_field(read_mesh(folder / "a.vtu")), into_mesh=True, name="k<é")
+    cells = marked_field(read_mesh(folder / "b.vtu", region=4), ("DG", 0))
+    save(folder / "c.vtu", cells, 2, into_mesh=True)
+    data = read_vtu(folder / "c.vtu")
+    on_nodes = vtk_to_numpy(data.GetPointData().GetArray("k<é"))
+    assert np.allclose(on_nodes, [np.nan, 0, 1, 11, 10], atol=1e-7, equal_nan=True)
+    on_cells = vtk_to_numpy(data.GetCellData().GetArray("field_1"))
+    assert np.allclose(on_cells, [np.nan, np.nan, 7], equal_nan=True)
+    assert vtk_to_numpy(data.GetCellData().GetArray("MaterialIDs")).tolist() == [0, 3, 4]
+    with pytest.raises(ValueError, match="has an array 'MaterialIDs'"):
+        save(folder / "d.vtu", cells, into_mesh=True, name="MaterialIDs")
+
+
+@pytest.mark.parametrize("with_results", [False, True])
+def test_vtk_finds_the_values_in_a_copy_of_an_exodus_file(tmp_path, with_results):
+    write_exodus(tmp_path / "a.e", with_results)
+    save(tmp_path / "b.e", marked_field(read_mesh(tmp_path / "a.e")), 2, name="k")
+    save(tmp_path / "c.exo", marked_field(read_mesh(tmp_path / "b.e"), ("DG", 0)), name="phi")
+    reader = vtkExodusIIReader()
+    reader.SetFileName(str(tmp_path / "c.exo"))
+    reader.UpdateInformation()
+    for kind in (reader.NODAL, reader.ELEM_BLOCK):
+        reader.SetAllArrayStatus(kind, 1)
+    reader.SetTimeStep(with_results)
+    reader.Update()
+    clay = reader.GetOutput().GetBlock(0).GetBlock(1)
+    assert np.allclose(
+        vtk_to_numpy(clay.GetPointData().GetArray("k_1")) - FAR_OFF, [0, 11, 10], atol=1e-6
+    )
+    assert vtk_to_numpy(clay.GetCellData().GetArray("phi")) - FAR_OFF == pytest.approx([7])
+    assert (clay.GetPointData().GetArray("head") is not None) == with_results
+    assert reader.GetSideSetArrayName(0) == "bottom"
+
+
+def test_an_abaqus_include_has_the_decks_own_nodes(tmp_path):
+    (tmp_path / "a.inp").write_text(
+        "*Part, name=P\n*Node\n30, 0, 0\n20, 1, 0\n7, 9, 9\n10, 0, 1\n*Element, type=CPS3\n"
+        "1, 30, 20, 10\n*End Part\n*Instance, name=P-1, part=P\n2, 0, 0\n*End Instance\n"
+    )
+    mesh = read_mesh(tmp_path / "a.inp")
+    save(tmp_path / "k.inp", marked_field(mesh), 2)
+    lines = [line for line in (tmp_path / "k.inp").read_text().splitlines() if line[:2] != "**"]
+    assert lines[::4] == [f"*INITIAL CONDITIONS, TYPE=FIELD, VARIABLE={k}" for k in (1, 2)]
+    found = {label: float(value) for label, value in (line.split(",") for line in lines[5:])}
+    assert found == pytest.approx({"P-1.30": 2, "P-1.20": 3, "P-1.10": 12})
+
+    for name, field, message in [
+        ("b.inp", marked_field(mesh, ("DG", 0)), "values at the nodes"),
+        ("b.msh", marked_field(mesh), "must come from a file that ends in .msh"),
+        ("a.inp", marked_field(mesh), "The mesh is read from"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            save(tmp_path / name, field, overwrite=True)
+    assert sorted(os.listdir(tmp_path)) == ["a.inp", "k.inp"]
+
+
+def test_a_mesh_file_that_has_changed_is_not_copied(tmp_path):
+    write_exodus(tmp_path / "a.e")
+    field = marked_field(read_mesh(tmp_path / "a.e"))
+    write_exodus(tmp_path / "a.e", with_results=True)
+    with pytest.raises(ValueError, match="has changed since"):
+        save(tmp_path / "b.e", field)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("ending", ["xdmf", "npz", "vtu"])
+def test_save_takes_a_conditioned_and_transformed_field_and_resumes(folder, ending):
+    prior = MeshField(l_shape(6), Exponential(length=0.5))
+    field = lognormal(prior.condition([(0.2, 0.3)], [1.0]))
+    path = folder / f"a.{ending}"
+    seed = save(path, field, count=2)
+    with pytest.raises(ValueError, match="exists"):
+        save(path, field, count=5)
+    with pytest.raises(ValueError, match="Cannot resume"):
+        save(path, prior, count=5, resume=True)
+    assert save(path, field, count=5, resume=True) == seed
+    stored = load(path)
+    order = spatial_order(stored.points)
+    assert np.allclose(stored.points[order], points_of(prior))
+    assert np.allclose(stored.samples[:, order], whole(prior, field.samples(5, seed)))
+    assert (stored.meta["kappa"], stored.meta["method"]) == (2, prior.method)
+
+
+@pytest.mark.parametrize("ending", ["xdmf", "npz", "vtu"])
+def test_points_components_and_other_spaces_are_saved(tmp_path, ending):
+    import basix.ufl
+
+    points = PointField(np.random.default_rng(0).random((9, 2)), Exponential(length=1))
+    save(tmp_path / f"a.{ending}", points, 2, seed=1)
+    assert np.array_equal(load(tmp_path / f"a.{ending}").samples, points.samples(2, seed=1))
+
+    mesh = l_shape(2)
+    for element in (basix.ufl.quadrature_element("triangle", degree=2), ("DG", 1), ("P", 3)):
+        save(tmp_path / f"b.{ending}", marked_field(mesh, element), overwrite=True)
+        stored = load(tmp_path / f"b.{ending}")
+        assert np.allclose(stored.samples[0], stored.points @ (1, 10), atol=1e-7)
+
+    space = dolfinx.fem.functionspace(mesh, ("P", 1, (2,)))
+    vectors = MeshField(space, Exponential(length=1, sigma=1e-9), mean=(3, 4))
+    with pytest.raises(ValueError, match="2 components"):
+        save(tmp_path / f"c.{ending}", vectors)
+    save(tmp_path / f"c.{ending}", vectors, component=1)
+    assert np.allclose(load(tmp_path / f"c.{ending}").samples, 4)
+
+
+@pytest.mark.parallel
+def test_plot_draws_functions_grids_and_points(folder):
+    model = Exponential(length=0.5)
+    figure = plot(MeshField(l_shape(6), model).sample(seed=1), folder / "mesh.png", title="$a")
+    assert (figure is None) == (WORLD.rank > 0)
+    if WORLD.rank == 0:
+        grid = GridField(Grid((9, 7), (4, 3)), model)
+        assert plot(grid.sample(seed=1), folder / "array.png").axes[0].get_xlim() == (0, 8)
+        panels = {"mean": grid.mean(), "sample": grid.sample(seed=1)}
+        assert plot(panels, folder / "grid.png", field=grid).axes[1].get_xlim() == (0, 4)
+        for dimension in (1, 2, 3, 4):
+            points = PointField(np.random.default_rng(0).random((300, dimension)), model)
+            plot(points.sample(seed=1), folder / f"{dimension}.png", field=points)
+        for picture in folder.glob("*.png"):
+            assert (np.ptp(imread(picture)[..., :3], axis=2) > 0.2).mean() > 0.005, picture

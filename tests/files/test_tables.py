@@ -1,0 +1,87 @@
+"""However a spreadsheet saves a table, it gives the same numbers, or a message with the row."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from dnaspde.files.tables.table import Columns, read_table
+
+NUMBERS = np.array([[0.5, 1200, -3.25], [2, 1e-7, 4], [1.125, -0.75, 1250.5]])
+
+
+@pytest.fixture
+def table(tmp_path):
+    def read(content, dimension=None, has_values=True, **columns):
+        (tmp_path / "a.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(tmp_path / "a.csv", Columns(**columns), dimension, has_values)
+
+    return read
+
+
+def test_every_way_of_saving_gives_the_same(table):
+    titles = ([], [["Forages été 2024"]], [["Site", "7"], [], ["Levé à Évry"]], [["sep=;"]])
+    headers = (["x", "y", "value"], ["X (m)", "Y [m]", "Porosité"], ["EASTING", "Northing", "z"])
+    encodings = ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")
+    for separator, mark, title, header, has_spares, encoding in itertools.product(
+        ",;\t", ".,", titles, headers, (False, True), encodings
+    ):
+        rows = [header, *([repr(x).replace(".", mark) for x in row] for row in NUMBERS.tolist())]
+        if has_spares:
+            spares = (["ID", "Note"], ["1", "dry; no, wet"], ["2", ""], ["3", "é"])
+            rows = [[a, *row[::-1], b, ""] for row, (a, b) in zip(rows, spares)]
+            rows = [*rows[:2], [""] * 6, *rows[2:], []]
+        quoted = [
+            [f'"{c}"' if separator in c and len(r) > 1 else c for c in r] for r in title + rows
+        ]
+        line_end = "\r\n" if has_spares else "\r" if title else "\n"
+        found = table(line_end.join(map(separator.join, quoted)).encode(encoding))
+        assert np.array_equal(np.column_stack([found.points, found.values]), NUMBERS), quoted
+
+
+def test_columns_are_named_or_found(table):
+    text = "Well,R,H,Z,K,phi,err\nA,1,2,3,4,5,0.1\nB,6,7,8,9,10,0.2\n"
+    found = table(text, coordinates=["r", "3"], value="PHI", noise="err")
+    assert (found.points.tolist(), found.values.tolist()) == ([[1, 2], [6, 7]], [5, 10])
+    assert found.noise.tolist() == [0.1, 0.2]
+    assert table("x,y,z,k\n1,2,3,4\n5,6,7,8\n").points.shape == (2, 3)
+    assert table("x,y,z,k\n1,2,0,4\n5,6,0,8\n").points.shape == (2, 2)
+    assert table("x,y,z,k\n1,2,3,4\n5,6,7,8\n", dimension=2).values.tolist() == [4, 8]
+    assert table("1 2  3\n4 5 6\n").values.tolist() == [3, 6]
+    assert table("x,y,z\n1,2,3\n", has_values=False).points.tolist() == [[1, 2, 3]]
+    assert table("x\n1\n2.5\n", has_values=False).points.tolist() == [[1], [2.5]]
+
+
+def test_missing_values_are_skipped_and_counted(table):
+    with pytest.warns(UserWarning, match="skipped 4 with a missing value: rows 2, 4, 5, 6"):
+        found = table("x;y;k\n1;1;\n2;2;7\n3;3;NA\n4;;1\n5;5;#N/A\n")
+    assert (found.rows.tolist(), found.values.tolist()) == ([3], [7])
+    with pytest.warns(UserWarning, match="-9999 in row 3 is taken for a value"):
+        table("x,k\n1,2\n2,-9999\n")
+
+
+def test_repeated_places_are_named(table):
+    with pytest.warns(UserWarning, match=r"rows 2, 4 at \(1, 1\).*mean"):
+        found = table("x,y,k\n1,1,2\n0,5,9\n1,1,4\n").without_repeats()
+    assert (found.rows.tolist(), found.values.tolist()) == ([2, 3], [3, 9])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y,k\n1,2,3\n1,5,2,5,3,5\n", "row 3 has 6 cells for 3 columns"),
+        ("x;y;k\n1,5;2;3\n4;5;1.250\n", "row 2 has '1,5' in column x, and row 3 has '1.250'"),
+        ('x,y,k\n1,2,"1,250"\n3,4,980\n', "row 2 .* may be a decimal mark or part the thousands"),
+        ("x;y;k\n1;2;1.250,5\n", "row 2 .* without separators between thousands"),
+        ("x,y,k\n1,2,3\n4,5,<0.5\n6,7,8\n", "row 3 has '<0.5' in column k, which is no number"),
+        ("x,y,k\n1,2,1e999\n", "row 2 .* too large"),
+        ("x,y,k,phi\n1,2,3,4\n", "not clear which column has the values: k, phi"),
+        ("x,X,y,k\n1,2,3,4\n", "the columns x, X"),
+        ("lon,lat,k\n1,2,3\n", "--coordinates"),
+        ("x,y,k\n", "no row of numbers"),
+        (b"PK\3\4", "Save its sheet as CSV"),
+    ],
+)
+def test_what_is_ambiguous_gets_its_row_and_cause(table, content, message):
+    with pytest.raises(ValueError, match=f"Cannot read .*a.csv: .*{message}"):
+        table(content)
