@@ -1,6 +1,7 @@
 """Running the command line and Python programs as a user would."""
 
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 MESHES = ROOT / "meshes"
+STAGE = re.compile(r"^setting up, \d+ s: (.*)\n", re.MULTILINE)
 
 
 def python_command(*arguments, ranks=1):
@@ -41,6 +43,9 @@ def python(*arguments, ranks=1, cwd=None, timeout=120, code=0, **variables):
         finally:
             process.terminate()  # unlike a kill, mpirun passes this on to its ranks
     assert process.returncode == code, process.out[-3000:] + process.err[-6000:]
+    # On a busy machine any set-up may be slow enough to show its stages.
+    process.stages = STAGE.findall(process.err)
+    process.err = STAGE.sub("", process.err)
     return process
 
 

@@ -33,3 +33,15 @@ def test_the_layers_pass_through_the_logs(tmp_path):
 
 def test_the_river_has_the_models_variance_up_to_its_banks(tmp_path):
     assert printed("river_channel", tmp_path) == [1, 1]
+
+
+def test_a_neumann_prior_overstates_the_uncertainty_on_the_boundary(tmp_path):
+    error, deviation, _, neumann_deviation = printed("laplace_poisson", tmp_path)
+    assert deviation < 0.5 < neumann_deviation  # the model's σ, which data can only lower
+    assert 0.5 < error / deviation < 1.5  # the boundary holds about ten independent values
+
+
+def test_sobol_points_agree_with_monte_carlo_and_beat_it(tmp_path):
+    sobol, sobol_error, plain, plain_error = printed("darcy_sobol", tmp_path)
+    assert abs(sobol - plain) < 4 * (sobol_error**2 + plain_error**2) ** 0.5
+    assert sobol_error < plain_error / 2

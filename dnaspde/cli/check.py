@@ -16,6 +16,7 @@ from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.files.writers.layout import Layout
 from dnaspde.runs.layouts import whole_rows
+from dnaspde.runs.progress import showing_stages
 
 
 @click.command()
@@ -42,9 +43,10 @@ def check(
     problem = Problem(problem_flags)
     job = Ensembles(checked_world_comm(), 1, alone=problem.is_serial)
     check_plot(job.world, plot, overwrite)
-    layout = problem.build_domain(job.comm, needs_layout=plot is not None)
-    field = problem.build_field()
-    result = field.check() if isinstance(field, dnaspde.GridField) else field.check(probes)
+    with showing_stages(job.world):
+        layout = problem.build_domain(job.comm, needs_layout=plot is not None)
+        field = problem.build_field()
+        result = field.check() if isinstance(field, dnaspde.GridField) else field.check(probes)
     if as_json:
         click.echo(json.dumps(problem.record(field) | result.record(), indent=1))
     else:

@@ -11,6 +11,8 @@ from dnaspde.cli.options import ProblemFlags, problem_options
 from dnaspde.cli.outputs import OUTPUT_HELP, check_plot, output_options, write_plot
 from dnaspde.cli.problem import MEAN_OPTION, Problem, print_summary
 from dnaspde.core.parallel.ensembles import Ensembles
+from dnaspde.core.reporting import note_stage
+from dnaspde.runs.progress import showing_stages
 from dnaspde.runs.run import Request, Run
 
 NAMES = ["mean", "std"]
@@ -46,13 +48,14 @@ def krige(
     job = Ensembles(world, 1, alone=problem.is_serial)
     with advising_strangers():
         run = Run(job, request, {}, problem.inputs)
-    with run:
+    with run, showing_stages(world):
         check_plot(world, plot, overwrite)
         run.place(problem.build_domain(job.comm), {"names": NAMES})
         table = problem.read_observations(is_lognormal)
         assert table
         prior = problem.build_field()
         field = conditioned(prior, table, data_flags.trend)
+        note_stage("computing the kriging variance")
         mean = field.dofs.unwrap("mean", field.mean())
         variance = field.dofs.unwrap("variance", field.variance())
         if is_lognormal:

@@ -24,6 +24,7 @@ from dnaspde.cli.parsing import (
 )
 from dnaspde.core.arguments import check_choice
 from dnaspde.core.parallel.collectives import Comm, collective_errors
+from dnaspde.core.reporting import note_stage
 from dnaspde.files.source import MeshSource
 from dnaspde.files.tables.table import Columns, Table, read_table
 from dnaspde.files.writers.layout import Layout
@@ -107,6 +108,7 @@ class Problem:
 
     def build_domain(self, comm: Comm, needs_layout: bool = True) -> Layout | None:
         """Read or make the domain. A mesh is shared by `comm`, whose first rank gets the layout."""
+        note_stage(f"building the domain from {self.domain.text}")
         self._comm = comm
         flags = self.flags
         if self.domain.kind == "points":
@@ -160,6 +162,7 @@ class Problem:
 
     def build_field(self) -> AnyField:
         """Build the field, before any conditioning."""
+        note_stage("building the field")
         flags = self.flags
         places = self._places
         options = flags.given("mean", "tol", "extension", "solver", "truncate")

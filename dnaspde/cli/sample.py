@@ -18,6 +18,7 @@ from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.core.pointwise import log_moments, lognormal
 from dnaspde.core.sampler import Sampler
 from dnaspde.files.tables.table import Table
+from dnaspde.runs.progress import showing_stages
 from dnaspde.runs.run import Request, Run
 from dnaspde.runs.sampling_loop import resume_advice
 from dnaspde.runs.stopping import STOP_SIGNALS, Stopped, StopRequest
@@ -82,11 +83,11 @@ def sample(
         resumed = (request.output, earlier["package_version"]) if earlier else None
         check_plot(world, plot, request.overwrite, resumed)
         problem.follow(earlier)
-        run.place(problem.build_domain(job.comm))
-        table = problem.read_observations(is_lognormal)
-
-        field = problem.build_field()
-        sampler = _sampler(field, table, data_flags.trend, is_lognormal, moments)
+        with showing_stages(world):
+            run.place(problem.build_domain(job.comm))
+            table = problem.read_observations(is_lognormal)
+            field = problem.build_field()
+            sampler = _sampler(field, table, data_flags.trend, is_lognormal, moments)
         settings = problem.record(field)
         if is_lognormal:
             settings["options"]["lognormal"] = moments

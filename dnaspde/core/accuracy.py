@@ -12,6 +12,7 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION, format_point
 from dnaspde.core.operators.base import LinearOperator, in_batches
 from dnaspde.core.parallel.collectives import Comm, global_top, owned_range
+from dnaspde.core.reporting import html_table
 from dnaspde.core.terms import ReferenceModel, Term, correlation_of_sum
 
 # The default number of probes, and how they are spent. These are empirical choices.
@@ -116,6 +117,9 @@ class Check:
 
     def __str__(self) -> str:
         return "\n".join(f"{label:<9}{text}" for label, text in self.lines().items())
+
+    def _repr_html_(self) -> str:
+        return html_table("Check", self.lines())
 
 
 class _Finding(NamedTuple):

@@ -25,13 +25,19 @@ from dnaspde.core.kriging.conditioning import Observations
 from dnaspde.core.kriging.trends import TRENDS, trend_functions
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import TransferMatrix
+from dnaspde.core.operators.threaded import draw_threaded, threaded_batch
 from dnaspde.core.parallel.collectives import collective_errors, global_min, require_same_on_ranks
+from dnaspde.core.parallel.threads import stack_rows
+from dnaspde.core.reporting import note_stage
 from dnaspde.core.sampler import Sampler
 from dnaspde.core.terms import Term
 from dnaspde.core.variance import variance_of
 
 BETWEEN_NODES = ("model", "interpolate")
 FAR_OUTSIDE = 0.1  # of the diagonal of the dofs' bounding box, by which a point lies outside it
+
+# What a summary shows of the attributes that a subclass may have, by their labels.
+SUMMARY_ATTRIBUTES = {"model": "model", "method": "method", "how": "description", "why": "reason"}
 
 # Builds one operator on another: it interpolates, scales, adds components or conditions.
 Step = Callable[[LinearOperator], LinearOperator]
@@ -114,7 +120,7 @@ class Field(Sampler[Values]):
     @property
     def batch(self) -> int:
         """The number of samples that are drawn at once."""
-        return self.operator.batch
+        return threaded_batch(self.operator)
 
     @property
     def noise_size(self) -> int:
@@ -122,10 +128,32 @@ class Field(Sampler[Values]):
         return self.operator.noise_size
 
     def draw(self, seed: int, indices: range) -> Array:
-        rows = self.operator.draw(seed, indices)
-        if np.any(self._mean):
-            rows += self._mean
+        parts = self._draw_parts(seed, indices)
+        if len(parts) == 1:
+            return parts[0]
+        rows = np.empty((len(indices), self.operator.size))
+        stack_rows(parts, rows)
         return rows
+
+    def _draw_parts(self, seed: int, indices: range) -> list[Array]:
+        parts = draw_threaded(self.operator, seed, indices)
+        if np.any(self._mean):
+            for rows in parts:
+                rows += self._mean
+        return parts
+
+    def summary(self) -> dict[str, str]:
+        lines = super().summary()
+        for label, attribute in SUMMARY_ATTRIBUTES.items():
+            if value := getattr(self, attribute, None):
+                lines[label] = str(value)
+        if np.any(self.prior.mean):
+            is_number = np.ndim(self.prior.mean) == 0
+            lines["mean"] = f"{self.prior.mean:g}" if is_number else "one for each value"
+        if given := self._conditioning:
+            trend = f", with a {given.trend} trend" if given.trend else ""
+            lines["data"] = f"conditioned on {len(given.data.values)} values{trend}"
+        return lines
 
     def noise(self, seed: int, index: int = 0) -> Array:
         """Return the normals z behind a sample, which is the mean plus `from_noise(z)`.
@@ -378,6 +406,7 @@ class Field(Sampler[Values]):
             check_choice("trend", trend, (None, *TRENDS))
             check_choice("between_nodes", between_nodes, (None, *BETWEEN_NODES))
         require_same_on_ranks(self.comm, trend=trend, between_nodes=between_nodes)
+        note_stage("conditioning on the observations")
         new_data = observations.check_data(self.dofs, points, values, noise, component)
         new_placement = observations.place(self.dofs, new_data)
 

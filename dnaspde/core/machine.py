@@ -10,6 +10,7 @@ import re
 import resource
 import sys
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
@@ -79,6 +80,37 @@ def limit_threads() -> None:
             import_module("threadpoolctl").threadpool_limits(1)
 
 
+def usable_threads() -> int:
+    """Return how many threads this process may keep busy, without taking another rank's cores."""
+    installed = _installed_cores()
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else installed
+    ranks = ranks_on_machine()
+    share = min(installed, _cgroup_cores()) / ranks
+    # For nested OpenMP the variable is a list, whose first number counts.
+    chosen = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    default = 1 if launched_ranks() > 1 else allowed
+    wanted = int(chosen) if chosen.isdigit() else default
+    return max(1, int(min(wanted, allowed, share)))
+
+
+@cache
+def _installed_cores() -> int:
+    return os.cpu_count() or 1
+
+
+@cache
+def _cgroup_cores() -> float:
+    """Return the cores' worth of time that a container or a scheduler allows this process."""
+    cores = math.inf
+    for folder in _cgroup_folders("cpu"):
+        version_2 = folder / "cpu.max"
+        quota = min(_read_number(version_2, r"^(\d+) "), _read_number(folder / "cpu.cfs_quota_us"))
+        period = min(_read_number(version_2, r" (\d+)"), _read_number(folder / "cpu.cfs_period_us"))
+        if quota < math.inf:
+            cores = min(cores, quota / period)
+    return cores
+
+
 def _read_number(path: Path, pattern: str = r"^(\d+)$") -> float:
     """Return the number in the pattern's group, or infinity if there is no such file or line."""
     try:
@@ -89,20 +121,24 @@ def _read_number(path: Path, pattern: str = r"^(\d+)$") -> float:
     return int(match[1]) if match else math.inf
 
 
-def _cgroup_limits() -> list[float]:
-    """Return the memory limits that a container or a scheduler has set on this process."""
+def _cgroup_folders(controller: str) -> list[Path]:
+    """Return the folders of this process's control group, and of those above it."""
     membership = Path("/proc/self/cgroup")
     if not membership.exists():
         return []
-    limits = []
+    folders = []
     for line in membership.read_text().splitlines():
         _, controllers, name = line.split(":", 2)
-        if controllers not in ("", "memory"):  # cgroups v2 names no controller
-            continue
-        for group in (Path(name), *Path(name).parents):
-            folder = CGROUP_ROOT / controllers / str(group).lstrip("/")
-            limits += [_read_number(folder / file) for file in CGROUP_LIMIT_FILES]
-    return limits
+        if not controllers or controller in controllers.split(","):  # cgroups v2 names none
+            groups = (Path(name), *Path(name).parents)
+            folders += [CGROUP_ROOT / controllers / str(group).lstrip("/") for group in groups]
+    return folders
+
+
+def _cgroup_limits() -> list[float]:
+    """Return the memory limits that a container or a scheduler has set on this process."""
+    folders = _cgroup_folders("memory")
+    return [_read_number(folder / file) for folder in folders for file in CGROUP_LIMIT_FILES]
 
 
 def _slurm_limit() -> float:
@@ -144,6 +180,12 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
         )
 
 
+def release_freed_memory() -> None:
+    """Hand back to the system what glibc keeps of freed arrays. Elsewhere it does nothing."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 class PeakMemory:
     """Measures how far this process's resident memory rises after the object is made.
 
@@ -151,8 +193,8 @@ class PeakMemory:
     """
 
     def __init__(self) -> None:
-        with suppress(AttributeError, OSError):
-            ctypes.CDLL(None).malloc_trim(0)  # freed memory could otherwise be reused unnoticed
+        release_freed_memory()  # it could otherwise be reused unnoticed
+        with suppress(OSError):
             Path("/proc/self/clear_refs").write_text(RESET_PEAK_MEMORY)
         self._baseline = _high_water_mark()
 

@@ -47,6 +47,12 @@ class Transformed(Sampler[Values]):
         """The samples' `dolfinx.fem.FunctionSpace`. A field on a grid has none."""
         return self.field.space  # type: ignore[attr-defined]
 
+    def summary(self) -> dict[str, str]:
+        lines = self.field.summary()
+        name = getattr(self.function, "__name__", type(self.function).__name__)
+        earlier = lines.get("values", "u")
+        return lines | {"values": f"{name.lstrip('_')}({earlier})"}
+
     def draw(self, seed: int, indices: range) -> Array:
         return self._apply_to_rows(self.field.draw(seed, indices))
 
@@ -156,7 +162,11 @@ def lognormal(
         new_mean = prior_mean if log_mean is None else check_finite("log_mean", log_mean)
         shift = new_mean - scale * prior_mean
     require_same_on_ranks(field.comm, log_mean=log_mean, log_std=log_std)
-    return Transformed(field, lambda u: np.exp(shift + scale * u))
+
+    def _lognormal(u: Array) -> Array:
+        return np.exp(shift + scale * u)
+
+    return Transformed(field, _lognormal)
 
 
 def _in_sample_shape(values: float | Array, shape: tuple[int, ...]) -> Array:

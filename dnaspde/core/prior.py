@@ -233,6 +233,10 @@ class ReducedField(PriorField[Values]):
         """The number of entries of z, on every rank. Noisy observations add one each."""
         return self.comm.bcast(self.operator.noise_size) if self.steps else len(self.eigenvalues)
 
+    def summary(self) -> dict[str, str]:
+        kept = f"{len(self.eigenvalues)} modes, with {self.variance_share:.1%} of the variance"
+        return super().summary() | {"kept": kept}
+
     def mode(self, index: int) -> Values:
         """Return the mode with this index, from 0, as a sample is returned. Collective."""
         index = check_int("index", index, 0, len(self.modes) - 1)

@@ -14,6 +14,8 @@ from dnaspde.core.dofs import Dofs, Values
 from dnaspde.core.machine import require_memory
 from dnaspde.core.operators.base import in_batches
 from dnaspde.core.parallel.collectives import Comm, collective_errors, require_same_on_ranks
+from dnaspde.core.parallel.threads import stack_rows
+from dnaspde.core.reporting import html_table
 
 log = logging.getLogger("dnaspde")
 
@@ -79,6 +81,18 @@ class Sampler(ABC, Generic[Values]):
         self.comm = dofs.comm
         self.last_seed: int | None = None
         self._prefetcher = _Prefetcher()
+
+    def summary(self) -> dict[str, str]:
+        """Return the lines that a notebook shows, by their labels. It is not collective."""
+        ranks = f", on {self.comm.size} ranks" if self.comm.size > 1 else ""
+        return {"domain": f"{self.dofs}{ranks}"}
+
+    def __repr__(self) -> str:
+        lines = (text for label, text in self.summary().items() if label not in ("how", "why"))
+        return f"<{type(self).__name__}: {'; '.join(lines)}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(type(self).__name__, self.summary())
 
     @property
     @abstractmethod
@@ -146,7 +160,7 @@ class Sampler(ABC, Generic[Values]):
                 fit in memory. `batches` needs far less.
             RuntimeError: A linear solve failed.
         """
-        batches = self.batches(count, seed, start)
+        rounds = self._rounds(count, seed, start)
         with collective_errors(self.comm):
             require_memory(
                 FLOAT_BYTES * count * float(np.prod(self.dofs.shape)),
@@ -155,11 +169,11 @@ class Sampler(ABC, Generic[Values]):
             )
             rows = np.empty((count, *self.dofs.shape))
         done = 0
-        for batch in batches:
-            if len(batch) == count:  # the only batch needs no copy
-                return batch
-            rows[done : done + len(batch)] = batch
-            done += len(batch)
+        for parts in rounds:
+            if len(parts[0]) == count:  # the only part needs no copy
+                return parts[0]
+            stack_rows(parts, rows[done:])
+            done += sum(map(len, parts))
         return rows
 
     @names_nearest_keyword
@@ -180,13 +194,24 @@ class Sampler(ABC, Generic[Values]):
         Raises:
             ValueError: An argument is invalid or differs between ranks.
         """
+        return (rows for parts in self._rounds(count, seed, start) for rows in parts)
+
+    def _draw_parts(self, seed: int, indices: range) -> list[Array]:
+        """The rows of `draw` in consecutive parts, where joining them would take a copy."""
+        return [self.draw(seed, indices)]
+
+    def _rounds(self, count: int, seed: int | None, start: int) -> Iterator[list[Array]]:
+        """Each batch's parts, whose rows have the shape of a sample."""
         with collective_errors(self.comm):
             count = check_int("count", count)
             start = check_int("start", start)
         resolved_seed = self._resolve_seed(seed, count=count, start=start)
         # Not `yield`, which would put off the checks above until the first batch is asked for.
         return (
-            self.draw(resolved_seed, indices).reshape(len(indices), *self.dofs.shape)
+            [
+                rows.reshape(len(rows), *self.dofs.shape)
+                for rows in self._draw_parts(resolved_seed, indices)
+            ]
             for indices in in_batches(range(start, start + count), self.batch)
         )
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.reporting import html_table
 from dnaspde.models.model import Model
 from dnaspde.models.sums import Sum
 
@@ -79,6 +80,9 @@ class Fit:
     def __str__(self) -> str:
         lines = {"model": str(self.model), **self.lines()}
         return "\n".join(f"{label:<8} {text}" for label, text in lines.items())
+
+    def _repr_html_(self) -> str:
+        return html_table("Fit", {"model": str(self.model), **self.lines()})
 
 
 def _rms(values: Array) -> float:

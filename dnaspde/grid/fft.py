@@ -7,15 +7,19 @@ Neumann fields.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.kernels.build import load_kernel
 from dnaspde.core.operators.base import LinearOperator, in_batches
+from dnaspde.core.parallel.threads import WorkArray, in_threads
 from dnaspde.core.random.streams import NormalStreams
 
 BYTES_PER_FLOAT = 8
 POINT_COST = 22.0  # rough nanoseconds to draw and transform one point of the period
+CAN_TRANSFORM_IN_PLACE = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
 
 # Empirical sizes, which affect only the speed.
 SLAB_SIZE = 2**16  # numbers that are worked on at a time, so that they stay in the cache
@@ -49,6 +53,8 @@ class FFTSampler(LinearOperator):
         negative_share: What dropping the negative entries has added to that, over σ².
     """
 
+    is_thread_safe = True
+
     def __init__(
         self, spectrum: Array, periods: Sequence[int], shape: Sequence[int], variance: float
     ) -> None:
@@ -70,10 +76,9 @@ class FFTSampler(LinearOperator):
         spectrum *= variance
         self.variance = float(spectrum.sum() + spectrum[self._paired].sum())
         spectrum[self._paired] /= 2
-        self._amplitudes = np.sqrt(spectrum, out=spectrum)
+        self._amplitudes = np.ascontiguousarray(np.sqrt(spectrum, out=spectrum))
 
-        # The half-transformed field. It is kept between calls, since fresh memory is slow.
-        self._work = np.empty(0, complex)
+        self._work = WorkArray(partial(np.empty, dtype=complex))  # the half-transformed field
 
     def diagonal(self) -> Array:
         return np.full(self.size, self.variance)
@@ -106,38 +111,58 @@ class FFTSampler(LinearOperator):
 
     def _synthesise(self, count: int, noise: NoiseSource) -> Array:
         """H z for `count` samples. The noise is asked for slab by slab, and overwritten."""
-        self._transform_other_axes(count, noise)
-        return self._transform_first_axis(count)
+        work = self._work.of_shape((count, len(self._amplitudes), *self.shape[1:]))
+        self._transform_other_axes(noise, work)
+        return self._transform_first_axis(work)
 
-    def _transform_other_axes(self, count: int, noise: NoiseSource) -> None:
-        """Fill the work array, of shape (count, frequencies of the first axis, *shape[1:])."""
+    def _transform_other_axes(self, noise: NoiseSource, work: Array) -> None:
+        """Fill the work array, of shape (samples, frequencies of the first axis, *shape[1:])."""
+        count = len(work)
         frequencies, *other_periods = self._amplitudes.shape
         normals_per_frequency = 2 * math.prod(other_periods)
-        if self._work.shape[:2] != (count, frequencies):
-            self._work = np.empty((count, frequencies, *self.shape[1:]), complex)
+
+        def transform(part: range) -> None:
+            start, stop = part.start, part.stop
+            positions = range(start * normals_per_frequency, stop * normals_per_frequency)
+            slab = noise(positions).view(complex).reshape(count, -1, *other_periods)
+            _scale(slab, self._amplitudes[start:stop])
+            for axis in range(len(self.shape), 1, -1):
+                slab = _inverse_fft(slab, axis)
+                crop = (slice(None),) * axis + (slice(self.shape[axis - 1]),)
+                slab = slab[crop]
+            work[:, start:stop] = slab
 
         # Several samples come at once only if they are small, and then they make one slab.
         thickness = frequencies if count > 1 else max(1, SLAB_SIZE // normals_per_frequency)
-        for start in range(0, frequencies, thickness):
-            stop = min(start + thickness, frequencies)
-            positions = range(start * normals_per_frequency, stop * normals_per_frequency)
-            slab = noise(positions).view(complex).reshape(count, -1, *other_periods)
-            slab *= self._amplitudes[start:stop]
-            for axis in range(len(self.shape), 1, -1):
-                slab = np.fft.ifft(slab, axis=axis, norm="forward")
-                crop = (slice(None),) * axis + (slice(self.shape[axis - 1]),)
-                slab = slab[crop]
-            self._work[:, start:stop] = slab
+        in_threads(transform, list(in_batches(range(frequencies), thickness)))
 
-    def _transform_first_axis(self, count: int) -> Array:
-        """The samples from the work array, shape (count, size)."""
-        frequencies = len(self._amplitudes)
-        lines = self._work.reshape(count, frequencies, -1)
+    def _transform_first_axis(self, work: Array) -> Array:
+        """The samples from the work array, shape (samples, size)."""
+        count, frequencies = work.shape[:2]
+        lines = work.reshape(count, frequencies, -1)
         line_count = lines.shape[2]
         samples = np.empty((count, self.shape[0], line_count))
         lines_per_fft = max(MIN_LINES_PER_FFT, SLAB_SIZE // (count * frequencies))
-        for start in range(0, line_count, lines_per_fft):
+
+        def transform(start: int) -> None:
             chunk = slice(start, start + lines_per_fft)
             values = np.fft.irfft(lines[..., chunk], self.periods[0], axis=1, norm="forward")
             samples[..., chunk] = values[:, : self.shape[0]]
+
+        in_threads(transform, range(0, line_count, lines_per_fft))
         return samples.reshape(count, self.size)
+
+
+def _scale(slab: Array, amplitudes: Array) -> None:
+    """Multiply each sample's complex numbers by real ones, which NumPy would first make complex."""
+    if kernel := load_kernel("scaling"):
+        kernel.call("scale_pairs", len(slab), amplitudes.size, amplitudes, slab)
+    else:
+        slab *= amplitudes
+
+
+def _inverse_fft(values: Array, axis: int) -> Array:
+    """Transform along an axis, in the array's own memory if NumPy can."""
+    if CAN_TRANSFORM_IN_PLACE:
+        return np.fft.ifft(values, axis=axis, norm="forward", out=values)
+    return np.fft.ifft(values, axis=axis, norm="forward")

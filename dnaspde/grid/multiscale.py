@@ -72,6 +72,8 @@ class FourierSeries(LinearOperator):
         bases: For each axis, the values of cos + sin, shape (points, waves).
     """
 
+    is_thread_safe = True
+
     def __init__(self, amplitudes: Array, bases: Sequence[Array]) -> None:
         self._amplitudes = amplitudes
         self._bases = bases

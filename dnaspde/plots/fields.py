@@ -24,7 +24,7 @@ MIN_VARIANCE_RANGE = (0.95, 1.05)  # on a narrower scale, rounding would look li
 LABEL_DECIMALS = 9  # a coordinate such as 1e-17 is labelled 0
 
 # These were chosen by eye. Sizes are in inches.
-MAX_COLUMNS = 2
+MAX_IN_ONE_ROW = 3  # panels; more are set in pairs
 PANEL_WIDTH = 4.6
 SQUARE_PANEL_HEIGHT = 4.2
 PANEL_ASPECT_RANGE = (0.3, 1.3)
@@ -52,8 +52,8 @@ def draw_fields(
     canvas = Canvas(layout)
     colours = _field_colours(fields)
     panel_count = 1 if canvas.is_line else len(fields)
-    rows = math.ceil(panel_count / MAX_COLUMNS)
-    columns = min(panel_count, MAX_COLUMNS)
+    columns = panel_count if panel_count <= MAX_IN_ONE_ROW else 2
+    rows = math.ceil(panel_count / columns)
     figure = _titled_figure(_figure_size(rows, columns, canvas.aspect), title)
     panels = [canvas.add_panel(figure, rows, columns, k + 1) for k in range(panel_count)]
 

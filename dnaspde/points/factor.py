@@ -56,6 +56,7 @@ class VecchiaFactor(LinearOperator):
         self._sigma = sigma
         self.variance_error = np.inf
         self.size = len(wanted)
+        self.is_thread_safe = comm.size == 1
         self.streams = (block_range(len(ordering), comm.rank, comm.size),)
         self.site_count = len(ordering)
         self.entries = comm.allreduce(rows.weights.nnz)

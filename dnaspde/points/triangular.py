@@ -4,11 +4,14 @@ The work array has a row, called a slot, for each value that the rank needs, and
 vector. core/kernels/triangular.c does the work, and SciPy stands in where it cannot be compiled.
 """
 
+import math
+
 import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.kernels.build import Kernel, aligned_empty, load_kernel
+from dnaspde.core.parallel.threads import WorkArray
 
 WIDTH = 16  # vectors that are interleaved; their entries fill two cache lines
 
@@ -27,18 +30,11 @@ class TriangularSystem:
         self.scales = scales
         starts = weights.indptr.astype(np.int64)
         self._arrays = starts, weights.indices.astype(np.int32, copy=False), weights.data, scales
-        self._work = np.empty((0, 0))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_work": np.empty((0, 0))}
+        self._work = WorkArray(_aligned_zeros)
 
     def work_array(self, count: int) -> Array:
         """The work array for up to WIDTH vectors. It holds finite numbers from its last use."""
-        shape = (self.weights.shape[1], 1 if count == 1 else WIDTH)
-        if self._work.shape != shape:  # it is kept, since fresh pages cost as much as a solve
-            self._work = aligned_empty(shape[0] * shape[1]).reshape(shape)
-            self._work.fill(0)
-        return self._work
+        return self._work.of_shape((self.weights.shape[1], 1 if count == 1 else WIDTH))
 
     def load(self, rows: Array, slots: Array) -> Array:
         """A work array of zeros, with entry i of up to WIDTH rows added to slots[i]."""
@@ -84,6 +80,12 @@ class TriangularSystem:
         """Of I - B."""
         block = self.weights[own][:, own]
         return scipy.sparse.csr_matrix(scipy.sparse.eye(block.shape[0]) - block)
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> Array:
+    array = aligned_empty(math.prod(shape)).reshape(shape)
+    array.fill(0)
+    return array
 
 
 def _kernel_for(work: Array) -> Kernel | None:

@@ -19,6 +19,7 @@ from dnaspde.core.machine import require_memory
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.random.hashing import uniform_hash
+from dnaspde.core.reporting import note_stage
 from dnaspde.core.terms import ReferenceModel
 from dnaspde.points.factor import ENTRY_COST, SITE_COST, VecchiaFactor
 from dnaspde.points.neighbours import CandidateSearch, kriging_rows
@@ -126,9 +127,11 @@ def approximate(
     neighbours = _first_neighbours(len(transform), tol)
     least_gain = FIRST_LEAST_GAIN * min(1, tol / REFERENCE_TOL) ** 2
     _require_room(comm, len(points), neighbours)
+    note_stage("ordering the points")
     problem = _Problem(comm, _in_lengths(points, transform), model)
     last_error = math.inf
     while True:
+        note_stage("choosing each point's neighbours")
         found = problem.attempt(min(round(neighbours), MAX_FINEST_NEIGHBOURS), least_gain, tol)
         is_stuck = found.is_ill_conditioned and not found.error < MIN_PROGRESS * last_error
         if found.meets_tol or is_stuck or neighbours >= MAX_FINEST_NEIGHBOURS:

@@ -136,7 +136,7 @@ def test_a_direct_precision_neither_iterates_nor_needs_a_dense_matrix(monkeypatc
     assert "iterations" not in caplog.text
 
     other = MeshField(square(), ROUGH, method="dna")
-    with pytest.raises(ValueError, match="cannot be had exactly.*determinant=False"):
+    with pytest.raises(ValueError, match=r"cannot be had exactly.*determinant=False"):
         other.log_density(other.sample(seed=1))
     assert other.log_density(other.mean(), determinant=False) == 0
 
@@ -273,7 +273,7 @@ def test_the_share_of_a_large_field_is_estimated_closely():
 
 @pytest.mark.parametrize("arguments", [{}, {"modes": 0}, {"modes": 99}, {"variance": 95}], ids=str)
 def test_a_bad_truncation_is_refused(arguments):
-    with pytest.raises(ValueError, match="modes|variance"):
+    with pytest.raises(ValueError, match=r"modes|variance"):
         GridField(Grid(9), MODEL).karhunen_loeve(**arguments)
 
 

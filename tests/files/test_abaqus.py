@@ -96,7 +96,7 @@ def test_what_is_no_part_of_the_domain_is_left_out_with_a_notice(deck):
 def test_a_region_is_taken_alone(deck):
     text = SQUARES + "*Elset, elset=Clay\n2\n"
     assert Domain(deck(text, region="clay")).bounds.low.tolist() == [1, 0]
-    with pytest.raises(ValueError, match="no region 'sand'. It has: Soil, Clay"):
+    with pytest.raises(ValueError, match=r"no region 'sand'. It has: Soil, Clay"):
         deck(text, region="sand")
 
 

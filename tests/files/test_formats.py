@@ -260,7 +260,7 @@ def test_every_public_mesh_has_its_measure_and_gives_a_field(public_meshes, tabl
         path = (public_meshes / table).parent / row["file"]
         expected = row.get("measure") or row["area_or_volume"]
         if expected == "refused":
-            with pytest.raises(ValueError, match="overlap|announces|would give"):
+            with pytest.raises(ValueError, match=r"overlap|announces|would give"):
                 read_mesh(path)
             continue
         mesh = read_mesh(path)

@@ -255,7 +255,8 @@ def own_formats(folder):
     for binary in (False, True):
         meshio.write(folder / f"{binary}.stl", mesh, binary=binary)
     (folder / "a.inp").write_text(
-        "*Part, name=P\n*System\n1,0,0,2,1,0\n*Node\n1,0,0\n2,1,0\n3,1,1\n*Element, type=CPS3, elset=E\n"
+        "*Part, name=P\n*System\n1,0,0,2,1,0\n*Node\n1,0,0\n2,1,0\n3,1,1\n"
+        "*Element, type=CPS3, elset=E\n"
         "1,1,2,3\n*Nset, nset=N, generate\n1,3,1\n*Surface, name=S\nE, S1\n*End Part\n"
         "*Instance, name=I, part=P\n1,0,0\n0,0,0,0,0,1,90\n*End Instance\n*Nset, nset=M\nI.N\n"
     )

@@ -17,6 +17,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -119,7 +120,7 @@ def _compile_once(source: Path, flags: Sequence[str], library: Path) -> None:
             fcntl.flock(lock, fcntl.LOCK_EX)
         if library.exists():
             return
-        draft = library.with_suffix(f".{platform.node()}-{os.getpid()}")
+        draft = library.with_suffix(f".{platform.node()}-{threading.get_native_id()}")
         try:
             draft.touch()  # a folder that is read-only then fails here, and not in the compiler
             _compile(source, flags, draft)

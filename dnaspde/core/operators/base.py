@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dnaspde.core.arguments import FLOAT_BYTES, Array
-from dnaspde.core.operators.matrices import DiagonalMatrix, TransferMatrix
+from dnaspde.core.operators.matrices import LOCAL_MATRICES, DiagonalMatrix, TransferMatrix
 from dnaspde.core.operators.precision import Precision, scaled
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm
@@ -77,12 +77,14 @@ class LinearOperator(ABC):
         batch: The number of rows to handle at once, the same on all ranks.
         cost: The rough nanoseconds for a sample on one core. It follows from the problem's size
             alone, so that what is decided by it does not depend on the machine.
+        is_thread_safe: Whether several threads may `draw` at once, which MPI and PETSc rule out.
     """
 
     size: int
     streams: tuple[range, ...]
     batch: int
     cost: float
+    is_thread_safe = False
 
     @property
     def noise_size(self) -> int:
@@ -151,6 +153,8 @@ class LinearOperator(ABC):
 class WhiteNoise(LinearOperator):
     """H = I, in one process."""
 
+    is_thread_safe = True
+
     def __init__(self, size: int) -> None:
         self.size = size
         self.streams = (range(size),)
@@ -173,6 +177,7 @@ class IndependentSum(LinearOperator):
         self.streams = tuple(stream for part in parts for stream in part.streams)
         self.batch = min(part.batch for part in parts)
         self.cost = sum(part.cost for part in parts)
+        self.is_thread_safe = all(part.is_thread_safe for part in parts)
 
     def forward(self, noise: Array) -> Array:
         ends = np.cumsum([part.noise_size for part in self.parts])
@@ -234,6 +239,7 @@ class Composed(LinearOperator):
         self.streams = inner.streams
         self.batch = inner.batch
         self.cost = inner.cost
+        self.is_thread_safe = inner.is_thread_safe and isinstance(transfer, LOCAL_MATRICES)
 
     def forward(self, noise: Array) -> Array:
         return self.transfer.apply(self.inner.forward(noise))

@@ -26,6 +26,7 @@ class BlockDiagonal(LinearOperator):
         self.streams = inner.streams * count  # the tuple, repeated
         self.batch = inner.batch
         self.cost = count * inner.cost
+        self.is_thread_safe = inner.is_thread_safe
 
     def forward(self, noise: Array) -> Array:
         pieces = np.split(noise, self._count, axis=1)

@@ -134,6 +134,9 @@ class DiagonalMatrix:
         return self.factors**2 * variances
 
 
+LOCAL_MATRICES = (CsrMatrix, SelectionMatrix, DiagonalMatrix)  # these never communicate
+
+
 def csr_from_table(columns: Array, width: int, weights: Array) -> scipy.sparse.csr_matrix:
     """Build a sparse matrix that has equally many entries in each row.
 

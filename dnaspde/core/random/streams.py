@@ -5,6 +5,7 @@ numbers do not depend on how many ranks there are.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -42,21 +43,21 @@ def _fill(kernel: Kernel, function: str, arguments: Sequence[Array | int], norma
     flat[places] = remainder_normals(flat.view(np.int64)[places])
 
 
+@lru_cache
+def _philox_key(seed: int) -> Array:
+    return np.random.Philox(seed).state["state"]["key"]
+
+
 class NormalStreams:
     """The normals of one seed. Each sample has any number of independent, endless streams.
 
     A stream is cut into blocks. Philox, a counter-based generator (Salmon et al. 2011), turns a
     block's address into a state of the faster SFC64, which gives a 64-bit word for each normal.
+    Several threads may draw from one object.
     """
 
     def __init__(self, seed: int) -> None:
-        self._philox = np.random.Philox(seed)
-        self._sfc64 = np.random.SFC64(0)  # its state is set before it is used
-        # NumPy builds a new dict whenever a state is read, so these two are edited and reused.
-        self._philox_state = self._philox.state
-        self._sfc64_state = self._sfc64.state
-        self._key = self._philox_state["state"]["key"]
-        self._next_address = (-1, -1, -1)  # the index, stream and position of SFC64's next word
+        self._key = _philox_key(seed)
 
     def rows(self, indices: range, streams: Sequence[range], first: int = 0) -> Array:
         """Draw the same positions of some consecutive streams for several samples.
@@ -121,15 +122,27 @@ class NormalStreams:
     def _rows_by_numpy(self, indices: range, streams: Sequence[range], first: int) -> Array:
         row_length = sum(map(len, streams))
         words = np.empty(len(indices) * row_length, np.uint64)
+        source = _NumpyWords(self._key)
         filled = 0
         for index in indices:
             for stream, positions in enumerate(streams, first):
-                self._fill_words(words[filled : filled + len(positions)], index, stream, positions)
+                source.fill(words[filled : filled + len(positions)], index, stream, positions)
                 filled += len(positions)
         to_normals(words.view(np.int64))
         return words.view(float).reshape(len(indices), row_length)
 
-    def _fill_words(self, words: Array, index: int, stream: int, positions: range) -> None:
+
+class _NumpyWords:
+    """The kernel's random words, from NumPy's own Philox and SFC64."""
+
+    def __init__(self, key: Array) -> None:
+        self._philox = np.random.Philox(key=key)
+        self._sfc64 = np.random.SFC64(0)  # its state is set before it is used
+        # NumPy builds a new dict whenever a state is read, so these two are edited and reused.
+        self._philox_state = self._philox.state
+        self._sfc64_state = self._sfc64.state
+
+    def fill(self, words: Array, index: int, stream: int, positions: range) -> None:
         """Write the random words at these positions of one sample's stream."""
         blocks = range(positions.start // BLOCK, (positions.stop + BLOCK - 1) // BLOCK)
         # The block is the counter's lowest word, so Philox runs on from one block to the next.
@@ -142,12 +155,9 @@ class NormalStreams:
             block_start = block * BLOCK
             skipped = max(positions.start - block_start, 0)
             count = min(positions.stop - block_start, BLOCK) - skipped
-            continues = skipped > 0 and self._next_address == (index, stream, positions.start)
-            if not continues:
-                self._sfc64_state["state"]["state"] = state
-                self._sfc64.state = self._sfc64_state
-                if skipped > 0:
-                    self._sfc64.random_raw(skipped, output=False)
+            self._sfc64_state["state"]["state"] = state
+            self._sfc64.state = self._sfc64_state
+            if skipped > 0:
+                self._sfc64.random_raw(skipped, output=False)
             words[filled : filled + count] = self._sfc64.random_raw(count)
             filled += count
-            self._next_address = (index, stream, block_start + skipped + count)

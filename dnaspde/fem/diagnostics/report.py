@@ -10,6 +10,7 @@ from dnaspde.core.dofs import format_point
 from dnaspde.core.increments import increment_range
 from dnaspde.core.operators.base import LinearOperator
 from dnaspde.core.parallel.collectives import global_max, global_min, global_quantile
+from dnaspde.core.reporting import note_stage
 from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.diagnostics.causes import (
     EMBED_ADVICE,
@@ -62,6 +63,7 @@ def check(
     Returns:
         The result, with its cause and advice.
     """
+    note_stage("probing the covariance")
     probe = _covariance_probe(config, plan, operator)
     probe.search(lambda: probe_scores(config, plan, operator), probes)
     checked = probe.result(_increment_range(config, plan, operator))
@@ -94,6 +96,7 @@ def warn_of_method(
         operator: H for one component, as `check` takes it.
         is_normalised: Whether that has the model's variance.
     """
+    note_stage("looking for errors above tol")
     complaint = None
     if plan.embedding:
         complaint = _complaint_of_embedding(config, plan.embedding)

@@ -43,6 +43,10 @@ class SolverSet(ABC):
     def solve(self, tasks: Sequence[Task]) -> Iterator[Array]:
         """Yield the solutions of each task in turn. All ranks must take them all."""
 
+    def use_kernel(self) -> bool:
+        """Tell whether this rank's solvers are all `cholesky.Factor`s, and none is PETSc's."""
+        return all(solver.ksp is None for solver in self.solvers.values())
+
 
 class SharedSolvers(SolverSet):
     """Every solver is shared by all ranks, and the tasks are done one after another."""

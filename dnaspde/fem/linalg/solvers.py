@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from dnaspde.core.arguments import Array
 from dnaspde.core.machine import memory, require_memory
 from dnaspde.core.parallel.collectives import Comm, collective_errors
+from dnaspde.core.reporting import note_stage
 from dnaspde.fem.linalg import cholesky
 from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fenics.versions import is_unused
@@ -178,6 +179,8 @@ class Solver:
         ksp_rtol = float(cast(float | str, options.get("ksp_rtol", 0)))
         self._tolerance = max(MIN_RESIDUAL_TOLERANCE, KSP_RTOL_MARGIN * ksp_rtol)
 
+        work = "factorising" if kind == "direct" else "setting up multigrid for"
+        note_stage(f"{work} a matrix of {matrix.size[0]} unknowns")
         self.ksp: PETSc.KSP | None = None
         self._solve: Callable[[Array], Array]
         if kind == "direct" and not options and cholesky.is_applicable(matrix, dimension):

@@ -17,7 +17,9 @@ import scipy
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.machine import release_freed_memory
 from dnaspde.core.operators.base import (
+    USUAL_BATCH,
     IndependentSum,
     LinearOperator,
     batch_size,
@@ -27,8 +29,10 @@ from dnaspde.core.operators.base import (
 )
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.core.operators.precision import SINGULAR, Precision
+from dnaspde.core.reporting import note_stage
 from dnaspde.fem.collar.cells import Collar
 from dnaspde.fem.config import BoundaryGroups, FieldConfig
+from dnaspde.fem.linalg import cholesky
 from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.linalg.solver_sets import GroupedSolvers, SharedSolvers, SolverSet, Task
 from dnaspde.fem.linalg.solvers import Solver, choose_solver
@@ -80,6 +84,8 @@ class SpdeSolve(LinearOperator):
         self.streams = (sampler.noise_factor.owned_columns,) * len(conditions)
         held_at_once = len(conditions) * len(self._stages[0]) if self._solvers.width > 1 else 1
         self.batch = batch_size(WORK_VECTORS * held_at_once * system.size_global / system.comm.size)
+        if self.batch <= USUAL_BATCH and system.comm.size == 1 and self._solvers.use_kernel():
+            self.batch = min(self.batch, cholesky.WIDTH)  # more would only take memory
         solves = len(conditions) * schedule.solve_count
         self.cost = solves * system.size_global * SOLVE_COST[system.dimension - 1]
 
@@ -159,6 +165,7 @@ class SpdeSampler(IndependentSum):
                 f"nu={model.nu:g} is above {MAX_NU}: each solution would take nu/2 solves. "
                 'Use method="embed".'
             )
+        note_stage("assembling")
         self.dofs = dofs
         self.anisotropy_transform = anisotropy_transform
         self.conditions = _dirichlet_dofs(dofs, method, config.groups)
@@ -209,6 +216,7 @@ class SpdeSampler(IndependentSum):
         # These mix the values, and the ones after them only scale.
         mixing = tuple(itertools.takewhile(lambda each: isinstance(each, PetscMatrix), transfers))
         if mixing not in self._variances:
+            note_stage("computing the exact variance")
             self._variances[mixing] = solution_variance(
                 self.system, self.schedule, self.conditions, cast(Sequence[PetscMatrix], mixing)
             )
@@ -235,6 +243,7 @@ class SpdeSampler(IndependentSum):
         rounds = in_batches(range(len(self.conditions)), self.solvers.width)
         IndependentSum.__init__(self, [SpdeSolve(self, conditions) for conditions in rounds])
         self.system.release()
+        release_freed_memory()
 
     def _matrices(self) -> Iterator[PETSc.Mat]:
         for shift, dirichlet_dofs in itertools.product(self.schedule.shifts, self.conditions):

@@ -1,15 +1,14 @@
 """The readers of mesh files, one module for each format.
 
-`read_mesh`, in files/meshes.py, picks a reader by the file's ending. The reader turns the file
-into a `RawMesh`, `cleanup` reduces that to one block of valid cells, and DOLFINx distributes it.
+`formats` picks a reader by the file's ending. The reader turns the file into a `RawMesh`, `cleanup`
+reduces that to one block of valid cells, and `read_mesh`, in files/meshes.py, distributes it.
 
-To add a format:
+If one of the `libraries` reads a new format, enter its ending there and in `READERS`. Otherwise:
 
 1. Write a module here with a function `read(path: Path) -> RawMesh`. stl.py is the shortest
    example, and medit.py the shortest with boundary groups.
-2. Add its ending and the module's name to `READERS` in files/meshes.py.
-3. List the ending in `read_mesh`'s docstring and in docs/meshes.md, and read such a file in
-   tests/files/test_formats.py.
+2. Add its ending and the module's name to `READERS` in formats.py.
+3. List the ending in docs/meshes.md, and read such a file in tests/files/test_more_formats.py.
 
 `read` runs on one rank, and is given a file that exists and is not empty. It must:
 
@@ -21,13 +20,13 @@ To add a format:
 
 It need not pick out the domain's cells, drop repeated ones, split mixed ones or check their volume.
 
-The formats are `abaqus`, `geo` (with its program `mesher`), `medit`, `msh`, `stl`, `vtk` and
-`xdmf`. The other modules serve them all:
+We parse `abaqus`, `medit`, `msh`, `stl`, `tetgen` and `xdmf` ourselves. These serve them all:
 
     raw_mesh        `RawMesh` and `CellBlock`, and the joining of a mesh's pieces
     parsing         text, numbers and node numbers from a file's bytes
     node_ordering   from VTK's or Gmsh's order of a cell's nodes to Basix's
-    cleanup         from a `RawMesh` to the domain's cells, by way of the next two
+    cleanup         from a `RawMesh` to the domain's cells, by way of the next three
+    overlaps        cells that lie in each other
     serendipity     the centre nodes that some quadratic cells lack
     splitting       mixed cells, prisms and pyramids as simplices
 """
