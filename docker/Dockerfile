@@ -1,8 +1,12 @@
 # From the project's root:
 #     docker build -f docker/Dockerfile -t dnaspde .
+#     docker build -f docker/Dockerfile -t dnaspde --build-arg STACK=debian .
 #     docker build -f docker/Dockerfile -t dnaspde --build-arg BASE=dolfinx/dolfinx:v0.11.0 .
 ARG BASE=debian:trixie-slim
 FROM ${BASE}
+
+# Where DOLFINx comes from if the base has none: "wheels" or "debian".
+ARG STACK=wheels
 
 USER root
 # The cache is outside any home, so that every uid finds the compiled forms.
@@ -12,7 +16,7 @@ ENV PATH=/opt/venv/bin:$PATH \
     MPLCONFIGDIR=/opt/cache/matplotlib \
     OMP_NUM_THREADS=1
 COPY . /opt/dnaspde
-RUN sh /opt/dnaspde/docker/install.sh \
+RUN sh /opt/dnaspde/docker/install.sh "$STACK" \
     && python3 /opt/dnaspde/docker/precompile.py \
     && mkdir -p /data \
     && chmod -R a+rX /opt/dnaspde \

@@ -23,5 +23,5 @@ for each, degree, method in itertools.product(meshes, (1, 2), ("neumann", "robin
     MeshField(space, Matern(nu=0.7, length=1), method=method).sample(seed=0)
 
 # The kernels for one sample and for a batch. On another kind of processor they are built again.
-for count in (1, 2):
-    MeshField(meshes[1], Matern(nu=1, length=1), method="vecchia").samples(count, seed=0)
+for count, method in itertools.product((1, 4), ("vecchia", "embed", "dna")):
+    MeshField(meshes[1], Matern(nu=1, length=1), method=method).samples(count, seed=0)

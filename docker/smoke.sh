@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # Build the image and use it as a user would: docker/smoke.sh [BASE]
-# ENGINE is docker (the default), podman or buildah.
+# ENGINE is docker (the default), podman or buildah. STACK is wheels (the default) or debian.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 engine=${ENGINE:-docker} image=dnaspde-smoke stranger=54321
 
-"$engine" build -f docker/Dockerfile -t "$image" ${1:+--build-arg "BASE=$1"} .
+"$engine" build -f docker/Dockerfile -t "$image" --build-arg "STACK=${STACK:-wheels}" \
+    ${1:+--build-arg "BASE=$1"} .
 folder=$(mktemp -d)
 chmod 777 "$folder"
 container=
@@ -35,6 +36,17 @@ import dnaspde
 one, two = (dnaspde.load(name).samples for name in (\"one.npz\", \"two.xdmf\"))
 assert len(one) == 8 and abs(one - two).max() < 1e-6 and 0.7 < one.std() < 1.3"'
 test -s "$folder/two.png"
+
+# Most programs import DOLFINx first. VTK's own .vtu needs the library that reads it.
+inside $stranger '
+    python3 -c "
+import dolfinx, dnaspde, vtkmodules.vtkIOXML as xml
+reader, writer = xml.vtkXMLUnstructuredGridReader(), xml.vtkXMLUnstructuredGridWriter()
+reader.SetFileName(\"cube.vtu\")
+writer.SetInputConnection(reader.GetOutputPort())
+writer.SetFileName(\"appended.vtu\")
+writer.Write()
+assert dnaspde.read_mesh(\"appended.vtu\").topology.index_map(3).size_global == 6**4"'
 
 # A user's own forms still compile.
 inside $stranger 'mpirun -n 2 python3 /opt/dnaspde/examples/darcy_multilevel.py'

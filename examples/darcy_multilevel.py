@@ -16,6 +16,7 @@ from dnaspde import Matern, MeshField, coupled
 comm = MPI.COMM_WORLD
 model = Matern(nu=1.5, length=0.3)
 CELLS, SAMPLES = (8, 16, 32, 64), (400, 100, 40, 16)
+PREFIX = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix": "darcy_"}
 
 
 class Level:
@@ -41,8 +42,8 @@ class Level:
             dolfinx.fem.Constant(mesh, 0.0) * q * ufl.dx,
             u=self.p,
             bcs=[dolfinx.fem.dirichletbc(ends, fixed)],
-            petsc_options_prefix="darcy_",
             petsc_options={"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_error_if_not_converged": True},
+            **PREFIX,
         )
         self.flux = dolfinx.fem.form(energy(self.p, self.p))  # the pressure drop is 1
 

@@ -1,12 +1,25 @@
 #!/bin/bash
-# 100,000 fields on 4 nodes: sbatch examples/slurm.sh MESH
-# Submit it again until it ends with 0. Each job goes on from the samples that are there.
+# A run that is longer than one job. It takes the arguments of `dnaspde sample`:
+#
+#     sbatch examples/slurm.sh mesh.msh --nu 1 --length 0.2 -n 100000 -o fields.xdmf
+#
+# Two minutes before the time limit, Slurm's signal stops the run after its batch. The job then
+# goes back into the queue, and goes on from the samples that are there. A failure ends it.
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=32
 #SBATCH --time=04:00:00
-#SBATCH --signal=TERM@120
+#SBATCH --signal=USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
 
 # Load here the modules or the environment that hold DOLFINx and dnaspde.
 
-srun dnaspde sample "$1" --nu 1 --length 0.2 -n 100000 --seed 1 \
-    --ensembles "$SLURM_NTASKS" --resume -o fields.xdmf
+protocol=pmix  # for Open MPI; MPICH, as in the standalone wheels, needs pmi2
+stopped=75     # any code that no failure has
+
+srun --mpi=$protocol dnaspde sample "$@" --ensembles "$SLURM_NTASKS" --resume --stopped-code $stopped
+code=$?
+if [ $code -eq $stopped ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit $code
