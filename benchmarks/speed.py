@@ -6,86 +6,25 @@
 Each sampler gets the same model and nodes, one thread, and a process of its own.
 """
 
-import argparse
-import json
-import math
 import os
-import subprocess
-import sys
-import tempfile
+import statistics
 import time
-from collections.abc import Callable
-from functools import cache
 from pathlib import Path
-from typing import Any
 
-from dnaspde.files.readers.libraries.process import run_reader
+import numpy as np
+from measuring import SCRATCH, faster, measure, run_parts, seconds_of, target, targets
 
-HERE = Path(__file__).parent
-ENVIRONMENT = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-CROWDED = {  # MPICH's waiting ranks then give way to those that work
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
-}
-SCRATCH = tempfile.TemporaryDirectory()
 SQUARE, LARGE_2D, LARGE_3D = "box:256x256", "square.geo@0.00215", "cube.geo@0.023"
 L_SHAPE, GRID_2D, GRID_3D = "L.geo@0.00583", "grid:1025x1025 1.5 0.1", "grid:129x129x129 1.5 0.05"
 FINE_BRACKET = "bracket.geo@0.016 0.5 0.1"
 MAX_DENSE_NODES = 20_000
-
-rows: list[str] = []
-targets: list[str] = []
-
-
-@cache
-def domain_of(text: str) -> str:
-    """NAME.geo@SIZE is meshed once."""
-    name, meshed, size = text.partition("@")
-    if not meshed:
-        return text
-    folder = Path(tempfile.mkdtemp(dir=SCRATCH.name))
-    return str(
-        run_reader("gmsh", HERE / "../meshes" / name, folder, math.inf, cell_size=float(size))
-    )
-
-
-@cache
-def measure(line: str, ranks: int = 1) -> dict[str, Any]:
-    name, domain, *rest = line.split()
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, HERE / "contenders.py", name, domain_of(domain), *rest]
-    environment = ENVIRONMENT | (CROWDED if ranks > (os.cpu_count() or 1) else {})
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    start = f"| {line.replace(' check=1', '')} | {ranks} |"
-    if done.returncode:
-        rows.append(f"{start} fails: {done.stderr.strip().splitlines()[-1]} | | | | | |")
-        found = dict.fromkeys(("sample", "setup", "memory"), float("nan"))
-    else:
-        found = json.JSONDecoder().raw_decode(done.stdout[done.stdout.index('{"nodes') :])[0]
-        error = "" if found["error"] is None else f"{found['error']:.2g}"
-        notes = [found.get("method"), found.get("solver")]
-        notes.append("iterations" in found and f"{found['iterations']} iterations")
-        rows.append(
-            f"{start} {found['nodes']:,} | {found['setup']:.2f} | {1e3 * found['sample']:.4g} | "
-            f"{found['memory'] / 1e6:.0f} | {error} | {', '.join(filter(None, notes))} |"
-        )
-    print(rows[-1], file=sys.stderr, flush=True)
-    return found
-
-
-def target(work: str, value: float, bound: float, at_least: bool) -> None:
-    met = value >= bound if at_least else value <= bound
-    wanted = f"{'≥' if at_least else '≤'} {bound:g}"
-    targets.append(f"| {work} | {wanted} | {value:.3g}{'' if met else ' (missed)'} |")
-
-
-def faster(work: str, theirs: str, ours: str, bound: float) -> None:
-    target(work, measure(theirs)["sample"] / measure(ours)["sample"], bound, at_least=True)
+MAX_PEER_ERROR = 0.05  # a peer whose measured error is larger does not count as the best
+REPEATS = 3  # of a ratio that is close to its target; the median counts
 
 
 def dna() -> None:
     for work, problem, bound in [
-        ("257² nodes", f"{SQUARE} 1 0.2", 6),
+        ("257² nodes", f"{SQUARE} 1 0.2", 10),
         ("unstructured 2D", f"{LARGE_2D} 1 0.2", 5),
         ("unstructured 3D", f"{LARGE_3D} 0.5 0.2", 5),
     ]:
@@ -95,11 +34,103 @@ def dna() -> None:
     target("`dna`, cost of ν = 1.5 over ν = 1", smooth["sample"] / rough["sample"], 5, False)
 
 
-def defaults() -> None:
-    theirs = "gstlearn grid:257x257 1 0.2 check=1"
-    faster("Defaults over gstlearn, 257² nodes", theirs, f"ours {SQUARE} 1 0.2 check=1", 5)
-    problem = f"{L_SHAPE} 1 0.2"
-    faster("Defaults over GSTools, L", f"gstools {problem}", f"ours {problem} check=1", 200)
+def released() -> None:
+    """Beside the released commit and the recipes that it was measured against, in turns."""
+    for work, problem, bound, peer, peer_bound in [
+        ("1025²", GRID_2D, 1.4, "gaussianfft", 7),
+        ("129³", GRID_3D, 1.4, "gaussianfft", 7),
+        ("`dna`, 257²", f"{SQUARE} 1 0.2 method=dna", 1.3, "plain", 10),
+    ]:
+        lines = (f"ours {problem}", f"released {problem}", f"{peer} {problem.split(' method')[0]}")
+        turns = [[measure(line, repeat=k) for line in lines] for k in range(REPEATS)]
+        for other, name, least in [(1, "the released commit", bound), (2, peer, peer_bound)]:
+            ratios = [turn[other]["sample"] / turn[0]["sample"] for turn in turns]
+            target(f"{work}, over {name}", statistics.median(ratios), least, True)
+    ours, _, plain = turns[0]
+    target("`dna`'s memory over the plain recipe's", ours["memory"] / plain["memory"], 1, False)
+
+
+def threads() -> None:
+    for work, problem in [
+        ("a grid of 1025²", GRID_2D),
+        ("a grid of 129³", GRID_3D),
+        ("`embed`", f"{L_SHAPE} 1 0.2 method=embed"),
+        ("`vecchia`", f"{L_SHAPE} 0.5 0.2 method=vecchia"),
+    ]:
+        turns = [
+            [measure(f"ours {problem} seconds=2", 1, count, k)["sample"] for count in (1, 2)]
+            for k in range(REPEATS)
+        ]
+        target(f"Two threads, {work}", statistics.median(a / b for a, b in turns), 1.6, True)
+
+
+def job() -> None:
+    """1,000 samples to .xdmf, beside a program that only draws them, and one that only writes."""
+    drawing = (
+        "from mpi4py import MPI; import dolfinx, dnaspde as d;"
+        "mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 256, 256);"
+        "field = d.MeshField(mesh, d.Matern(nu=1, length=0.2), method='{}');"
+        "[len(batch) for batch in field.batches(1000, 1)]"
+    )
+    for method in ("dna", "embed"):
+        line = f"sample {SQUARE} --nu 1 --length 0.2 --method {method} -n 1000"
+        turns = [
+            (seconds_of_job(line), seconds_of("-c", drawing.format(method)), seconds_of_writing())
+            for _ in range(REPEATS)
+        ]
+        whole, sampling, writing = np.min(turns, axis=0)
+        work = (
+            f"A job by `{method}` over its sampling ({sampling:.1f} s) or writing ({writing:.1f} s)"
+        )
+        target(work, whole / max(sampling, writing), 1.3, False)
+    line = f"sample {SQUARE} --nu 1 --length 0.2 -n 1000"
+    unsynced = "import os; os.fsync = id; from dnaspde.cli import main; main()"
+    turns = [(seconds_of_job(line), seconds_of_job(line, program=unsynced)) for _ in range(5)]
+    synced, plain = np.min(turns, axis=0)
+    target(f"That job ({synced:.1f} s) over one that never syncs", synced / plain, 1.05, False)
+
+
+def seconds_of_writing() -> float:
+    values = np.random.default_rng(0).random(257**2)
+    path = Path(SCRATCH.name) / "bare"
+    started = time.perf_counter()
+    with path.open("wb") as file:
+        for _ in range(1000):
+            file.write(values.data)
+        os.fsync(file.fileno())
+    seconds = time.perf_counter() - started
+    path.unlink()
+    return seconds
+
+
+def peers() -> None:
+    """The defaults beside every peer's samplers, on smooth and rough fields."""
+    anywhere = ["gstools", "gstlearn_bands", "gstlearn_chebyshev", "gstlearn_cholesky"]
+    on_grids = ["gaussianfft", "geone", "gstlearn_fft", *anywhere[1:]]
+    for name, domain, length, others in [
+        ("Grid, 257²", "grid:257x257", 0.1, on_grids),
+        ("Grid, 65³", "grid:65x65x65", 0.1, on_grids[:-1]),
+        ("Even L", L_SHAPE, 0.2, anywhere),
+        ("Graded well", "well.geo@0", 20, anywhere),
+        ("Bracket", "bracket.geo@0", 0.1, [*anywhere[:-1], "dense"]),
+        ("Fine bracket", "bracket.geo@0.016", 0.1, anywhere[:-1]),
+    ]:
+        for nu in (1.5, 0.5):
+            problem = f"{domain} {nu} {length} check=1 seconds=1"
+            ours = measure(f"ours {problem}")
+            found = {other: measure(f"{other} {problem}") for other in others}
+            for count in (1, 1000):
+                times = {
+                    other: each["first"] + (count - 1) * each["sample"]
+                    for other, each in found.items()
+                    if each["sample"] > 0 and (each["error"] or 0) <= MAX_PEER_ERROR
+                }
+                best = min(times, key=times.__getitem__)
+                ratio = times[best] / (ours["first"] + (count - 1) * ours["sample"])
+                targets.append(f"| {name}, ν = {nu}, to sample {count}: {best} | | {ratio:.3g} |")
+
+
+def loops() -> None:
     for method in ("dna", "embed"):
         line = f"ours {SQUARE} 1 0.2 method={method} count=100 how="
         ratio = measure(line + "loop")["sample"] / measure(line + "samples")["sample"]
@@ -157,18 +188,18 @@ def collar() -> None:
     target(f"Two ranks, a whole job of {alone:.0f} s by direct `dna`", alone / shared, 1.5, True)
 
 
-def seconds_of_job(line: str, ranks: int = 1) -> float:
-    output = ["-o", f"{SCRATCH.name}/job.xdmf", "--overwrite"]
-    command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "dnaspde", *line.split(), *output]
-    started = time.perf_counter()
-    subprocess.run(command, env=ENVIRONMENT, capture_output=True, check=True)
-    return time.perf_counter() - started
+def seconds_of_job(line: str, ranks: int = 1, program: str | None = None) -> float:
+    output = Path(SCRATCH.name) / "job.xdmf"
+    start = ["-c", program] if program else ["-m", "dnaspde"]
+    seconds = seconds_of(*start, *line.split(), "-o", output, ranks=ranks)
+    for path in (output, output.with_suffix(".h5")):
+        path.unlink()
+    return seconds
 
 
 def grids() -> None:
     for size, problem in (("1025²", GRID_2D), ("129³", GRID_3D)):
-        ours = measure(line := f"ours {problem} check=1")
-        faster(f"Grid over gaussianfft, {size}", f"gaussianfft {problem}", line, 5)
+        ours = measure(f"ours {problem} check=1")
         measure(f"parafields {problem}")
         floor, period = measure(f"floor {problem}")["sample"], 8
         for count in ours["period"]:
@@ -219,15 +250,11 @@ def growth() -> None:
 
 
 def start() -> None:
-    first = f"-m dnaspde sample box:64x64 --nu 1 --length 0.2 --overwrite -o {SCRATCH.name}/a.npz"
-    commands, best = (["-c", "import mpi4py.MPI, dolfinx"], first.split()), [1e9, 1e9]
-    for _ in range(8):
-        for k, command in enumerate(commands):
-            started = time.perf_counter()
-            subprocess.run(
-                [sys.executable, *command], env=ENVIRONMENT, capture_output=True, check=True
-            )
-            best[k] = min(best[k], time.perf_counter() - started)
+    first = "sample box:64x64 --nu 1 --length 0.2"
+    turns = [
+        (seconds_of("-c", "import mpi4py.MPI, dolfinx"), seconds_of_job(first)) for _ in range(8)
+    ]
+    best = np.min(turns, axis=0)
     target(f"First sample ({best[1]:.2f} s) over `import dolfinx`", best[1] / best[0], 2, False)
 
 
@@ -255,11 +282,15 @@ def shares() -> None:
         )
 
 
-PARTS: dict[str, Callable[[], None]] = {
-    part.__name__: part
-    for part in (
+if __name__ == "__main__":
+    run_parts(
+        __doc__,
+        peers,
+        released,
+        threads,
+        job,
         dna,
-        defaults,
+        loops,
         rough,
         rough_growth,
         collar,
@@ -271,15 +302,3 @@ PARTS: dict[str, Callable[[], None]] = {
         large,
         shares,
     )
-}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    for name in parser.parse_args().parts or PARTS:
-        PARTS[name]()
-    heading = (
-        "| Sampler, domain, ν, ℓ | Ranks | Nodes | Set-up s | ms a sample | MB a rank | Error | |"
-    )
-    print(heading, "|---" * 8 + "|", *rows, "", sep="\n")
-    print("| Ratio | Target | Measured |", "|---" * 3 + "|", *targets, sep="\n")
