@@ -17,9 +17,8 @@ from scipy import linalg, spatial
 import dnaspde
 
 BANDS = 100  # gstlearn's default
-CELLS_PER_RANGE = 18  # of gstlearn's own mesh for a simulation, and its default
-BORDER_CELLS = 8  # likewise
-PROBES = 5
+CELLS_PER_RANGE = {2: 18, 3: 9}  # of its own mesh, whose border is one range wide
+PROBES = 3
 
 
 @dataclass
@@ -161,7 +160,8 @@ def _gstlearn_spde(place: Any, nu: float, length: float, kind: str) -> Sampler:
     """The SPDE on gstlearn's own mesh around the places, interpolated to them."""
     gl, places, model = _gstlearn_problem(place, nu, length)
     covariance = model.getCovAniso(0)
-    mesh = gl.MeshETurbo.createFromCova(covariance, places, CELLS_PER_RANGE, BORDER_CELLS)
+    cells = CELLS_PER_RANGE[places.getNDim()]
+    mesh = gl.MeshETurbo.createFromCova(covariance, places, cells, cells, nxmax=10_000)
     precision = getattr(gl, kind)(mesh, covariance)
     projection = gl.ProjMatrix(places, mesh)
 

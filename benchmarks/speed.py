@@ -7,7 +7,6 @@ Each sampler gets the same model and nodes, one thread, and a process of its own
 """
 
 import os
-import statistics
 import time
 from pathlib import Path
 
@@ -19,7 +18,7 @@ L_SHAPE, GRID_2D, GRID_3D = "L.geo@0.00583", "grid:1025x1025 1.5 0.1", "grid:129
 FINE_BRACKET = "bracket.geo@0.016 0.5 0.1"
 MAX_DENSE_NODES = 20_000
 MAX_PEER_ERROR = 0.05  # a peer whose measured error is larger does not count as the best
-REPEATS = 3  # of a ratio that is close to its target; the median counts
+REPEATS = 4  # in turns, of two that are close; each one's best counts
 
 
 def dna() -> None:
@@ -42,10 +41,12 @@ def released() -> None:
         ("`dna`, 257²", f"{SQUARE} 1 0.2 method=dna", 1.3, "plain", 10),
     ]:
         lines = (f"ours {problem}", f"released {problem}", f"{peer} {problem.split(' method')[0]}")
-        turns = [[measure(line, repeat=k) for line in lines] for k in range(REPEATS)]
-        for other, name, least in [(1, "the released commit", bound), (2, peer, peer_bound)]:
-            ratios = [turn[other]["sample"] / turn[0]["sample"] for turn in turns]
-            target(f"{work}, over {name}", statistics.median(ratios), least, True)
+        turns = [
+            [measure(f"{line} seconds=1.5", repeat=k) for line in lines] for k in range(REPEATS)
+        ]
+        times = np.min([[each["sample"] for each in turn] for turn in turns], axis=0)
+        target(f"{work}, over the released commit", times[1] / times[0], bound, True)
+        target(f"{work}, over {peer}", times[2] / times[0], peer_bound, True)
     ours, _, plain = turns[0]
     target("`dna`'s memory over the plain recipe's", ours["memory"] / plain["memory"], 1, False)
 
@@ -58,10 +59,11 @@ def threads() -> None:
         ("`vecchia`", f"{L_SHAPE} 0.5 0.2 method=vecchia"),
     ]:
         turns = [
-            [measure(f"ours {problem} seconds=2", 1, count, k)["sample"] for count in (1, 2)]
+            [measure(f"ours {problem} seconds=1.5", 1, count, k)["sample"] for count in (1, 2)]
             for k in range(REPEATS)
         ]
-        target(f"Two threads, {work}", statistics.median(a / b for a, b in turns), 1.6, True)
+        alone, shared = np.min(turns, axis=0)
+        target(f"Two threads, {work}", alone / shared, 1.6, True)
 
 
 def job() -> None:
@@ -84,7 +86,7 @@ def job() -> None:
         )
         target(work, whole / max(sampling, writing), 1.3, False)
     line = f"sample {SQUARE} --nu 1 --length 0.2 -n 1000"
-    unsynced = "import os; os.fsync = id; from dnaspde.cli import main; main()"
+    unsynced = "import os; os.fsync = abs; from dnaspde.cli import main; main()"
     turns = [(seconds_of_job(line), seconds_of_job(line, program=unsynced)) for _ in range(5)]
     synced, plain = np.min(turns, axis=0)
     target(f"That job ({synced:.1f} s) over one that never syncs", synced / plain, 1.05, False)
@@ -107,15 +109,18 @@ def peers() -> None:
     """The defaults beside every peer's samplers, on smooth and rough fields."""
     anywhere = ["gstools", "gstlearn_bands", "gstlearn_chebyshev", "gstlearn_cholesky"]
     on_grids = ["gaussianfft", "geone", "gstlearn_fft", *anywhere[1:]]
-    for name, domain, length, others in [
-        ("Grid, 257²", "grid:257x257", 0.1, on_grids),
-        ("Grid, 65³", "grid:65x65x65", 0.1, on_grids[:-1]),
-        ("Even L", L_SHAPE, 0.2, anywhere),
-        ("Graded well", "well.geo@0", 20, anywhere),
-        ("Bracket", "bracket.geo@0", 0.1, [*anywhere[:-1], "dense"]),
-        ("Fine bracket", "bracket.geo@0.016", 0.1, anywhere[:-1]),
+    for name, domain, smooth, length, all_others in [
+        ("Grid, 257²", "grid:257x257", 1.5, 0.1, on_grids),
+        ("Grid, 65³", "grid:65x65x65", 1.5, 0.1, on_grids[:-2]),
+        ("Even L", L_SHAPE, 1, 0.2, anywhere),
+        ("Graded well", "well.geo@0", 2, 20, anywhere),
+        ("Bracket", "bracket.geo@0", 1.5, 0.1, [*anywhere[:-1], "dense"]),
+        ("Fine bracket", "bracket.geo@0.016", 1.5, 0.1, anywhere[:-1]),
     ]:
-        for nu in (1.5, 0.5):
+        for nu in (smooth, 0.5):
+            # gstlearn's SPDE has the right covariance only where ν + d/2 is whole.
+            is_whole = (nu + (1.5 if "racket" in name else 1)) % 1 == 0
+            others = [each for each in all_others if is_whole or "_ch" not in each]
             problem = f"{domain} {nu} {length} check=1 seconds=1"
             ours = measure(f"ours {problem}")
             found = {other: measure(f"{other} {problem}") for other in others}

@@ -45,6 +45,7 @@ def sum_in_place(terms: Iterable[Array]) -> Array:
     result = next(terms)
     for term in terms:
         result += term
+        del term  # before the next one is made
     return result
 
 

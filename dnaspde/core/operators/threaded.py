@@ -10,6 +10,7 @@ from dnaspde.core.parallel.threads import in_threads, thread_count
 # A thread's share of a batch, in the nanoseconds of `LinearOperator.cost`. Both are empirical.
 MIN_SHARE_COST = 5e5  # less is not worth handing over
 USUAL_SHARE_COST = 4e7  # beside this, the time that threads wait for each other is small
+MAX_SHARE_BYTES = 2**23  # of samples; more would leave the cache, and need fresh pages
 
 MAX_THREADED_BYTES = 2**30  # for the normals and the samples of all threads together
 
@@ -20,7 +21,9 @@ def threaded_batch(operator: LinearOperator) -> int:
     if threads == 1:
         return operator.batch
     worthwhile = math.ceil(USUAL_SHARE_COST / (operator.cost * operator.batch))
-    return threads * operator.batch * min(worthwhile, _batches_in_memory(operator) // threads)
+    in_cache = int(MAX_SHARE_BYTES / (FLOAT_BYTES * operator.batch * operator.size))
+    batches = min(worthwhile, in_cache, _batches_in_memory(operator) // threads)
+    return threads * operator.batch * max(batches, 1)
 
 
 def draw_threaded(operator: LinearOperator, seed: int, indices: range) -> list[Array]:

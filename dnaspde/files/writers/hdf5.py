@@ -22,7 +22,7 @@ from dnaspde.files.writers.contents import FileContents, MeshArrays, require_kno
 from dnaspde.files.writers.layout import BYTES_PER_VALUE, Layout
 
 POINTS_PER_WRITE = 2**18  # the copy that pads them to three coordinates then takes 6 MB at most
-METADATA_CACHE_BYTES = 2**16  # HDF5 would otherwise hold on to several kilobytes for each sample
+METADATA_CACHE_BYTES = 2**20  # HDF5 would otherwise hold on to several kilobytes for each sample
 
 # Generous allowances for HDF5's own structures and the run's settings, not exact sizes.
 FILE_OVERHEAD_BYTES = 2**15
@@ -211,7 +211,7 @@ class Store:
         """Return the byte at which a sample starts, and its number of values."""
         if isinstance(self._samples, h5py.Group):
             dataset = h5py.h5d.open(self._samples.id, b"%d" % index)
-            return dataset.get_offset(), dataset.shape[0]
+            return dataset.get_offset(), dataset.get_storage_size() // BYTES_PER_VALUE
         size = self._samples.shape[1]
         return self._samples.id.get_offset() + BYTES_PER_VALUE * size * index, size
 

@@ -5,6 +5,7 @@ import json
 import os
 import resource
 import shutil
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -33,6 +34,8 @@ from dnaspde.files.writers.xdmf import EMPTY_SERIES, XdmfSeries
 # full. Both are empirical choices.
 FIRST_STEPS = 2**14
 GROWTH_FACTOR = 8
+
+SYNC_SECONDS = 0.1  # at least, from one sync to the next, so that quick batches share one
 
 
 class Output:
@@ -78,6 +81,7 @@ class Output:
         self._series: XdmfSeries | None = None
         self._syncer = ThreadPoolExecutor(1)
         self._sync: Future[None] | None = None
+        self._synced_at = time.monotonic()
         self._written = 0  # the samples that were committed
         self._published = 0  # those of them that readers can see
         self._claim = Claim(self._store_path, shown_as=path)
@@ -160,7 +164,10 @@ class Output:
         self._written = finished
         if self._draft or not self._published:
             self._settle()
+        elif time.monotonic() - self._synced_at < SYNC_SECONDS:
+            return
         elif self._sync is None or self._sync.done():
+            self._synced_at = time.monotonic()
             if self._sync:
                 self._sync.result()  # raises what it raised
             self._sync = self._syncer.submit(self._record, finished)
