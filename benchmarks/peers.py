@@ -88,9 +88,10 @@ def geone(grid: dnaspde.Grid, nu: float, length: float) -> Sampler:
     parameters = {"w": 1.0, "r": [length] * dimension, "nu": nu}
     model = getattr(geone.covModel, f"CovModel{dimension}D")(elem=[("matern", parameters)])
     simulate = getattr(geone.grf, f"grf{dimension}D")
+    margin = np.ceil(3 * length / grid.steps).astype(int).tolist()  # its own choice fails in 3D
 
     def draw(count: int = 40) -> np.ndarray:
-        return simulate(model, grid.shape, grid.steps, nreal=count, verbose=0)
+        return simulate(model, grid.shape, grid.steps, nreal=count, extensionMin=margin, verbose=0)
 
     return Sampler(draw, 40, draw_one=lambda: draw(1))
 

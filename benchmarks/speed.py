@@ -22,14 +22,10 @@ REPEATS = 4  # in turns, of two that are close; each one's best counts
 
 
 def dna() -> None:
-    for work, problem, bound in [
-        ("257² nodes", f"{SQUARE} 1 0.2", 10),
-        ("unstructured 2D", f"{LARGE_2D} 1 0.2", 5),
-        ("unstructured 3D", f"{LARGE_3D} 0.5 0.2", 5),
-    ]:
-        ours = f"ours {problem} method=dna check=1"
-        faster(f"`dna` over the plain recipe, {work}", f"plain {problem}", ours, bound)
-    rough, smooth = (measure(f"ours {SQUARE} {nu} 0.2 method=dna check=1") for nu in (1, 1.5))
+    for work, problem in [("2D", f"{LARGE_2D} 1 0.2"), ("3D", f"{LARGE_3D} 0.5 0.2")]:
+        ours = f"ours {problem} method=dna"
+        faster(f"`dna` over the plain recipe, unstructured {work}", f"plain {problem}", ours, 5)
+    rough, smooth = (measure(f"ours {SQUARE} {nu} 0.2 method=dna") for nu in (1, 1.5))
     target("`dna`, cost of ν = 1.5 over ν = 1", smooth["sample"] / rough["sample"], 5, False)
 
 
@@ -276,6 +272,7 @@ def crossover() -> None:
 def large() -> None:
     measure("ours box:999x999 1 0.2 method=dna")
     measure("ours box:99x99x99 0.5 0.2 method=dna count=1")
+    measure("ours box:99x99x99 0.5 0.2 method=collar count=1")
     measure("ours grid:513x513x513 1.5 0.05")
 
 

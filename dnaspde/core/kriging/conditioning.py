@@ -19,7 +19,7 @@ import scipy
 from dnaspde.core.arguments import FLOAT_BYTES, Array, warn
 from dnaspde.core.kriging.observations import MAX_NAMED_POINTS, Data, Equations
 from dnaspde.core.machine import require_memory
-from dnaspde.core.operators.base import LinearOperator, in_batches
+from dnaspde.core.operators.base import PRODUCT_COST, LinearOperator, in_batches
 from dnaspde.core.operators.precision import SINGULAR, Precision, by_iteration
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
@@ -27,6 +27,7 @@ from dnaspde.core.random.streams import NormalStreams
 
 # G is kept up to this many entries on all ranks. Beyond, each use of it is a product with C.
 MAX_KEPT_ENTRIES = 2**25
+ALWAYS_KEPT_ENTRIES = 2**22  # beyond, only if a product with it is quicker than one with C
 SQUARE_MATRICES = 3  # that are held at once while B C Bᵀ + E is factorised
 MIN_TREND_CONDITION = 1e-8  # the least singular value of a trend's design over the greatest
 
@@ -86,7 +87,9 @@ class Observations:
         self._prior = prior
         data = equations.data
         count = len(data.values)
-        keeps_gain = count * comm.allreduce(prior.size) <= MAX_KEPT_ENTRIES
+        entries = count * comm.allreduce(prior.size)
+        is_quicker = entries <= ALWAYS_KEPT_ENTRIES or PRODUCT_COST * entries < 2 * prior.cost
+        keeps_gain = is_quicker and entries <= MAX_KEPT_ENTRIES
         with collective_errors(comm):
             needed = FLOAT_BYTES * count * (SQUARE_MATRICES * count + 2 * keeps_gain * prior.size)
             require_memory(needed, f"{count} observations", "Use fewer.")

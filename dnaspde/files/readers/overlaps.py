@@ -93,7 +93,8 @@ def _turn(corners: Array) -> Array:
 
 def centre_jacobians(points: Array, block: CellBlock) -> Array:
     """Of the straight cell on each cell's corners, at its centre: (cells, tdim, gdim)."""
-    edges = points[block.corners[:, 1:]] - points[block.corners[:, :1]]
+    edges = points.take(block.corners[:, 1:], axis=0)  # several times as fast as indexing
+    edges -= points.take(block.corners[:, :1], axis=0)
     if block.cell in SIMPLICES:
         return edges
     element = lagrange(block.cell, 1)
