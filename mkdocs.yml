@@ -7,9 +7,9 @@ exclude_docs: "*.py\n__pycache__"
 hooks: [docs/site.py]
 
 theme:
-  name: material
-  font: false
-  features: [navigation.sections, content.code.copy]
+  name: readthedocs
+  highlightjs: false
+extra_css: [site.css]
 
 validation:
   omitted_files: warn
@@ -17,9 +17,9 @@ validation:
   unrecognized_links: warn
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: { noclasses: true }
   - pymdownx.superfences
-  - toc: { permalink: true }
+  - toc: { permalink: '#' }
 
 plugins:
   - search
