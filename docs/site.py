@@ -31,6 +31,8 @@ USERS_METHODS = {
     "PointField": ["check"],
     "HippylibPrior": ["generate_parameter", "sample", "cost", "grad"],
 }
+# These leave out some of their base's arguments, which mkdocstrings would show all the same.
+FEWER_ARGUMENTS = ("Exponential", "Nugget")
 
 
 def reference() -> str:
@@ -41,6 +43,7 @@ def reference() -> str:
     }
     entries = [
         f"::: dnaspde.{path}\n    options:\n      members: {members or 'false'}\n"
+        f"      merge_init_into_class: {not path.endswith(FEWER_ARGUMENTS)}\n"
         for path, members in (public | RESULTS).items()
     ]
     introduction = (

@@ -59,6 +59,22 @@ def test_a_dolfinx_too_old_is_refused_and_a_newer_one_is_tried(tmp_path):
     assert "DOLFINx    1.0.0.dev0" in done.out
 
 
+@pytest.mark.parametrize(
+    "field",
+    [
+        "GridField(Grid(9), model, method='dna')",
+        "MeshField(dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 9), model, method='neumann')",
+    ],
+)
+def test_a_warning_is_seen_though_ffcx_sends_them_to_logging(field):
+    code = (
+        "from mpi4py import MPI; import dolfinx, logging; logging.captureWarnings(True)\n"
+        f"from dnaspde import {field.partition('(')[0]}, Grid, Matern\n"
+        f"model = Matern(nu=1.5, length=1); {field}"
+    )
+    assert "AccuracyWarning" in python("-c", code).err
+
+
 def test_a_program_may_import_dolfinx_first():
     if os.environ.get("VIRTUAL_ENV") != str(ROOT.resolve() / ".venv"):
         pytest.skip("not started by ./run")

@@ -6,6 +6,7 @@ Each check returns the value in a standard form, or raises a ValueError that cal
 import difflib
 import functools
 import inspect
+import logging
 import math
 import sys
 import warnings
@@ -36,8 +37,17 @@ class AccuracyWarning(UserWarning):
     """
 
 
+def restore_warnings() -> None:
+    """Undo FFCx 0.9's sending all warnings to `logging`, unless a handler there shows them."""
+    handlers = [*logging.getLogger("py.warnings").handlers, *logging.root.handlers]
+    if all(isinstance(handler, logging.NullHandler) for handler in handlers):
+        logging.captureWarnings(False)
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
+    if "dnaspde.fenics" not in sys.modules:  # which does that as it loads
+        restore_warnings()
     frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("dnaspde."):

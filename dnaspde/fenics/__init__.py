@@ -6,7 +6,7 @@ Importing this package starts MPI. If DOLFINx is missing, the ImportError says h
 import os
 from pathlib import Path
 
-from dnaspde.core.arguments import warn
+from dnaspde.core.arguments import restore_warnings, warn
 from dnaspde.core.kernels.build import scratch_folder
 
 try:
@@ -23,6 +23,7 @@ except (ImportError, RuntimeError) as error:  # mpi4py raises the latter if it f
 
 from dnaspde.fenics.versions import NEWEST, OLDEST, VERSION
 
+restore_warnings()
 if VERSION < OLDEST:
     raise ImportError(
         f"DOLFINx {dolfinx.__version__} is not supported: dnaspde needs 0.9 or later."
