@@ -9,7 +9,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 MESHES = ROOT / "meshes"
-STAGE = re.compile(r"^setting up, \d+ s: (.*)\n", re.MULTILINE)
+# What Open MPI's launcher adds to a job that fails.
+LAUNCHER = re.compile(r"^-{70,}\n(?s:.*?)^-{70,}\n|^\[[\w.-]+:\d+\] PMIX .*\n", re.MULTILINE)
+STAGE = re.compile(r"^setting up, \d+ s: .*\n", re.MULTILINE)
 
 
 def python_command(*arguments, ranks=1):
@@ -44,8 +46,7 @@ def python(*arguments, ranks=1, cwd=None, timeout=120, code=0, **variables):
             process.terminate()  # unlike a kill, mpirun passes this on to its ranks
     assert process.returncode == code, process.out[-3000:] + process.err[-6000:]
     # On a busy machine any set-up may be slow enough to show its stages.
-    process.stages = STAGE.findall(process.err)
-    process.err = STAGE.sub("", process.err)
+    process.err = LAUNCHER.sub("", STAGE.sub("", process.err))
     return process
 
 

@@ -40,7 +40,8 @@ class AccuracyWarning(UserWarning):
 def restore_warnings() -> None:
     """Undo FFCx 0.9's sending all warnings to `logging`, unless a handler there shows them."""
     handlers = [*logging.getLogger("py.warnings").handlers, *logging.root.handlers]
-    if all(isinstance(handler, logging.NullHandler) for handler in handlers):
+    is_unseen = all(isinstance(handler, logging.NullHandler) for handler in handlers)
+    if is_unseen and getattr(warnings.showwarning, "__module__", None) == "logging":
         logging.captureWarnings(False)
 
 

@@ -1,5 +1,6 @@
 """The calls that differ between DOLFINx 0.9 and 0.11, and between their PETScs."""
 
+import ctypes
 import re
 from typing import Any
 
@@ -30,7 +31,8 @@ def create_mesh(
 def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:
     """Return the rows of `mesh.geometry.x` that make each owned or ghost cell."""
     geometry: Any = mesh.geometry
-    return geometry.dofmaps[0] if VERSION >= (0, 11) else geometry.dofmap
+    is_list = isinstance(getattr(geometry, "dofmaps", None), list | tuple)
+    return geometry.dofmaps[0] if is_list else geometry.dofmap
 
 
 def coordinate_element(mesh: dolfinx.mesh.Mesh) -> basix.finite_element.FiniteElement:
@@ -61,5 +63,10 @@ def facet_nodes(mesh: dolfinx.mesh.Mesh, facets: Array) -> Array:
 
 
 def is_unused(database: PETSc.Options, name: str) -> bool:
-    """Tell whether PETSc has ignored an option. Before 3.23 it does not say, and this is False."""
-    return hasattr(database, "used") and not database.used(name)
+    """Tell whether PETSc has ignored an option of its global database."""
+    if hasattr(database, "used"):
+        return not database.used(name)
+    # Before 3.23 only the C library says so, whose functions petsc4py's own library leads to.
+    is_used = ctypes.c_int(1)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(is_used))
+    return not is_used.value

@@ -128,7 +128,8 @@ def test_a_mesh_gives_the_field_of_its_points():
 def test_ranks_without_cells_take_part():
     def everything_to_the_first_rank(comm, parts, cell_types, topologies):
         count = len(topologies[0]) // 3
-        return dolfinx.graph.adjacencylist(np.zeros((count, 1), np.int32))._cpp_object
+        ranks = dolfinx.graph.adjacencylist(np.zeros((count, 1), np.int32))
+        return getattr(ranks, "_cpp_object", ranks)  # 0.9 does not wrap it
 
     mesh = dolfinx.mesh.create_unit_square(WORLD, 5, 5, partitioner=everything_to_the_first_rank)
     field = MeshField(mesh, ROUGH, method="vecchia")
