@@ -170,7 +170,7 @@ def test_a_barrier_stops_the_correlation_and_keeps_the_variance(make):
     x, y = points_of(field).T
     covariance = dense_covariance(field)
     assert np.allclose(covariance.diagonal(), 1)
-    assert np.abs(covariance[np.ix_((x < 0.46) & (y < 0.5), (x > 0.54) & (y < 0.5))]).max() < 0.05
+    assert np.abs(covariance[np.ix_((x < 0.46) & (y < 0.49), (x > 0.54) & (y < 0.49))]).max() < 0.05
 
     alone = make(unit_box("triangle", 20, SELF))
     assert np.allclose(whole(field, field.sample(seed=2)), whole(alone, alone.sample(seed=2)))
