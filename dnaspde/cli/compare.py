@@ -1,6 +1,7 @@
 """The command `dnaspde compare`."""
 
 import json
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,9 @@ from dnaspde.files.writers.claim import Claim
 # The default of `dnaspde.compare`, repeated here since importing that needs DOLFINx.
 METHODS = "dna,neumann,robin,neumann-graded,collar,embed"
 UNIT_SQUARE = "box:1x1"  # stands in for a missing DOMAIN; its counts are not used
+# Open MPI 5 passes output on in pieces of 4 kB. If a line for standard error arrives between two
+# of them, the end of the first piece goes there too. This long is enough for it to pass on all.
+FORWARDING_SECONDS = 0.5
 
 
 @click.command()
@@ -90,6 +94,8 @@ def compare(
             progress=True,
         )
     click.echo(json.dumps(study.record(), indent=1) if as_json else study)
+    if comm.size > 1:
+        time.sleep(FORWARDING_SECONDS)
     if comm.rank == 0:
         click.echo(f"wrote the tables and plots to {study.folder}", err=True)
 

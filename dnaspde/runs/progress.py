@@ -1,4 +1,4 @@
-"""Lines on standard error that show what a slow set-up is doing."""
+"""What standard error shows of slow work: the stages of a set-up, and bars."""
 
 import logging
 import sys
@@ -7,12 +7,25 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from tqdm import tqdm
+
 from dnaspde.core.parallel.collectives import Comm
 from dnaspde.core.reporting import STAGE_LOG
 
 QUIET_SECONDS = 4.0  # before the first line, and between two lines
 REPEAT_SECONDS = 30.0  # after which a stage that goes on is named again
 POLL_SECONDS = 0.25
+BAR_SECONDS = 1.0  # between a bar's updates, of which a batch job's log keeps every one
+
+
+class _Bar(tqdm):
+    # With tqdm's own lock, Python 3.14 starts a helper process, which a signal to the job kills.
+    _lock = threading.RLock()
+
+
+def progress_bar(total: int, done: int, unit: str, is_shown: bool) -> _Bar:
+    """Return a bar, to be used in a `with` block."""
+    return _Bar(total=total, initial=done, unit=unit, disable=not is_shown, mininterval=BAR_SECONDS)
 
 
 class _StagePrinter(logging.Handler):

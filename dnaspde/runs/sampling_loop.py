@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import in_batches
@@ -19,6 +18,7 @@ from dnaspde.core.sampler import Sampler
 from dnaspde.files.writers.layout import Layout
 from dnaspde.files.writers.output import Output
 from dnaspde.runs.layouts import whole_rows
+from dnaspde.runs.progress import progress_bar
 from dnaspde.runs.stopping import StopRequest
 
 # An ensemble sends the writing rank this many values at once (8 MiB), or one sample if that is
@@ -79,9 +79,8 @@ class SamplingLoop:
             How many samples the output has, which is `indices.stop` unless the run was stopped.
         """
         world = self._job.world
-        is_hidden = writer is None or not progress
-        bar = tqdm(total=indices.stop, initial=indices.start, unit="sample", disable=is_hidden)
-        with bar:
+        is_shown = progress and writer is not None
+        with progress_bar(indices.stop, indices.start, "sample", is_shown) as bar:
             for batch in in_batches(indices, self._round_size):
                 with collective_errors(world), explain_write_errors(writer):
                     if writer:

@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-from tqdm import tqdm
 
 from dnaspde.core.arguments import AccuracyWarning, names_nearest_keyword
 from dnaspde.core.parallel.collectives import Comm, collective_errors, require_same_on_ranks
@@ -19,6 +18,7 @@ from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.diagnostics.report import warn_of_units
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.models.matern import Matern
+from dnaspde.runs.progress import progress_bar
 from dnaspde.studies.levels import BoxCells, Level, StudyDomain, domain_fingerprint, mesh_levels
 from dnaspde.studies.measurement import measure_row
 from dnaspde.studies.plan import DEFAULT_METHODS, StudyPlan, make_plan
@@ -164,12 +164,7 @@ def _measure_missing_rows(
     world = job.world
     rows_per_level = len(plan.cases)
     show_bar = progress and world.rank == 0
-    with tqdm(
-        total=len(levels) * rows_per_level,
-        initial=len(study.rows),
-        unit="row",
-        disable=not show_bar,
-    ) as bar:
+    with progress_bar(len(levels) * rows_per_level, len(study.rows), "row", show_bar) as bar:
         for number, level in enumerate(levels):
             finished = max(0, len(study.rows) - number * rows_per_level)
             missing_cases = plan.cases[finished:]

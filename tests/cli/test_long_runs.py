@@ -9,6 +9,8 @@ import time
 from contextlib import contextmanager, suppress
 from xml.etree import ElementTree
 
+from mpi4py import MPI
+
 import h5py
 import numpy as np
 import pytest
@@ -62,6 +64,7 @@ def assert_first_of(path, unbroken, count=None):
         ("xdmf", signal.SIGTERM, 2, "1"),
         ("npz", signal.SIGKILL, 1, "1"),
         ("npz", signal.SIGUSR1, 1, "1"),
+        ("xdmf", signal.SIGUSR1, 2, "1"),
         ("vtu", signal.SIGTERM, 1, "3 --ensembles 3"),
     ],
 )
@@ -74,7 +77,9 @@ def test_a_run_that_was_stopped_is_readable_and_resumes(
         job.send_signal(number)
         message = job.communicate(timeout=60)[1]
     assert job.returncode == 75 if flags else job.returncode
-    assert number == signal.SIGKILL or message.count("--resume") == 1
+    # Open MPI's mpirun answers SIGTERM by killing the ranks.
+    is_aborted = number == signal.SIGTERM and ranks > 1 and MPI.get_vendor()[0] == "Open MPI"
+    assert number == signal.SIGKILL or is_aborted or message.count("--resume") == 1
     assert_first_of(path, unbroken)
     assert "--resume" in dnaspde(f"{RUN} -n {COUNT} -o {path}", code=2).err
     dnaspde(f"{RUN} -n {COUNT} -o {path} --resume {again[1:]}", ranks=int(again[0]))
