@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.operators.base import in_batches
 from dnaspde.fitting.blocks import Block
 from dnaspde.models.classical import split_off_nugget
 from dnaspde.models.matern import POLYNOMIALS, Matern
@@ -23,6 +24,7 @@ from dnaspde.models.sums import Sum
 from dnaspde.points.table import SemivariogramTable
 
 JITTER = 1e-11  # over σ²; added to the diagonal, so that rounding keeps a smooth model definite
+STRIP = 64  # rows of a large covariance matrix, whose distances then stay in the cache
 TABLE_RANGE = (1e-9, 1e3)  # in lengths; a Matérn correlation is 1 below it, and 0 beyond
 
 
@@ -57,6 +59,7 @@ class Likelihood:
         self.data = data
         self.blocks = blocks
         self.count = sum(block.size for block in blocks)
+        self.freedom = self.count - data.design.shape[1]
         self._columns = np.column_stack([data.design, data.values])
 
     def score(self, model: Model | Sum) -> Score:
@@ -70,11 +73,15 @@ class Likelihood:
         # The last entry of this triangle is the residual's norm.
         triangle = np.linalg.qr(np.vstack(whitened), mode="r")
         *of_design, residual = np.abs(triangle.diagonal())
-        freedom = self.count - len(of_design)
         log_determinant += 2 * np.log(of_design).sum()
-        value = -(freedom * math.log(2 * math.pi) + log_determinant + residual**2) / 2
+        value = -(self.freedom * math.log(2 * math.pi) + log_determinant + residual**2) / 2
         coefficients = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
-        return Score(float(value), float(residual**2 / freedom), coefficients)
+        return Score(float(value), float(residual**2 / self.freedom), coefficients)
+
+    def rescaled(self, score: Score, log_factor: float) -> float:
+        """Return the log-likelihood after a factor on all σ, from the score before. No noise."""
+        misfit = score.mean_square * math.expm1(-2 * log_factor) / 2
+        return score.log_likelihood - self.freedom * (log_factor + misfit)
 
     def leave_one_out(self, model: Model | Sum) -> tuple[Array, Array]:
         """Return each value less its kriging from all others, and that error's deviation.
@@ -101,11 +108,14 @@ class Likelihood:
         diagonal = (1 + JITTER) * model.variance + self.data.noise**2
         for block in self.blocks:
             count = len(block.members)
-            pairs = np.zeros(count * (count - 1) // 2)
-            for term, own_points, correlation in zip(terms, scaled, correlations):
-                distances = scipy.spatial.distance.pdist(own_points[block.members])
-                pairs += term.variance * correlation(distances)
-            matrix = scipy.spatial.distance.squareform(pairs, checks=False)
+            matrix = np.zeros((count, count))
+            # LAPACK reads only the upper triangle, which is the lower one of the transpose.
+            for term, all_points, correlation in zip(terms, scaled, correlations):
+                own = all_points[block.members]
+                for rows in in_batches(range(count), STRIP):
+                    first, stop = rows.start, rows.stop
+                    distances = scipy.spatial.distance.cdist(own[first:stop], own[first:])
+                    matrix[first:stop, first:] += term.variance * correlation(distances)
             np.fill_diagonal(matrix, diagonal[block.members])
             factor, failure = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
             if failure:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
-from dnaspde.fitting.likelihood import Likelihood
+from dnaspde.fitting.likelihood import Likelihood, Score
 from dnaspde.fitting.parameters import ANGLE, Parameters, Scales
 
 # All of these are empirical choices.
@@ -31,6 +31,7 @@ FINAL_GRADIENT_STEP = 1e-3
 FINAL_GRADIENT = 0.005
 CURVATURE_STEP = 0.03
 MIN_CURVATURE = 0.1  # so that a step along a flat direction is about 3 at most
+SAME_DECIMALS = 12  # vectors that agree to so many are the same but for rounding
 UNLIKELY = 1e12  # stands for the cost of a model whose covariance is not definite
 
 
@@ -43,8 +44,8 @@ class Optimum(NamedTuple):
 
 def quick_optimum(parameters: Parameters, likelihood: Likelihood, scales: Scales) -> Optimum:
     """Search from the model's own parameters, and from a scan of lengths and nuggets."""
-    cost = _cost(parameters, likelihood)
-    vector = min(_starts(parameters, likelihood, scales), key=cost)
+    cost = _Cost(parameters, likelihood)
+    vector = min(_starts(parameters, cost, scales), key=cost)
     for _ in range(MAX_RESTARTS):
         found = scipy.optimize.minimize(
             cost,
@@ -62,9 +63,10 @@ def quick_optimum(parameters: Parameters, likelihood: Likelihood, scales: Scales
 
 def refined_optimum(parameters: Parameters, likelihood: Likelihood, near: Optimum) -> Optimum:
     """Search close to the optimum of a similar likelihood."""
-    cost = _cost(parameters, likelihood)
+    cost = _Cost(parameters, likelihood)
     curvatures, axes = np.linalg.eigh(near.hessian)
     steps = (axes / np.sqrt(np.maximum(curvatures, MIN_CURVATURE))).T  # a standard error each
+    steps = _turned_onto(steps, cost.scaling)
     found = scipy.optimize.minimize(
         lambda place: cost(near.vector + place @ steps),
         np.zeros(len(steps)),
@@ -78,21 +80,49 @@ def refined_optimum(parameters: Parameters, likelihood: Likelihood, near: Optimu
     return Optimum(standard, _hessian(cost, standard, CURVATURE_STEP * steps))
 
 
-def _cost(parameters: Parameters, likelihood: Likelihood) -> Callable[[Array], float]:
-    known: dict[bytes, float] = {}
+class _Cost:
+    """The negative log-likelihood of a vector.
 
-    def cost(vector: Array) -> float:
-        key = vector.tobytes()
-        if key not in known:
-            known[key] = UNLIKELY
-            with suppress(np.linalg.LinAlgError):
-                known[key] = -likelihood.score(parameters.model(vector)).log_likelihood
-        return known[key]
+    Attributes:
+        scaling: The step that multiplies the whole covariance by a factor, and so needs no new
+            factorisation. It is zero if there is none, since a σ is held or the values have noise.
+    """
 
-    return cost
+    def __init__(self, parameters: Parameters, likelihood: Likelihood) -> None:
+        self._parameters = parameters
+        self._likelihood = likelihood
+        self._known: dict[tuple[float, ...], tuple[float, Score | None]] = {}
+        is_sigma = parameters.mask("sigma")
+        all_are_free = is_sigma.sum() == len(parameters.model(parameters.start).terms)
+        self.scaling = is_sigma * float(all_are_free and not likelihood.data.noise.any())
+
+    def __call__(self, vector: Array) -> float:
+        vector = np.clip(vector, *self._parameters.bounds)
+        log_scale = float(vector @ self.scaling / max(self.scaling.sum(), 1))
+        shape = tuple(np.round(vector - log_scale * self.scaling, SAME_DECIMALS))
+        if shape not in self._known:
+            self._known[shape] = log_scale, self.score(vector)
+        known_scale, score = self._known[shape]
+        return -self._likelihood.rescaled(score, log_scale - known_scale) if score else UNLIKELY
+
+    def score(self, vector: Array) -> Score | None:
+        """Evaluate the likelihood anew. None if the covariance is not definite."""
+        with suppress(np.linalg.LinAlgError):
+            return self._likelihood.score(self._parameters.model(vector))
+        return None
 
 
-def _starts(parameters: Parameters, likelihood: Likelihood, scales: Scales) -> list[Array]:
+def _turned_onto(steps: Array, direction: Array) -> Array:
+    """Reflect a basis, so that its row that is nearest to a direction lies along it."""
+    if not direction.any():
+        return steps
+    normal = np.linalg.solve(steps.T, direction)
+    nearest = np.abs(normal).argmax()
+    normal[nearest] += math.copysign(float(np.linalg.norm(normal)), normal[nearest])
+    return steps - 2 * np.outer(normal, normal @ steps) / (normal @ normal)
+
+
+def _starts(parameters: Parameters, cost: _Cost, scales: Scales) -> list[Array]:
     """Each keeps the ratios of the model's lengths, and is scaled to the values' variance."""
     given = parameters.start
     is_length = parameters.mask("length")
@@ -107,11 +137,9 @@ def _starts(parameters: Parameters, likelihood: Likelihood, scales: Scales) -> l
         vector[is_length] += log_length - given[is_length].max(initial=-np.inf)
         vector[is_sigma] = math.log(scales.deviation)
         vector[is_nugget] += math.log(nugget)
-        with suppress(np.linalg.LinAlgError):
-            mean_square = likelihood.score(parameters.model(vector)).mean_square
-            starts.append(
-                np.clip(vector + is_sigma * math.log(mean_square) / 2, *parameters.bounds)
-            )
+        if score := cost.score(vector):
+            vector += is_sigma * math.log(score.mean_square) / 2
+            starts.append(np.clip(vector, *parameters.bounds))
     return starts
 
 
