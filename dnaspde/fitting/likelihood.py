@@ -78,10 +78,11 @@ class Likelihood:
         coefficients = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
         return Score(float(value), float(residual**2 / self.freedom), coefficients)
 
-    def rescaled(self, score: Score, log_factor: float) -> float:
-        """Return the log-likelihood after a factor on all σ, from the score before. No noise."""
-        misfit = score.mean_square * math.expm1(-2 * log_factor) / 2
-        return score.log_likelihood - self.freedom * (log_factor + misfit)
+    def rescaled(self, score: Score, log_factor: float) -> Score:
+        """Return the score after every σ is multiplied by one factor. The noise must be 0."""
+        mean_square = score.mean_square * math.exp(-2 * log_factor)
+        loss = self.freedom * (log_factor + (mean_square - score.mean_square) / 2)
+        return Score(score.log_likelihood - loss, mean_square, score.coefficients)
 
     def leave_one_out(self, model: Model | Sum) -> tuple[Array, Array]:
         """Return each value less its kriging from all others, and that error's deviation.

@@ -28,7 +28,7 @@ GRADIENT_STEP = 1e-5
 QUICK_CURVATURE_STEP = 0.005
 # These are in standard errors.
 FINAL_GRADIENT_STEP = 1e-3
-FINAL_GRADIENT = 0.005
+FINAL_GRADIENT = 0.02
 CURVATURE_STEP = 0.03
 MIN_CURVATURE = 0.1  # so that a step along a flat direction is about 3 at most
 SAME_DECIMALS = 12  # vectors that agree to so many are the same but for rounding
@@ -97,19 +97,21 @@ class _Cost:
         self.scaling = is_sigma * float(all_are_free and not likelihood.data.noise.any())
 
     def __call__(self, vector: Array) -> float:
+        score = self.score(vector)
+        return -score.log_likelihood if score else UNLIKELY
+
+    def score(self, vector: Array) -> Score | None:
+        """Return the vector's score, or None if its covariance is not definite."""
         vector = np.clip(vector, *self._parameters.bounds)
         log_scale = float(vector @ self.scaling / max(self.scaling.sum(), 1))
         shape = tuple(np.round(vector - log_scale * self.scaling, SAME_DECIMALS))
         if shape not in self._known:
-            self._known[shape] = log_scale, self.score(vector)
+            score = None
+            with suppress(np.linalg.LinAlgError):
+                score = self._likelihood.score(self._parameters.model(vector))
+            self._known[shape] = log_scale, score
         known_scale, score = self._known[shape]
-        return -self._likelihood.rescaled(score, log_scale - known_scale) if score else UNLIKELY
-
-    def score(self, vector: Array) -> Score | None:
-        """Evaluate the likelihood anew. None if the covariance is not definite."""
-        with suppress(np.linalg.LinAlgError):
-            return self._likelihood.score(self._parameters.model(vector))
-        return None
+        return score and self._likelihood.rescaled(score, log_scale - known_scale)
 
 
 def _turned_onto(steps: Array, direction: Array) -> Array:
