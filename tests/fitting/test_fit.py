@@ -160,3 +160,20 @@ def test_bad_input_is_refused(change, message):
     arguments = {"points": np.arange(9), "values": np.cos(np.arange(9)), "trend": "constant"}
     with pytest.raises(ValueError, match=message):
         fit(**arguments | {"model": Exponential(length=1)} | change)
+
+
+@pytest.mark.parametrize(("noise", "fixed"), [(0.4, []), (0.0, ["nugget"])])
+def test_the_optimum_is_the_dense_one_where_the_covariance_has_no_free_factor(noise, fixed):
+    points, values = synthetic(120, 7, nugget=0.6)
+    model = Matern(nu=0.5, length=1) + Nugget(sigma=0.5)
+    result = fit(points, values, model, ["nu", *fixed], "constant", noise=noise)
+
+    def cost(parameters):
+        length, sigma, nugget = (*parameters, 0.5)[:3]
+        nugget = np.hypot(nugget, noise)
+        return -log_likelihood(points, values, "constant", 0.5, length, sigma, nugget)
+
+    estimates = list(result.estimates.values())
+    assert result.log_likelihood == pytest.approx(-cost(estimates), abs=1e-6)
+    best = optimize.minimize(cost, estimates, method="Nelder-Mead", options={"maxfev": 60})
+    assert -best.fun < result.log_likelihood + 1e-3
