@@ -1,9 +1,7 @@
 """The field on a finite-element mesh."""
 
 import copy
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from numbers import Real
 from typing import Any, Self
 
@@ -29,7 +27,7 @@ from dnaspde.core.arguments import (
 )
 from dnaspde.core.operators.components import BlockDiagonal
 from dnaspde.core.operators.matrices import DiagonalMatrix
-from dnaspde.core.operators.precision import SINGULAR, Product
+from dnaspde.core.operators.precision import Product
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.prior import PriorField
 from dnaspde.core.sums import Summands
@@ -44,6 +42,7 @@ from dnaspde.fem.mesh.dofs import MeshDofs, check_space
 from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fem.methods import METHODS, plan_method
 from dnaspde.fem.plan import SamplerPlan
+from dnaspde.fem.preconditioner import solve_preconditioner
 from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, check_model
 from dnaspde.models.sums import Sum
@@ -310,28 +309,9 @@ class MeshField(PriorField[dolfinx.fem.Function]):
         return matrix
 
     def _preconditioner(self) -> Product:
-        """A Vecchia precision, or a Robin one for a solve that does not follow the model's lines.
-
-        The first keeps the iterations flat. With the second they grow about as h^-0.5, since the
-        two covariances differ at the boundary.
-        """
-        dofs = self.dofs.scalar
-        points = exact_points(dofs)
         if self.summands or not self.plan.solves_on_mesh:
-            return vecchia_preconditioner(self.comm, points, self.terms)
-        config = self.config
-        if dofs.size_global > config.solve_space.size_global:
-            raise ValueError(
-                f'{SINGULAR}: the space has more values than the solve. Use method="vecchia".'
-            )
-        robin = None
-        if config.is_stationary:
-            with suppress(ValueError):  # the two shores of a slit may share their points
-                return vecchia_preconditioner(self.comm, points, self.terms)
-        if dofs.is_continuous:
-            plain = dataclasses.replace(config, extension=0.0, groups=None, growth=1.0)
-            robin = plan_method(plain, "robin").source.precision()
-        return robin.apply if robin else vecchia_preconditioner(self.comm, points, self.terms)
+            return vecchia_preconditioner(self.comm, exact_points(self.dofs.scalar), self.terms)
+        return solve_preconditioner(self.config, self.checked_operator())
 
     def noise_matrix(self) -> PETSc.Mat:
         """Return the H of u = mean + H z as a matrix-free PETSc matrix.

@@ -141,14 +141,31 @@ def test_a_direct_precision_neither_iterates_nor_needs_a_dense_matrix(monkeypatc
     assert other.log_density(other.mean(), determinant=False) == 0
 
 
-@pytest.mark.parametrize("method", ["embed", "dna", "collar"])
-def test_the_iterations_stay_flat_under_refinement(caplog, method):
-    for n in (16, 32, 64):
-        field = MeshField(square(n), MODEL, method=method)
+@pytest.mark.parametrize(
+    ("method", "model", "sizes"),
+    [
+        *((method, MODEL, (16, 32, 64)) for method in ("embed", "dna", "collar")),
+        # On coarser meshes than these, a Robin precision needs fewer still.
+        ("auto", Matern(nu=1, length=lambda x: 0.1 + 0.2 * x[0]), (32, 64, 128)),
+    ],
+)
+def test_the_iterations_stay_flat_under_refinement(caplog, method, model, sizes):
+    for n in sizes:
+        field = MeshField(square(n), model, method=method)
         with caplog.at_level(logging.DEBUG, "dnaspde"):
             field.apply_precision(field.sample(seed=1))
     coarse, _, fine = map(int, re.findall(r"took (\d+) iterations", caplog.text))
     assert fine <= min(1.3 * coarse + 3, 60)
+
+
+@pytest.mark.parallel
+def test_a_length_that_jumps_gets_the_preconditioner_that_follows_it(caplog):
+    field = MeshField(square(32), Matern(nu=1, length=lambda x: np.where(x[0] < 0.5, 0.05, 0.3)))
+    u = field.samples(1, seed=1)[0]
+    with caplog.at_level(logging.DEBUG, "dnaspde"):
+        loads = field.apply_precision(u)
+    assert np.allclose(field.apply_covariance(loads), u, rtol=0, atol=1e-6)
+    assert int(re.findall(r"took (\d+) iterations", caplog.text)[0]) < 60  # Vecchia's takes 280
 
 
 @pytest.mark.parallel

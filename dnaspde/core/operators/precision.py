@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ Product = Callable[[Array], Array]  # multiplies each row of a batch by a symmet
 AIMED_ERROR = 1e-10
 QUIET_ERROR = 1e-6  # above it the result warns
 MAX_ERROR = 1e-3  # above it the covariance counts as singular
+TRIAL_ERROR = 1e-6  # to which preconditioners are compared
 MAX_ITERATIONS = 2000
 PATIENCE = 150  # iterations in which the error must fall by half
 
@@ -100,44 +101,70 @@ def by_iteration(comm: Comm, size: int, covariance: Product, preconditioner: Pro
     return Precision(comm, apply, lambda: _dense_log_determinant(comm, size, covariance))
 
 
-def _solve(comm: Comm, covariance: Product, preconditioner: Product, load: Array) -> Array:
-    """Preconditioned conjugate gradients. SciPy's cannot share a vector between ranks."""
+def quickest(
+    comm: Comm, covariance: Product, preconditioners: Sequence[Product], load: Array
+) -> Product:
+    """Return the preconditioner with which this load needs the fewest iterations. Collective."""
+    runs = [
+        _iterates(comm, covariance, each, load, np.zeros(len(load))) for each in preconditioners
+    ]
+    errors: Sequence[float] = [1.0]
+    for errors in zip(*runs):
+        if min(errors) <= TRIAL_ERROR:
+            break
+    return preconditioners[int(np.argmin(errors))]
 
-    def dot(first: Array, second: Array) -> float:
-        return comm.allreduce(float(first @ second))
 
-    def times(product: Product, vector: Array) -> Array:
-        return product(vector[np.newaxis])[0]
+def _iterates(
+    comm: Comm, covariance: Product, preconditioner: Product, load: Array, solution: Array
+) -> Iterator[float]:
+    """Preconditioned conjugate gradients. SciPy's cannot share a vector between ranks.
 
-    solution = np.zeros(len(load))
+    Each step adds to `solution`, which starts at 0, and yields its estimated relative error.
+    """
     residual = load.copy()
-    direction = times(preconditioner, residual)
-    energy = dot(residual, direction)
-    first_square = dot(direction, direction)
-    if energy == 0:
-        return solution
+    direction = _times(preconditioner, residual)
+    energy = _dot(comm, residual, direction)
+    first_square = _dot(comm, direction, direction)
     errors = [1.0]
     while errors[-1] > AIMED_ERROR and not _has_stalled(errors):
-        image = times(covariance, direction)
-        curvature = dot(direction, image)
+        image = _times(covariance, direction)
+        curvature = _dot(comm, direction, image)
         if curvature <= 0:
-            break
+            return
         solution += energy / curvature * direction
         residual -= energy / curvature * image
-        preconditioned = times(preconditioner, residual)
-        last_energy, energy = energy, dot(residual, preconditioned)
+        preconditioned = _times(preconditioner, residual)
+        last_energy, energy = energy, _dot(comm, residual, preconditioned)
         direction = preconditioned + energy / last_energy * direction
-        errors.append((dot(preconditioned, preconditioned) / first_square) ** 0.5)
-    log.debug("the precision took %d iterations", len(errors) - 1)
+        errors.append((_dot(comm, preconditioned, preconditioned) / first_square) ** 0.5)
+        yield errors[-1]
+
+
+def _solve(comm: Comm, covariance: Product, preconditioner: Product, load: Array) -> Array:
+    solution = np.zeros(len(load))
+    if _dot(comm, load, load) == 0:
+        return solution
+    errors = list(_iterates(comm, covariance, preconditioner, load, solution))
+    log.debug("the precision took %d iterations", len(errors))
 
     # The recurrence hides rounding, and the error of an iterative solver within the covariance.
-    left = times(preconditioner, load - times(covariance, solution))
-    error = (dot(left, left) / first_square) ** 0.5
+    first = _times(preconditioner, load)
+    left = _times(preconditioner, load - _times(covariance, solution))
+    error = (_dot(comm, left, left) / _dot(comm, first, first)) ** 0.5
     if not error <= MAX_ERROR:
         raise ValueError(f"{SINGULAR}: conjugate gradients do not converge. {SINGULAR_CAUSES}")
     if error > QUIET_ERROR:
         warn(f"The covariance is ill-conditioned: the precision has an error of about {error:.1g}.")
     return solution
+
+
+def _dot(comm: Comm, first: Array, second: Array) -> float:
+    return comm.allreduce(float(first @ second))
+
+
+def _times(product: Product, vector: Array) -> Array:
+    return product(vector[np.newaxis])[0]
 
 
 def _has_stalled(errors: list[float]) -> bool:
