@@ -99,11 +99,13 @@ class SelectionMatrix:
     def __init__(self, columns: Array, width: int, weights: Array) -> None:
         self._columns = columns
         self._weights = weights
+        self._is_weighted = bool((weights != 1).any())
         self.shape = (len(columns), width)
 
     def apply(self, rows: Array) -> Array:
         selected = rows.take(self._columns, axis=1)
-        selected *= self._weights
+        if self._is_weighted:
+            selected *= self._weights
         return selected
 
     def transpose(self, rows: Array) -> Array:

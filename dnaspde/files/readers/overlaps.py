@@ -27,7 +27,7 @@ def check_no_overlap(points: Array, block: CellBlock) -> None:
     facets = np.array(basix.topology(basix.CellType[block.cell])[-2])
     hashes = node_hashes(len(points))[corners]
     keys = sum(hashes[:, column] for column in facets.T).ravel()  # type: ignore[union-attr]
-    order = np.argsort(keys)
+    order = _order_of_hashes(keys)
     is_repeat = np.diff(keys[order]) == 0
     in_threes = np.flatnonzero(is_repeat[1:] & is_repeat[:-1])
     if len(in_threes):
@@ -49,6 +49,19 @@ def check_no_overlap(points: Array, block: CellBlock) -> None:
     count, pieces = scipy.sparse.csgraph.connected_components(graph, directed=False)
     if count > 1:
         _check_pieces(points, corners, facets, pieces)
+
+
+def _order_of_hashes(keys: Array) -> Array:
+    """As `np.argsort` for random 64-bit words, but several times as fast.
+
+    A plain sort, with each key's index in place of its lowest bits, leaves next to nothing to do.
+    """
+    mask = np.uint64(2 ** len(keys).bit_length() - 1)
+    packed = keys & ~mask
+    packed |= np.arange(len(keys), dtype=np.uint64)
+    packed.sort()
+    order = (packed & mask).view(np.int64)
+    return order[np.argsort(keys[order], kind="stable")]
 
 
 def _refuse(cell_points: Array, how: str) -> None:

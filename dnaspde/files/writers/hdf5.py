@@ -23,6 +23,7 @@ from dnaspde.files.writers.layout import BYTES_PER_VALUE, Layout
 
 POINTS_PER_WRITE = 2**18  # the copy that pads them to three coordinates then takes 6 MB at most
 METADATA_CACHE_BYTES = 2**20  # HDF5 would otherwise hold on to several kilobytes for each sample
+PLACES_AT_ONCE = 64  # samples to look up; one alone finds HDF5 out of the processor's cache
 
 # Generous allowances for HDF5's own structures and the run's settings, not exact sizes.
 FILE_OVERHEAD_BYTES = 2**15
@@ -141,6 +142,7 @@ class Store:
         self._checksums_offset = None  # release 0.1 wrote none
         if "checksums" in self.file:
             self._checksums_offset = self.file["checksums"].id.get_offset()
+        self._places: dict[int, tuple[int, int]] = {}
         self.capacity = len(self._samples)
         self._raw_file = open(path, "r+b" if writable else "rb")  # noqa: SIM115  (see close)
 
@@ -210,10 +212,17 @@ class Store:
     def _offset_and_size(self, index: int) -> tuple[int, int]:
         """Return the byte at which a sample starts, and its number of values."""
         if isinstance(self._samples, h5py.Group):
-            dataset = h5py.h5d.open(self._samples.id, b"%d" % index)
-            return dataset.get_offset(), dataset.get_storage_size() // BYTES_PER_VALUE
+            if index not in self._places:
+                first = index - index % PLACES_AT_ONCE
+                near = range(first, min(first + PLACES_AT_ONCE, self.capacity))
+                self._places = {k: self._look_up(k) for k in near}
+            return self._places[index]
         size = self._samples.shape[1]
         return self._samples.id.get_offset() + BYTES_PER_VALUE * size * index, size
+
+    def _look_up(self, index: int) -> tuple[int, int]:
+        dataset = h5py.h5d.open(self._samples.id, b"%d" % index)
+        return dataset.get_offset(), dataset.get_storage_size() // BYTES_PER_VALUE
 
     def _write_at(self, offset: int, values: Array) -> None:
         unwritten = values.data.cast("B")

@@ -103,7 +103,7 @@ class Layout:
         """
         if self.transfer is None:
             return parts[0]
-        return self.transfer.apply(np.hstack(parts))
+        return self.transfer.apply(np.hstack(parts) if len(parts) > 1 else parts[0])
 
 
 def point_layout(points: Array, transfer: TransferMatrix | None = None) -> Layout:
