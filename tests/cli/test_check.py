@@ -8,6 +8,7 @@ from matplotlib.image import imread
 from tests.programs import MESHES, dnaspde, python_command
 
 
+@pytest.mark.slow
 def test_the_report_says_how_wrong_where_and_why(tmp_path):
     line = f"check {MESHES}/L.geo --cell-size 0.08 --nu 1 --length 0.3 --method dna"
     done = dnaspde(f"{line} --json --plot a.png", ranks=2, cwd=tmp_path)

@@ -32,6 +32,7 @@ def has_colour(path):
     return (np.ptp(imread(path)[..., :3], axis=2) > 0.2).mean() > 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "ranks"), [("--nu 0.5", 1), ("--model spherical --anisotropic", 2)]
 )

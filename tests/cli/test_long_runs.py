@@ -128,6 +128,7 @@ def test_a_disk_that_fills_up_keeps_the_finished_batches(tmp_path, unbroken):
         subprocess.run(["umount", "--lazy", tmp_path])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["xdmf", "npz"])
 def test_a_finished_run_can_be_lengthened_but_not_changed(tmp_path, unbroken, ending):
     path = tmp_path / f"a.{ending}"
@@ -162,6 +163,7 @@ def test_a_long_series_grows_in_stages(tmp_path, unbroken):
     assert_first_of(tmp_path / "a.xdmf", unbroken, 1500)
 
 
+@pytest.mark.slow
 def test_a_failure_on_one_rank_ends_the_job_with_one_message(tmp_path):
     lines = (
         "from mpi4py import MPI; from dnaspde.core.random.streams import NormalStreams\n"

@@ -97,6 +97,7 @@ def test_info_tries_mpi_and_the_solvers():
     assert done.err == ""
 
 
+@pytest.mark.slow
 def test_a_missing_compiler_is_named_and_a_file_needs_no_forms_but_those_of_a_box(tmp_path):
     line = "--nu 1 --length 0.2 --method neumann --overwrite -o a.npz"
     cache = {"XDG_CACHE_HOME": str(tmp_path), "cwd": tmp_path}
@@ -107,6 +108,7 @@ def test_a_missing_compiler_is_named_and_a_file_needs_no_forms_but_those_of_a_bo
     dnaspde(f"sample {MESHES}/square.geo {line}", CC="false", **cache)
 
 
+@pytest.mark.slow
 def test_neither_the_mesh_nor_another_picture_is_replaced(tmp_path):
     corners = np.array([[0.0, 0], [1, 0], [0, 1]])
     meshio.write(tmp_path / "a.xdmf", meshio.Mesh(corners, [("triangle", [[0, 1, 2]])]))

@@ -141,6 +141,7 @@ def test_a_direct_precision_neither_iterates_nor_needs_a_dense_matrix(monkeypatc
     assert other.log_density(other.mean(), determinant=False) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "model", "sizes"),
     [

@@ -31,6 +31,7 @@ OTHER_DOMAINS = {  # Neumann, Robin, two solves, four solves
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OTHER_DOMAINS)
 def test_errors_on_other_domains_have_their_reference_values(name):
     mesh = read_mesh(MESHES / f"{name}.geo")
@@ -45,6 +46,7 @@ def test_errors_on_other_domains_have_their_reference_values(name):
         assert found.max_error == pytest.approx(expected, rel=0.04, abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -81,8 +81,8 @@ def test_any_convex_polygon_is_right(seed, tmp_path):
         ("quadrilateral", 14, 1, 0.5, 0.015),
         ("quadrilateral", 6, 2, 2.7, 0.005),
         ("hexahedron", 5, 1, 1.5, 0.025),
-        ("hexahedron", 4, 2, 2.5, 0.025),
-        ("tetrahedron", 5, 2, 1.5, 0.025),
+        pytest.param("hexahedron", 4, 2, 2.5, 0.025, marks=pytest.mark.slow),
+        pytest.param("tetrahedron", 5, 2, 1.5, 0.025, marks=pytest.mark.slow),
     ],
 )
 def test_every_cell_and_degree_gives_the_models_correlation(cell, cells, degree, nu, bound):

@@ -53,7 +53,10 @@ def meets_the_default_tolerance(mesh):
             assert found.increment_range[0] >= 0.5
 
 
-@pytest.mark.parametrize("name", ["disc", "hexagon", "L", "ship", "plate", "bracket"])
+@pytest.mark.parametrize(
+    "name",
+    ["disc", "hexagon", "L", "ship", "plate", pytest.param("bracket", marks=pytest.mark.slow)],
+)
 def test_the_defaults_are_right_on_any_domain(name):
     meets_the_default_tolerance(read_mesh(MESHES / f"{name}.geo", cell_size=0.05))
 

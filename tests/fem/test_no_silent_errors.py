@@ -66,7 +66,9 @@ def random_problem(seed):
     return SHAPES[shape](), model, {"method": method, "tol": tol, "normalise": rng.random() < 0.3}
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize(
+    "seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 48))]
+)
 def test_the_dense_error_is_within_tol_or_there_is_a_warning(seed):
     mesh, model, options = random_problem(seed)
     with warnings.catch_warnings(record=True, action="always") as caught:

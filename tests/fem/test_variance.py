@@ -133,6 +133,7 @@ def test_a_field_too_large_to_normalise_says_so(monkeypatch):
     assert "too large to be normalised" in field.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("begun_with", ["auto", "robin"])
 def test_a_run_resumes_with_or_without_normalising_as_it_began(tmp_path, begun_with):
     line = f"sample {ROOT}/tests/meshes/cross.vtk --nu 1 --length 1.5 --seed 3"

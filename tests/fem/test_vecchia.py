@@ -298,6 +298,7 @@ def test_two_levels_share_one_factor(coarse_method):
     assert np.abs(difference).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_the_command_line_draws_checks_and_compares_it(tmp_path):
     problem = f"{ROOT}/tests/released/runs/graded.msh --nu 0.5 --length 0.5"
     dnaspde(f"sample {problem} -n 2 --seed 1 -o a.npz", cwd=tmp_path)

@@ -97,6 +97,7 @@ def test_gmsh_finds_the_values_in_a_copy_of_its_mesh(with_gmsh, tmp_path, source
             assert abs(value - at_corners.mean()) <= 0.26 * np.ptp(at_corners)
 
 
+@pytest.mark.slow
 def test_a_table_has_one_row_for_each_of_the_files_cells_in_a_region(with_gmsh, tmp_path):
     write_mixed(tmp_path / "a.msh")
     line = "sample a.msh --nu 0.5 --length 1 --space DG0 --region clay -n 3 --seed 1 --name =k"

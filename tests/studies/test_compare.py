@@ -25,6 +25,7 @@ def errors(rows, name="diagonal_error"):
     return {(row["cells"], row["method"], row["extension"]): row[name] for row in rows}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "cells"), [(1, "8,16,32"), pytest.param(2, "8,16,32,64", marks=pytest.mark.slow)]
 )
@@ -69,6 +70,7 @@ def test_the_verdict_names_a_rival_that_wins():
     assert "no method meets" in str(study).splitlines()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "options"),
     [
@@ -85,6 +87,7 @@ def test_other_domains_are_compared(domain, options):
     assert found["neumann-graded", 0.8] < found["neumann", 0] / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["study", "study-{}"])
 def test_a_study_of_the_released_default_methods_goes_on_with_those(tmp_path, folder):
     options = {"cells": [4], "extensions": [0, 0.25], "output": tmp_path / folder}
