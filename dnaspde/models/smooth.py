@@ -52,7 +52,7 @@ class Cauchy(Model):
     """The Cauchy covariance, C(r) = σ²/(1 + r²/ℓ²).
 
     It is integrable in one dimension only, so in more it cannot be periodised. On a mesh it needs
-    the method "embed".
+    the method "embed" or "vecchia".
 
     Args:
         length: The correlation length ℓ, above 0, in the unit of the coordinates: one number, or

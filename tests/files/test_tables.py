@@ -60,6 +60,29 @@ def test_missing_values_are_skipped_and_counted(table):
         table("x,k\n1,2\n2,-9999\n")
 
 
+@pytest.mark.parametrize(
+    ("footer", "rows"),
+    [
+        ("Total,10,26,2.2", "row 6"),
+        ("Gesamt,10,26,2.2", "row 6"),
+        (",10,26,2.2", "row 6"),
+        (",Mean:,,0.55", "row 6"),
+        ("Summe,10,26,2.2\nMIN,1,5,0.1\nStd. dev.,1.3,1.3,0.4", "rows 7, 8"),
+    ],
+)
+def test_summaries_below_the_data_are_no_measurements(table, footer, rows):
+    text = "well,x,y,k\nMax,1,5,0.1\nB,2,6,0.4\nC,3,7,0.7\nD,4,8,1\n"
+    with pytest.warns(UserWarning, match="as a summary") as caught:
+        found = table(text + footer)
+    assert f"left out {rows}," in str(caught[0].message)
+    assert found.values.tolist() == [0.1, 0.4, 0.7, 1]
+
+
+def test_data_that_look_like_summaries_are_kept(table):
+    assert len(table("kind,x,k\ntotal,1,2\ntotal,2,3\n").rows) == 2
+    assert len(table("x,y\n-1,0\n1,0\n0,-1\n0,1\n0,0\n", has_values=False).rows) == 5
+
+
 def test_repeated_places_are_named(table):
     with pytest.warns(UserWarning, match=r"rows 2, 4 at \(1, 1\).*mean"):
         found = table("x,y,k\n1,1,2\n0,5,9\n1,1,4\n").without_repeats()
@@ -79,6 +102,8 @@ def test_repeated_places_are_named(table):
         ("x,X,y,k\n1,2,3,4\n", "the columns x, X"),
         ("lon,lat,k\n1,2,3\n", "--coordinates"),
         ("x,y,k\n", "no row of numbers"),
+        (b"x,y,k\n1,2,3\n4,5\0,6\n", "row 3 has a zero byte"),
+        (b"x,y,k\n1,2,3\n\0\0\0\0", "row 3 has a zero byte"),
         (b"PK\3\4", "Save its sheet as CSV"),
     ],
 )

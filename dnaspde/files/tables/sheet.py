@@ -57,9 +57,13 @@ def _decode(data: bytes) -> str:
         return decode_text(data)
     try:  # UTF-16 without a mark, in which every other byte of a digit is zero
         is_little_endian = data[1::2].count(0) > data[::2].count(0)
-        return data.decode("utf-16-le" if is_little_endian else "utf-16-be")
+        text = data.decode("utf-16-le" if is_little_endian else "utf-16-be")
     except UnicodeDecodeError:
-        raise ValueError("it is not text.") from None
+        text = ""
+    if "\0" in text or not any(end in text for end in "\r\n"):
+        row = data.count(b"\n", 0, data.index(0)) + 1
+        raise ValueError(f"row {row} has a zero byte, so the file is damaged or is not text.")
+    return text
 
 
 def _split(text: str, separator: str) -> list[Row]:

@@ -13,6 +13,7 @@ from dnaspde.core.arguments import Array, suggestion, warn
 from dnaspde.core.dofs import format_point
 from dnaspde.files.tables.numbers import Cell, is_missing, is_number, parse_cells
 from dnaspde.files.tables.sheet import Row, Sheet, read_sheet
+from dnaspde.files.tables.summaries import count_labelled_summaries, ends_with_sums
 
 # The names that columns are found by, in lower case and without a unit.
 AXIS_NAMES = (("x", "easting", "east"), ("y", "northing", "north"), ("z", "elevation"))
@@ -131,6 +132,7 @@ class _Reader:
         width = len(self._headings) or len(sheet.rows[0].cells)
         self._headings = self._headings or [str(place + 1) for place in range(width)]
         self._rows = [self._padded(row, width) for row in self._rows]
+        self._drop_summaries(count_labelled_summaries(self._rows))
 
     def _find_header(self, sheet: Sheet) -> tuple[list[str], list[Row]]:
         """The last row that names a coordinate, above or amid the first rows with a number."""
@@ -154,6 +156,13 @@ class _Reader:
             )
         return Row(row.number, [*row.cells, *[""] * width][:width])
 
+    def _drop_summaries(self, count: int) -> None:
+        """Leave out as many of the last rows, with a warning."""
+        if count:
+            named = name_rows(np.array([row.number for row in self._rows[-count:]]))
+            warn(f"{self._path}: left out {named}, as a summary of the rows above.", UserWarning)
+            self._rows = self._rows[:-count]
+
     def table(self, dimension: int | None, has_values: bool) -> Table:
         columns = self._columns
         value = self._named(columns.value) if columns.value else self._found(VALUE_NAMES)
@@ -170,6 +179,9 @@ class _Reader:
 
         cells = [self._cell(row, column) for row in self._rows for column in chosen]
         numbers = parse_cells(cells, self._separator).reshape(len(self._rows), -1)
+        if ends_with_sums(numbers):
+            self._drop_summaries(1)
+            numbers = numbers[:-1]
         rows, numbers = self._complete_rows(numbers)
         points, rest = np.split(numbers, [len(axes)], axis=1)
         values, errors = np.pad(rest, ((0, 0), (0, 2))).T[:2]
