@@ -301,3 +301,20 @@ def test_cut_and_garbled_files_neither_hang_nor_crash(tmp_path):
     )
     refused = int(python("-c", code, tmp_path, cwd=ROOT, timeout=250).out.split()[-1])
     assert 1000 < refused < 2700
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp932"])
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        (
+            "a.bdf",
+            "$ 90°\nGRID,1,,0.,0.,0.\nGRID,2,,2.,0.,0.\nGRID,3,,0.,3.,0.\nCTRIA3,1,1,1,2,3\n",
+        ),
+        ("a.obj", "# 90°\nv 0 0 0\nv 2 0 0\nv 0 3 0\nf 1 2 3\n"),
+        ("a.off", "OFF\n# 90°\n3 1 0\n0 0 0\n2 0 0\n0 3 0\n3 0 1 2\n"),
+    ],
+)
+def test_a_comment_may_have_any_encoding(tmp_path, name, text, encoding):
+    (tmp_path / name).write_bytes(text.encode(encoding))
+    assert measure(read_mesh(tmp_path / name)) == pytest.approx(3)

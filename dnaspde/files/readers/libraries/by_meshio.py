@@ -59,6 +59,8 @@ def read(path: Path, folder: Path) -> RawMesh:
     data = gzip.decompress(path.read_bytes()) if ending == ".gz" else read_without_bom(path)
     if ending == ".vtu":
         return _read_vtu(data, folder)
+    if FORMATS[ending][0] in ("nastran", "obj", "off"):  # whose comments have any encoding
+        data = re.sub(rb"[\x80-\xff]", b"?", data)
     if FORMATS[ending][0] == "nastran":
         data = _bulk_data(data)
     if ending == ".obj":  # meshio takes these for values at the nodes, and counts them
