@@ -24,6 +24,7 @@ SHARED_WITH_SUBFOLDERS = {
     "dnaspde.core.dofs",
     "dnaspde.core.machine",
     "dnaspde.core.terms",
+    "dnaspde.core.varying",
     "dnaspde.fem.config",
     "dnaspde.fem.jit",
     "dnaspde.fem.plan",

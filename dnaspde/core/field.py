@@ -32,6 +32,7 @@ from dnaspde.core.reporting import note_stage
 from dnaspde.core.sampler import Sampler
 from dnaspde.core.terms import Term
 from dnaspde.core.variance import variance_of
+from dnaspde.core.varying import Varying
 
 BETWEEN_NODES = ("model", "interpolate")
 FAR_OUTSIDE = 0.1  # of the diagonal of the dofs' bounding box, by which a point lies outside it
@@ -51,10 +52,14 @@ class PetscVector(Protocol):
 
 
 class Prior(NamedTuple):
-    """A field's mean and σ before any conditioning: numbers, or one for each owned value."""
+    """A field's mean and σ before any conditioning: numbers, or one for each owned value.
+
+    A mean that was given as a function is also kept as that.
+    """
 
     mean: float | Array
     sigma: float | Array
+    varying_mean: Varying | None
 
 
 class _Conditioning(NamedTuple):
@@ -63,6 +68,7 @@ class _Conditioning(NamedTuple):
     data: observations.Data
     step_count: int
     between_nodes: str
+    asked_between_nodes: str | None
     trend: str | None
     earlier_mean: float | Array
 
@@ -87,7 +93,7 @@ class Field(Sampler[Values]):
         self,
         dofs: Dofs[Values],
         source: LinearOperator,
-        mean: ArrayLike | Values,
+        mean: ArrayLike | Values | Varying,
         sigma: float | Array,
         terms: Sequence[Term],
     ) -> None:
@@ -96,7 +102,7 @@ class Field(Sampler[Values]):
         Args:
             dofs: Where the values lie.
             source: H, until steps are added.
-            mean: A number, or one for each owned value.
+            mean: A number, one for each owned value, or a function.
             sigma: The model's standard deviation: a number, or one for each owned value. It is
                 only recorded, and does not scale H.
             terms: The model, for observations between the dofs.
@@ -105,8 +111,9 @@ class Field(Sampler[Values]):
         self.source = source
         self.operator = source
         self.steps: tuple[Step, ...] = ()
-        self._mean = self._check_mean(mean)
-        self.prior = Prior(self._mean, sigma)
+        varying_mean = mean if isinstance(mean, Varying) else None
+        self._mean = self._check_mean(varying_mean.values if varying_mean else mean)
+        self.prior = Prior(self._mean, sigma, varying_mean)
         self.terms = terms
         self.component_covariance = np.eye(dofs.components)
         self._conditioning: _Conditioning | None = None
@@ -386,11 +393,12 @@ class Field(Sampler[Values]):
                 unless two such observations lean on a common dof, one is just beside an observed
                 dof, or the model has a nugget.
             component: For a vector field, the only component that was observed. `values` then has
-                the shape (m,).
+                the shape (m,). A trend belongs to the components that were observed.
 
         Returns:
             A new field, whose `mean()` and `variance()` are the kriging ones. This one is not
-            changed. Conditioning that field again adds to these observations.
+            changed. Conditioning that field again adds to these observations, and keeps their
+            `between_nodes` and the richer of the two trends.
 
         Raises:
             ValueError: A point lies outside the domain, exact observations contradict each other
@@ -399,7 +407,7 @@ class Field(Sampler[Values]):
 
         Warns:
             AccuracyWarning: An observation is over 20 standard deviations from what the model and
-                the observations before it predict.
+                the observations before it predict, or all are far from a `PointField`'s points.
         """
         with collective_errors(self.comm):
             self.dofs.require_unmoved()
@@ -409,12 +417,21 @@ class Field(Sampler[Values]):
         note_stage("conditioning on the observations")
         new_data = observations.check_data(self.dofs, points, values, noise, component)
         new_placement = observations.place(self.dofs, new_data)
+        if not self.dofs.has_cells:  # so nothing lies outside the domain
+            observations.warn_if_all_far(self.dofs, new_data, self.terms)
 
         earlier = self._conditioning
         data = earlier.data.followed_by(new_data) if earlier else new_data
         placement = observations.place(self.dofs, data) if earlier else new_placement
-        trend = trend or (earlier.trend if earlier else None)
-        between_nodes = self._choose_between_nodes(between_nodes, data, placement)
+        asked = between_nodes
+        if earlier:
+            trend = max(trend, earlier.trend, key=(None, *TRENDS).index)
+            asked = earlier.asked_between_nodes or between_nodes
+            if between_nodes not in (None, asked):
+                raise ValueError(
+                    f'The earlier observations have between_nodes="{asked}", and all need the same.'
+                )
+        between_nodes = self._choose_between_nodes(asked, data, placement)
 
         if earlier and between_nodes == earlier.between_nodes == "interpolate" and trend is None:
             # Independent observations can be taken in one after another.
@@ -433,7 +450,9 @@ class Field(Sampler[Values]):
         field = base.with_source(self.source, kriging.condition)
         field._mean = kriging.mean
         first_mean = earlier.earlier_mean if earlier else self._mean
-        field._conditioning = _Conditioning(data, step_count, between_nodes, trend, first_mean)
+        field._conditioning = _Conditioning(
+            data, step_count, between_nodes, asked, trend, first_mean
+        )
         return field
 
     def _choose_between_nodes(
@@ -458,12 +477,9 @@ class Field(Sampler[Values]):
     ) -> observations.Equations:
         if between_nodes == "interpolate":
             return observations.interpolated(self.dofs, data, placement)
-        coupling = self.component_covariance
-        sigma = self.prior.sigma
-        if isinstance(sigma, np.ndarray):
-            strongest = int(coupling.diagonal().argmax())
-            sigma = sigma[strongest :: len(coupling)] / np.sqrt(coupling[strongest, strongest])
-        field = ContinuousField(self.dofs, self.operator, self.terms, sigma, coupling)
+        field = ContinuousField(
+            self.dofs, self.operator, self.terms, self.prior.varying_mean, self.component_covariance
+        )
         return continuous_equations(field, data, placement)
 
     def _unconditioned(self) -> Self:

@@ -202,6 +202,9 @@ class ReducedField(PriorField[Values]):
     Its z is not divided among the ranks: `noise_size` is the number of modes on every rank, all
     pass the same z to `from_noise`, and all get the whole of it from `noise` and `adjoint`.
 
+    It has no `check`, and on a mesh no PETSc matrices. Conditioning it leaves the attributes as
+    they are: `karhunen_loeve` of the result has the new ones.
+
     Attributes:
         eigenvalues: The λₖ in descending order, in σ² times the unit of volume.
         modes: The φₖ, laid out like the array of `samples`.

@@ -70,7 +70,8 @@ class Summands:
         nugget: As given.
         operator: H for the sum.
         sigma: Its model's standard deviation: a number, or one for each owned value.
-        terms: Its model, with a `sigma` that varies taken at its mean square.
+        terms: Its model.
+        stationary_terms: The same, with a `sigma` that varies taken at its mean square.
         method: The terms' method, or all of them joined by "+" if they differ.
     """
 
@@ -82,14 +83,14 @@ class Summands:
         self.fields = fields
         self.nugget = nugget
         self._nugget_operators = []
-        self._checked_terms = [field.terms[0] for field in fields]
-        self.terms = [self._with_mean_variance(field) for field in fields]
+        self.terms = [field.terms[0] for field in fields]
+        self.stationary_terms = [self._with_mean_variance(field) for field in fields]
         variance = sum(field.prior.sigma**2 for field in fields)
         if nugget:
             self._nugget_operators = independent_at(comm, [points], math.sqrt(nugget.variance))
             term = Term(nugget, np.eye(points.shape[1]), is_nugget=True)
-            self._checked_terms.append(term)
             self.terms.append(term)
+            self.stationary_terms.append(term)
             variance += nugget.variance
         self.sigma = np.sqrt(variance) if isinstance(variance, np.ndarray) else math.sqrt(variance)
         operators = [field.operator for field in fields]
@@ -99,10 +100,10 @@ class Summands:
 
     def _with_mean_variance(self, field: Any) -> Term:  # noqa: ANN401  (any kind of field)
         (term,) = field.terms
-        if not isinstance(field.prior.sigma, np.ndarray):
+        if term.sigma is None:
             return term
         mean_square = self._comm.allreduce(np.sum(field.prior.sigma**2)) / field.dofs.size_global
-        return term._replace(model=_Weighted(term.model, mean_square))
+        return term._replace(model=_Weighted(term.model, mean_square), sigma=None)
 
     def joined(self, attribute: str) -> str:
         """Join a line of text that each field has, such as its `description`."""
@@ -113,7 +114,7 @@ class Summands:
 
     def check(self, checks: Sequence[Check], tol: float, probes: int | None) -> Check:
         """Probe the sum where its terms, whose `checks` these are, were worst. Collective."""
-        terms = self._checked_terms
+        terms = self.terms
         operators = [field.checked_operator() for field in self.fields]
         operator = IndependentSum([*operators, *self._nugget_operators])
         transform = None if any(each.variance_only for each in checks) else terms[0].transform

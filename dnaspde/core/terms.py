@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.varying import Varying
 
 
 class ReferenceModel(Protocol):
@@ -25,17 +26,19 @@ class Term(NamedTuple):
     Attributes:
         model: Gives the variance, and the correlation at a distance in lengths.
         transform: The matrix W for which |W δ| is the offset δ in lengths.
-        metrics: If W varies with position, a collective function that returns WᵀW at each owned
-            dof. `transform` then only tells which dofs are near each other.
+        metrics: If W varies with position, a collective function that returns WᵀW at some
+            points. `transform` then only tells which dofs are near each other.
         goes_around: Whether distance is measured within the domain, and not in a straight line.
         is_nugget: Whether its values at any two points are independent.
+        sigma: If its `sigma` varies, that factor of the standard deviation.
     """
 
     model: ReferenceModel
     transform: Array
-    metrics: Callable[[], Array] | None = None
+    metrics: Callable[[Array], Array] | None = None
     goes_around: bool = False
     is_nugget: bool = False
+    sigma: Varying | None = None
 
 
 def total_variance(terms: Sequence[Term]) -> float:

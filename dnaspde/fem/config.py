@@ -13,6 +13,7 @@ from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.mesh.dofs import NEGLIGIBLE_WEIGHT, MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.metric import MIN_PROJECTED_SHARE, CellMetric, cell_metric
+from dnaspde.fem.mesh.parameters import values_at
 from dnaspde.fenics.versions import interpolation_points
 from dnaspde.models.matern import Matern
 from dnaspde.models.model import Model, constant_direction
@@ -144,6 +145,15 @@ class FieldConfig:
             self.solve_space.global_indices[self.solve_space.cells[:, solved]],
             np.tile(basis[own, solved], (self.domain.cell_count, 1)),
         )
+
+    def metrics_at(self, points: Array) -> Array:
+        """Return a varying WᵀW in the cell of each point, the same on all ranks. Collective."""
+        assert self.cell_metric
+        gdim = self.dofs.dimension
+        centres = MeshDofs(dolfinx.fem.functionspace(self.domain.mesh, ("DG", 0)))
+        table = np.empty((centres.size_local, gdim**2))
+        table[centres.cells[:, 0]] = self.cell_metric.tensors(1).reshape(table.shape)
+        return values_at(centres, table, points).reshape(-1, gdim, gdim)
 
     def dof_metrics(self) -> Array:
         """Return a varying WᵀW at the owned dofs, as the mean over their cells. Collective."""

@@ -33,6 +33,7 @@ from dnaspde.core.prior import PriorField
 from dnaspde.core.sums import Summands
 from dnaspde.core.terms import Term
 from dnaspde.core.variance import variance_of
+from dnaspde.core.varying import Varying
 from dnaspde.fem.auto import Choice, choose_method
 from dnaspde.fem.config import BoundaryGroups, FieldConfig, PetscOptions
 from dnaspde.fem.diagnostics import report
@@ -40,6 +41,7 @@ from dnaspde.fem.linalg.matrix import from_owned_rows, shell_matrix
 from dnaspde.fem.linalg.solvers import SOLVERS
 from dnaspde.fem.mesh.dofs import MeshDofs, check_space
 from dnaspde.fem.mesh.exact_points import exact_points
+from dnaspde.fem.mesh.parameters import varying
 from dnaspde.fem.methods import METHODS, plan_method
 from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.preconditioner import solve_preconditioner
@@ -177,8 +179,7 @@ class MeshField(PriorField[dolfinx.fem.Function]):
         self.model = model
         self.tol = tol
         covariance = _check_components(dofs, components)
-        if not isinstance(mean, Real | np.ndarray):
-            mean = dofs.evaluate("mean", mean)
+        prior_mean = _evaluate_mean(dofs, mean)
         options: dict[str, Any] = {
             "extension": extension,
             "groups": groups,
@@ -187,35 +188,41 @@ class MeshField(PriorField[dolfinx.fem.Function]):
             "growth": growth,
         }
         if isinstance(model, Sum | Nugget):
-            self._build_sum(dofs, mean, {"method": method, "normalise": normalise, **options})
+            options |= {"method": method, "normalise": normalise}
+            self._build_sum(dofs, prior_mean, options)
         else:
             self.config = FieldConfig(dofs.scalar, model, tol, **options)
-            self._build_term(dofs, mean, method, normalise)
+            self._build_term(dofs, prior_mean, method, normalise)
         self._add_components(covariance)
 
-    def _build_term(self, dofs: MeshDofs, mean: ArrayLike, method: str, normalise: bool) -> None:
+    def _build_term(
+        self, dofs: MeshDofs, mean: ArrayLike | Varying, method: str, normalise: bool
+    ) -> None:
         config = self.config
         model = config.model
         varying_sigma = None
         if callable(model.sigma):
-            varying_sigma = dofs.scalar.evaluate("sigma", model.sigma, positive=True)
-        sigma = model.deviation if varying_sigma is None else model.deviation * varying_sigma
+            varying_sigma = varying(dofs.scalar, "sigma", model.sigma, positive=True)
+        sigma = model.deviation * (varying_sigma.values if varying_sigma else 1.0)
 
         self._plan_sampler(method, normalise)
-        metrics = None if config.is_stationary else config.dof_metrics
-        terms = [Term(model, config.anisotropy_transform, metrics, self.plan.solves_on_mesh)]
-        super().__init__(dofs, self.plan.source, mean, sigma, terms)
+        metrics = None if config.is_stationary else config.metrics_at
+        goes_around = self.plan.solves_on_mesh
+        term = Term(model, config.anisotropy_transform, metrics, goes_around, sigma=varying_sigma)
+        super().__init__(dofs, self.plan.source, mean, sigma, [term])
         for transfer in self.plan.transfers:
             self._pass_through(transfer)
         if self.is_normalised:
             self._normalise()
         self._checked_step_count = len(self.steps)
         if varying_sigma is not None:
-            self._pass_through(DiagonalMatrix(varying_sigma))
+            self._pass_through(DiagonalMatrix(varying_sigma.values))
         if not self._is_checked:
             report.warn_of_method(config, self.plan, self.checked_operator(), self.is_normalised)
 
-    def _build_sum(self, dofs: MeshDofs, mean: ArrayLike, options: dict[str, Any]) -> None:
+    def _build_sum(
+        self, dofs: MeshDofs, mean: ArrayLike | Varying, options: dict[str, Any]
+    ) -> None:
         terms, nugget = split_off_nugget(self.model)
         fields = [MeshField(dofs.scalar.space, term, tol=self.tol, **options) for term in terms]
         self.summands = summands = Summands(dofs.comm, exact_points(dofs.scalar), fields, nugget)
@@ -292,8 +299,8 @@ class MeshField(PriorField[dolfinx.fem.Function]):
         Collective, as is each product with the matrix.
 
         Returns:
-            An assembled sparse matrix for "vecchia". Otherwise a matrix-free one, whose products
-            are those of `apply_precision`.
+            An assembled sparse matrix for "vecchia", unless it is conditioned with a trend.
+            Otherwise a matrix-free one, whose products are those of `apply_precision`.
 
         Raises:
             ValueError: The covariance is known to be singular.
@@ -310,7 +317,8 @@ class MeshField(PriorField[dolfinx.fem.Function]):
 
     def _preconditioner(self) -> Product:
         if self.summands or not self.plan.solves_on_mesh:
-            return vecchia_preconditioner(self.comm, exact_points(self.dofs.scalar), self.terms)
+            terms = self.summands.stationary_terms if self.summands else self.terms
+            return vecchia_preconditioner(self.comm, exact_points(self.dofs.scalar), terms)
         return solve_preconditioner(self.config, self.checked_operator())
 
     def noise_matrix(self) -> PETSc.Mat:
@@ -365,6 +373,15 @@ def _communicator_of(space: object) -> MPI.Comm:
     """The communicator of a mesh or a space. Anything else is refused by each rank on its own."""
     mesh = getattr(space, "mesh", space)
     return getattr(mesh, "comm", MPI.COMM_SELF)
+
+
+def _evaluate_mean(dofs: MeshDofs, mean: Mean) -> ArrayLike | Varying:
+    if isinstance(mean, Real | np.ndarray):
+        return mean
+    if isinstance(mean, list | tuple):  # a constant for each component
+        with collective_errors(dofs.comm):
+            return np.tile(mean, dofs.size_local)
+    return varying(dofs, "mean", mean)
 
 
 def _check_components(dofs: MeshDofs, components: ArrayLike | None) -> Array | None:

@@ -10,6 +10,7 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.parallel import messages
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
+from dnaspde.fem.mesh.parameters import evaluate
 from dnaspde.models.model import Model, entries_of
 
 TRIAL_DISTANCES = np.geomspace(1e-4, 1e2, 200)  # in lengths
@@ -47,10 +48,10 @@ def _is_same_field(
     """Compare a parameter at the coarse cells' centres."""
     comm = coarse.comm
     centres = _dofs(coarse, "DG", 0, shape)
-    expected = centres.evaluate(name, second).reshape(centres.size_local, centres.components)
+    expected = evaluate(centres, name, second).reshape(centres.size_local, centres.components)
     allowed = SAME_VALUE * comm.allreduce(np.abs(expected).sum())
     if not any(isinstance(each, ufl.core.expr.Expr) for each in (first, second)):
-        found = centres.evaluate(name, first).reshape(expected.shape)  # a function of x
+        found = evaluate(centres, name, first).reshape(expected.shape)  # a function of x
         return bool(comm.allreduce(np.abs(found - expected).sum()) <= allowed)
 
     # What belongs to a mesh is known only as well as that mesh resolves it.
@@ -66,7 +67,7 @@ def _dofs(domain: Domain, family: str, degree: int, shape: tuple[int, ...] = ())
 
 def _values_at(cells: MeshDofs, name: str, parameter: object, points: Array) -> tuple[Array, Array]:
     """The parameter in the cell that holds each point, and whether one does."""
-    values = cells.evaluate(name, parameter).reshape(cells.size_local, cells.components)
+    values = evaluate(cells, name, parameter).reshape(cells.size_local, cells.components)
     indices, _, inside = cells.scalar.locate(points)
     starts = np.cumsum([0, *cells.comm.allgather(cells.size_local)])
     owners = np.searchsorted(starts, indices[:, 0], side="right") - 1

@@ -80,6 +80,7 @@ class Nugget(Model):
     """
 
     length: Length = field(default=1.0, init=False)
+    sigma: float = 1.0
     angle_degrees: Angles = field(default=0.0, init=False)
     direction: Direction = field(default=None, init=False)
 

@@ -1,19 +1,20 @@
 """The field on any array of points."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dnaspde.core.accuracy import Check, CovarianceProbe
 from dnaspde.core.arguments import Array, check_int, check_tol, names_nearest_keyword, warn
-from dnaspde.core.dofs import PADDED_DIMENSION
 from dnaspde.core.increments import increment_range
 from dnaspde.core.operators.matrices import DiagonalMatrix
 from dnaspde.core.operators.precision import Product
 from dnaspde.core.prior import PriorField
 from dnaspde.core.sums import Summands
 from dnaspde.core.terms import Term
+from dnaspde.core.varying import Varying, call_at
 from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, check_model
 from dnaspde.models.sums import Sum
@@ -72,31 +73,32 @@ class PointField(PriorField[Array]):
         self.points = dofs.owned_points
         self.model = model
         self.tol = check_tol(tol)
-        if callable(mean):
-            mean = _evaluate(dofs, "mean", mean)
+        prior_mean = _varying(dofs, "mean", mean) if callable(mean) else mean
         if isinstance(model, Sum | Nugget):
             structured, nugget = split_off_nugget(model)
             fields = [PointField(self.points, term, tol) for term in structured]
             self.summands = summands = Summands(dofs.comm, self.points, fields, nugget)
             self.description = summands.joined("description")
-            super().__init__(dofs, summands.operator, mean, summands.sigma, summands.terms)
+            super().__init__(dofs, summands.operator, prior_mean, summands.sigma, summands.terms)
             return
 
         if not model.is_stationary:
             raise ValueError(f"The length of {model} varies, which needs a MeshField.")
         self._transform = model.anisotropy_transform(dofs.dimension)
-        sigma = _sigma_at(dofs, model)
+        varying_sigma = _varying_sigma(dofs, model)
+        sigma = model.deviation * (varying_sigma.values if varying_sigma else 1.0)
         self._vecchia = approximate(dofs.comm, self.points, self._transform, model, self.tol)
         self.description = self._vecchia.description
-        terms = [Term(model, self._transform)]
-        super().__init__(dofs, self._vecchia.operator, mean, sigma * model.deviation, terms)
-        if isinstance(sigma, np.ndarray):
-            self._pass_through(DiagonalMatrix(sigma))
+        terms = [Term(model, self._transform, sigma=varying_sigma)]
+        super().__init__(dofs, self._vecchia.operator, prior_mean, sigma, terms)
+        if varying_sigma:
+            self._pass_through(DiagonalMatrix(varying_sigma.values))
         if not self._vecchia.meets_tol:
             warn(self._vecchia.complaint(self.tol, SMOOTH_MODEL_ADVICE))
 
     def _preconditioner(self) -> Product:
-        return vecchia_preconditioner(self.comm, self.dofs.owned_points, self.terms)
+        terms = self.summands.stationary_terms if self.summands else self.terms
+        return vecchia_preconditioner(self.comm, self.dofs.owned_points, terms)
 
     def check(self, probes: int | None = None) -> Check:
         """Measure the covariance error, from exact columns of H Hᵀ where it is likely to be worst.
@@ -137,17 +139,21 @@ class PointField(PriorField[Array]):
         return probe.result(increments).explained(self.tol, cause, advice)
 
 
-def _evaluate(dofs: PointDofs, name: str, function: Callable[[Array], object]) -> Array:
-    x = np.zeros((max(dofs.dimension, PADDED_DIMENSION), dofs.size_global))
-    x[: dofs.dimension] = dofs.owned_points.T
-    return dofs.unwrap(name, function(x))
+def _varying(dofs: PointDofs, name: str, function: Callable[[Array], object]) -> Varying:
+    at_points = partial(call_at, name=name, function=function)
+    at_dofs = partial(_values_of, dofs, name, function)
+    return Varying(at_dofs(), at_dofs, at_points)
 
 
-def _sigma_at(dofs: PointDofs, model: Model) -> float | Array:
-    """A varying `sigma` at the points. A constant one is part of the model's variance."""
+def _values_of(dofs: PointDofs, name: str, function: object) -> Array:
+    return dofs.unwrap(name, call_at(dofs.owned_points, name, function).ravel())
+
+
+def _varying_sigma(dofs: PointDofs, model: Model) -> Varying | None:
+    """None for a constant `sigma`, which is part of the model's variance."""
     if not callable(model.sigma):
-        return 1.0
-    sigma = _evaluate(dofs, "sigma", model.sigma)
-    if (sigma <= 0).any():
-        raise ValueError(f"sigma must be above 0 everywhere, not {sigma.min():g}.")
+        return None
+    sigma = _varying(dofs, "sigma", model.sigma)
+    if (sigma.values <= 0).any():
+        raise ValueError(f"sigma must be above 0 everywhere, not {sigma.values.min():g}.")
     return sigma

@@ -23,9 +23,10 @@ from dnaspde.core.dofs import TIE_BREAK_DIRECTION, Dofs
 from dnaspde.core.kriging.observations import Data, Equations, Placement, interpolated
 from dnaspde.core.operators.base import LinearOperator, in_batches
 from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import block_range, collective_errors, owned_range
+from dnaspde.core.parallel.collectives import Comm, block_range, collective_errors, owned_range
 from dnaspde.core.random.hashing import uniform_hash
-from dnaspde.core.terms import Term, in_lengths, leading_term, total_variance
+from dnaspde.core.terms import Term, in_lengths, leading_term
+from dnaspde.core.varying import Varying
 
 # These are empirical choices, and each enters a conditioned field's samples.
 NEAR_DOFS = (8, 32, 72, 96)  # by the dimension
@@ -47,13 +48,11 @@ class Sites(NamedTuple):
 
     Attributes:
         points: Their coordinates.
-        sigma: The field's standard deviation, before any `components`.
-        metrics: For each term, WᵀW; shape (sites, terms, dimension, dimension) if any W varies.
+        sigma: Each term's standard deviation, before any `components`; shape (sites, terms).
     """
 
     points: Array
     sigma: Array
-    metrics: Array
 
     def take(self, rows: Array) -> Sites:
         return Sites(*(each[rows] for each in self))
@@ -66,14 +65,14 @@ class ContinuousField(NamedTuple):
         dofs: Where its values lie.
         operator: H.
         terms: Its model.
-        sigma: The standard deviation at the owned dofs, or one number, before any `components`.
+        mean: Its mean, if that was given as a function.
         component_covariance: That of its components, over σ².
     """
 
     dofs: Dofs[Any]
     operator: LinearOperator
     terms: Sequence[Term]
-    sigma: float | Array
+    mean: Varying | None
     component_covariance: Array
 
 
@@ -100,7 +99,13 @@ def continuous_equations(field: ContinuousField, data: Data, placement: Placemen
     on_data = plain.on_data - _matrix(between, [row.on_data for row in rows], (count, count))
     noise = data.noise.copy()
     noise[between] = [row.deviation for row in rows]
-    return Equations(data, on_field, scipy.sparse.csr_array(on_data), noise, plain.interpolation)
+    mean_offset = np.zeros(count)
+    if field.mean:
+        offsets = field.mean.departure(comm, data.points[between], placement.weights[between])
+        offsets = np.broadcast_to(offsets, (len(between), dofs.components))
+        mean_offset[between] = offsets[np.arange(len(between)), data.components[between]]
+    on_data = scipy.sparse.csr_array(on_data)
+    return Equations(data, on_field, on_data, noise, plain.interpolation, mean_offset)
 
 
 class _Weights(NamedTuple):
@@ -132,7 +137,9 @@ class _Neighbourhoods:
         self._data = data
         self._between = between
         self._transform = leading_term(field.terms).transform
-        self._varies = any(term.metrics for term in field.terms)
+        self._local_transforms = [
+            _transforms_at(term, data.points[between]) for term in field.terms
+        ]
 
         self._first_exact = _first_exact_observations(data)
 
@@ -166,7 +173,7 @@ class _Neighbourhoods:
         parts = (self._dof_sites.take(near), self._sites.take(observed))
         sites = Sites(*map(np.concatenate, zip(*parts)))
         components = np.concatenate([dof_components, data.components[observations]])
-        covariance = self._covariance(sites) * coupling[np.ix_(components, components)]
+        covariance = self._covariance(number, sites) * coupling[np.ix_(components, components)]
 
         nuggets = np.repeat([DOF_NUGGET, DATA_NUGGET], [len(near), len(observed)])
         errors = np.concatenate([np.zeros(len(near)), data.noise[observations] ** 2])
@@ -181,27 +188,21 @@ class _Neighbourhoods:
             float(np.sqrt(max(variance, DATA_NUGGET * covariance[-1, -1]))),
         )
 
-    def _covariance(self, sites: Sites) -> Array:
-        """The model's, with the lengths of the last site throughout, which keeps it valid."""
+    def _covariance(self, number: int, sites: Sites) -> Array:
+        """The model's, with the lengths at one observation throughout, which keeps it valid."""
         first, second = np.triu_indices(len(sites.points), 1)
-        upper = self._correlation(sites.points[first] - sites.points[second], sites.metrics[-1])
-        correlation = np.eye(len(sites.points))
-        correlation[first, second] = correlation[second, first] = upper
-        return correlation * np.outer(sites.sigma, sites.sigma)
+        upper = self._pair_covariances(number, sites.take(first), sites.take(second))
+        covariance = np.diag(np.sum(sites.sigma**2, axis=1))
+        covariance[first, second] = covariance[second, first] = upper
+        return covariance
 
-    def _correlation(self, offsets: Array, metrics: Array) -> Array:
-        terms = self._field.terms
-        covariance = np.zeros(len(offsets))
-        for number, term in enumerate(terms):
-            distances = in_lengths(self._local_transform(metrics, number), offsets)
-            covariance += term.model.variance * term.model.correlation(distances)
-        return covariance / total_variance(terms)
-
-    def _local_transform(self, metrics: Array, term: int) -> Array:
-        if not self._varies:
-            return self._field.terms[term].transform
-        squares, axes = np.linalg.eigh(metrics[term])
-        return (axes * np.sqrt(np.maximum(squares, 0))).T
+    def _pair_covariances(self, number: int, first: Sites, second: Sites) -> Array:
+        offsets = first.points - second.points
+        scales = first.sigma * second.sigma
+        covariances = np.zeros(len(offsets))
+        for term, transforms, scale in zip(self._field.terms, self._local_transforms, scales.T):
+            covariances += scale * term.model.correlation(in_lengths(transforms[number], offsets))
+        return covariances
 
     def _find_earlier_observations(self) -> Array:
         """Places in `between`, nearest first; -1 stands for none.
@@ -260,8 +261,16 @@ class _Neighbourhoods:
     def _least_share(self, number: int, others: Sites) -> Array:
         """Of an observation's variance, that its covariance with each of these must reach."""
         own = self._sites.take(np.array([number]))
-        correlation = self._correlation(others.points - own.points, own.metrics[0])
-        return MIN_CORRELATION_SHARE * correlation * others.sigma / own.sigma
+        covariances = self._pair_covariances(number, others, own)
+        return MIN_CORRELATION_SHARE * covariances / np.sum(own.sigma**2)
+
+
+def _transforms_at(term: Term, points: Array) -> Array:
+    """The term's W at each point. Collective."""
+    if term.metrics is None:
+        return np.broadcast_to(term.transform, (len(points), *term.transform.shape))
+    squares, axes = np.linalg.eigh(term.metrics(points))
+    return (axes * np.sqrt(np.maximum(squares, 0))[:, np.newaxis]).transpose(0, 2, 1)
 
 
 def _first_exact_observations(data: Data) -> Array:
@@ -304,32 +313,32 @@ def _find_dofs(
     offered = candidates[np.unique(near[(distances <= bound[:, np.newaxis]) & (near >= 0)])]
 
     owned_count = field.operator.size // dofs.components
-    sigma = np.broadcast_to(field.sigma, owned_count)
-    metrics = _dof_metrics(field, owned_count)
-    own = (
-        owned_range(comm, owned_count).start + offered,
-        *Sites(dofs.points_of(offered), sigma[offered], metrics[offered]),
-    )
+    sigma = np.column_stack([_deviation_at_dofs(term, offered) for term in field.terms])
+    own = (owned_range(comm, owned_count).start + offered, dofs.points_of(offered), sigma)
     indices, *columns = map(np.concatenate, zip(*messages.allgather(comm, own)))
     dof_sites = Sites(*columns)
-
-    # Higher degrees have negative weights, which could make a variance or a metric invalid.
-    shares = abs(weights)
-    flat_metrics = metrics.reshape(owned_count, math.prod(metrics.shape[1:]))
-    table = np.column_stack([np.ones(owned_count), sigma, flat_metrics])
-    sums = messages.allreduce(comm, shares @ table)
-    means = sums[:, 1:] / sums[:, :1]
-    sites = Sites(points, means[:, 0], means[:, 1:].reshape(len(points), *metrics.shape[1:]))
+    deviations = [_deviation_between(comm, term, points, weights) for term in field.terms]
+    sites = Sites(points, np.column_stack(deviations))
     return nearest(dof_sites.points)[1], indices, dof_sites, sites
 
 
-def _dof_metrics(field: ContinuousField, owned_count: int) -> Array:
-    if not any(term.metrics for term in field.terms):
-        return np.empty((owned_count, 0))
-    by_term = [
-        term.metrics()
-        if term.metrics
-        else np.tile(term.transform.T @ term.transform, (owned_count, 1, 1))
-        for term in field.terms
-    ]
-    return np.stack(by_term, axis=1)
+def _deviation_at_dofs(term: Term, indices: Array) -> Array:
+    factors = term.sigma.values[indices] if term.sigma else np.ones(len(indices))
+    return math.sqrt(term.model.variance) * factors
+
+
+def _deviation_between(
+    comm: Comm, term: Term, points: Array, weights: scipy.sparse.csr_array
+) -> Array:
+    """The term's standard deviation at points, to which `weights` interpolate. Collective."""
+    factors = np.ones(len(points))
+    if term.sigma:
+        # Higher degrees have negative weights, which could make it negative.
+        table = np.column_stack([term.sigma.values, np.ones(len(term.sigma.values))])
+        sums, totals = messages.allreduce(comm, abs(weights) @ table).T
+        factors = sums / totals
+        exact = term.sigma.at_points(comm, points)
+        if exact is not None:
+            is_valid = np.isfinite(exact[:, 0]) & (exact[:, 0] > 0)
+            factors[is_valid] = exact[is_valid, 0]
+    return math.sqrt(term.model.variance) * factors

@@ -96,7 +96,7 @@ class Observations:
 
         covariance, cross_covariance = self._covariances(equations, keeps_gain)
         misfit = data.values - messages.allreduce(comm, equations.interpolation @ mean)
-        misfit = equations.on_data @ misfit
+        misfit = equations.on_data @ (misfit - equations.mean_offset)
         kept = _independent_observations(covariance, misfit, equations, sigma)
         if len(kept) < count:
             covariance = covariance[np.ix_(kept, kept)]
@@ -212,8 +212,8 @@ class Observations:
             design.T
         ):
             raise ValueError(
-                "The observations do not determine the trend: they are too few, lie on one line or "
-                'plane, or miss a component. Use trend="constant", or none.'
+                "The observations do not determine the trend: they are too few, or lie on one line "
+                'or plane. Use trend="constant", or none.'
             )
         basis, triangle = np.linalg.qr(self._solve_cholesky(design))
         self._trend_gain = np.linalg.solve(triangle.T, at_values.T) - self._apply_gain(basis.T)

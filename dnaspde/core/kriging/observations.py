@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import Array, check_finite_array, check_int
+from dnaspde.core.arguments import Array, check_finite_array, check_int, warn
 from dnaspde.core.dofs import Dofs, Values, format_point
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import collective_errors
+from dnaspde.core.terms import Term
 
 ON_NODE = 1e-9  # of the domain's size: an observation that is nearer a dof lies on it
 MAX_WEIGHT_ON_OBSERVED = 0.8  # an observation that leans more on an observed dof is too close to it
 MAX_NAMED_POINTS = 5
+FAR_LENGTHS = 10  # at which the usual models have next to no correlation
 
 
 class Data(NamedTuple):
@@ -54,7 +57,8 @@ class Equations(NamedTuple):
         on_field: This rank's columns of B.
         on_data: A.
         noise: The standard deviations of the independent errors e.
-        interpolation: This rank's columns of the matrix that gives M from m.
+        interpolation: This rank's columns of the matrix that interpolates m.
+        mean_offset: What M differs by from that interpolant.
     """
 
     data: Data
@@ -62,6 +66,7 @@ class Equations(NamedTuple):
     on_data: scipy.sparse.csr_array
     noise: Array
     interpolation: scipy.sparse.csr_array
+    mean_offset: float | Array = 0.0
 
 
 class Placement(NamedTuple):
@@ -124,6 +129,20 @@ def place(dofs: Dofs[Values], data: Data) -> Placement:
     is_there = np.linalg.norm(offsets, axis=1) <= ON_NODE * dofs.diameter
     hits = np.bincount(entries.row[is_there], minlength=len(data.values))
     return Placement(scipy.sparse.csr_array(weights), messages.allreduce(dofs.comm, hits) > 0)
+
+
+def warn_if_all_far(dofs: Dofs[Values], data: Data, terms: Sequence[Term]) -> None:
+    """Warn if no observation is near any of one process's points, as if x and y were swapped."""
+    gaps = []
+    for term in terms:
+        if not term.is_nugget:
+            tree = scipy.spatial.KDTree(data.points @ term.transform.T)
+            gaps.append(tree.query(dofs.owned_points @ term.transform.T)[0].min())
+    if min(gaps, default=0) > FAR_LENGTHS:
+        warn(
+            f"The nearest observation is {min(gaps):.3g} lengths from the field's points. Do both "
+            "have the same coordinates, in the same order?"
+        )
 
 
 def are_crowded(dofs: Dofs[Values], data: Data, placement: Placement) -> bool:

@@ -7,21 +7,24 @@ from dnaspde.core.dofs import Dofs, Values
 from dnaspde.core.kriging.conditioning import Trend
 from dnaspde.core.kriging.observations import Data
 
-TRENDS = ("constant", "linear")
+TRENDS = ("constant", "linear")  # each includes those before it
 MIN_SPREAD = 1e-6  # of the greatest; a domain that is thinner along some direction is flat
 
 
 def trend_functions(name: str, dofs: Dofs[Values], data: Data) -> Trend:
-    """Evaluate a trend's functions. Each component has coefficients of its own. Collective."""
+    """Evaluate a trend's functions. Collective.
+
+    Each component that was observed has coefficients of its own, and the others keep their mean.
+    """
     at_dofs = np.ones((len(dofs.owned_points), 1))
     at_data = np.ones((len(data.points), 1))
     if name == "linear":
         centre, axes = spanning_axes(dofs)
         at_dofs = np.hstack([at_dofs, (dofs.owned_points - centre) @ axes])
         at_data = np.hstack([at_data, (data.points - centre) @ axes])
-    identity = np.eye(dofs.components)
-    by_component = at_data[:, :, np.newaxis] * identity[data.components, np.newaxis]
-    return Trend(np.kron(at_dofs, identity), by_component.reshape(len(at_data), -1))
+    selection = np.eye(dofs.components)[:, np.unique(data.components)]
+    by_component = at_data[:, :, np.newaxis] * selection[data.components, np.newaxis]
+    return Trend(np.kron(at_dofs, selection), by_component.reshape(len(at_data), -1))
 
 
 def spanning_axes(dofs: Dofs[Values]) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import scipy
 import ufl
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import TIE_BREAK_DIRECTION, Dofs, format_point
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION, Dofs
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import collective_errors, global_top
 from dnaspde.fem.jit import compile_cached
@@ -219,58 +219,6 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         )
         if not has_these_dofs:
             raise ValueError(f"{name} must be a real Function in field.space.")
-
-    def evaluate(self, name: str, value: object, positive: bool = False) -> Array:
-        """Interpolate a parameter that the user gave to the owned dofs. Collective.
-
-        Args:
-            name: What error messages call the parameter.
-            value: A Function or UFL expression on this mesh, a function of x with shape (3, n),
-                or a list or tuple with a constant for each component.
-            positive: Whether to refuse interpolated values that are not above 0.
-
-        Returns:
-            The owned values, shape (size_local * components,).
-
-        Raises:
-            ValueError: The value has the wrong type, mesh, shape or sign, or is not finite.
-        """
-        function = self.wrap(np.zeros(self.shape))
-        if isinstance(value, ufl.core.expr.Expr):
-            value = self._compile_expression(name, value)
-        with collective_errors(self.comm):
-            if isinstance(value, list | tuple):
-                return self.unwrap(name, np.tile(value, self.size_local))
-            try:
-                function.interpolate(value)  # type: ignore[arg-type]  # DOLFINx checks the type
-            except (TypeError, RuntimeError, AssertionError) as error:
-                wanted = f"shape ({self.components}, n)" if self.components > 1 else "n values"
-                raise ValueError(
-                    f"{name} must be a number, a Function, or map x of shape (3, n) to {wanted}."
-                ) from error
-            values = function.x.array[: self.shape[0]]
-            is_valid = np.isfinite(values) & ((values > 0) | (not positive))
-            if not is_valid.all():
-                first = int(np.argmin(is_valid))
-                wanted = "above 0 everywhere" if np.isfinite(values[first]) else "finite"
-                place = format_point(self.points[first // self.components])
-                raise ValueError(f"{name} must be {wanted}, not {values[first]:g} at {place}.")
-        return values
-
-    def _compile_expression(
-        self, name: str, expression: ufl.core.expr.Expr
-    ) -> dolfinx.fem.Function | dolfinx.fem.Expression:
-        """Check a UFL expression, and turn it into something that DOLFINx can interpolate."""
-        on_own_mesh = list(ufl.domain.extract_domains(expression)) == [self.space.mesh.ufl_domain()]
-        if not on_own_mesh or expression.ufl_shape != self.space.value_shape:
-            raise ValueError(f"{name} must have the field's mesh and its values' shape.")
-        if isinstance(expression, dolfinx.fem.Function):
-            return expression
-        points = interpolation_points(self.space)
-        return compile_cached(
-            self.comm,
-            lambda options: dolfinx.fem.Expression(expression, points, jit_options=options),
-        )
 
     def assemble_rows(self, form: dolfinx.fem.Form) -> "scipy.sparse.csr_array":
         """Return a scalar bilinear form's owned rows, with global columns. Collective."""

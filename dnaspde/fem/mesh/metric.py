@@ -10,6 +10,7 @@ from dnaspde.core.dofs import format_point
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
+from dnaspde.fem.mesh.parameters import evaluate
 from dnaspde.models.axes import axes_along, rotated_axes
 from dnaspde.models.model import Model, constant_direction, entries_of
 
@@ -84,7 +85,7 @@ def cell_metric(domain: Domain, model: Model) -> CellMetric:
 def _at_centres(centres: MeshDofs, name: str, parameter: object, positive: bool) -> Array:
     """A parameter's entries in each owned cell, shape (cells, entries)."""
     columns = [
-        centres.evaluate(name, entry, positive)[centres.cells[:, 0]]
+        evaluate(centres, name, entry, positive)[centres.cells[:, 0]]
         if callable(entry)
         else np.full(len(centres.cells), entry)
         for entry in entries_of(parameter)
@@ -98,7 +99,7 @@ def _projected_directions(centres: MeshDofs, direction: object) -> Array:
     gdim = centres.dimension
     if callable(direction):
         vectors = MeshDofs(dolfinx.fem.functionspace(domain.mesh, ("DG", 0, (gdim,))))
-        given = vectors.evaluate("direction", direction).reshape(-1, gdim)[vectors.cells[:, 0]]
+        given = evaluate(vectors, "direction", direction).reshape(-1, gdim)[vectors.cells[:, 0]]
     else:
         given = np.tile(constant_direction(direction, gdim), (domain.cell_count, 1))
 

@@ -1,0 +1,149 @@
+"""The values of a parameter that varies with position, the same on any partition.
+
+The user gives it as a Function or a UFL expression on the mesh, or as a function of x.
+"""
+
+from functools import partial
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import format_point
+from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.collectives import collective_errors
+from dnaspde.core.varying import Varying, call_at
+from dnaspde.fem.jit import compile_cached
+from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.exact_points import exact_points
+from dnaspde.fenics.versions import interpolation_points
+
+
+def evaluate(dofs: MeshDofs, name: str, parameter: object, positive: bool = False) -> Array:
+    """Evaluate a parameter at the owned dofs. Collective.
+
+    Where a Function or an expression jumps between cells, a dof gets the mean over its cells.
+
+    Args:
+        dofs: Where to evaluate it.
+        name: What error messages call the parameter.
+        parameter: A Function or UFL expression on this mesh, or a function of x with shape (3, n).
+        positive: Whether to refuse values that are not above 0.
+
+    Returns:
+        The owned values, shape (size_local * components,).
+
+    Raises:
+        ValueError: The parameter has the wrong type, mesh, shape or sign, or is not finite.
+    """
+    if isinstance(parameter, ufl.core.expr.Expr):
+        values = _evaluate_expression(dofs, name, parameter)
+    else:
+        values = _evaluate_function_of_x(dofs, name, parameter)
+
+    is_valid = np.isfinite(values) & ((values > 0) | (not positive))
+    with collective_errors(dofs.comm):
+        if not is_valid.all():
+            first = int(np.argmin(is_valid))
+            wanted = "above 0 everywhere" if np.isfinite(values[first]) else "finite"
+            place = format_point(dofs.points[first // dofs.components])
+            raise ValueError(f"{name} must be {wanted}, not {values[first]:g} at {place}.")
+    return values
+
+
+def varying(dofs: MeshDofs, name: str, parameter: object, positive: bool = False) -> Varying:
+    """Evaluate a parameter as `evaluate` does, and keep it for points between the dofs."""
+    at_dofs = partial(evaluate, dofs, name, parameter, positive)
+    return Varying(at_dofs(), at_dofs, partial(_evaluate_at, dofs, name, parameter))
+
+
+def values_at(dofs: MeshDofs, table: Array, points: Array) -> Array:
+    """Interpolate the columns of a table, with a row for each owned scalar dof. Collective.
+
+    Every rank passes the same points, and gets a row for each.
+    """
+    weights, _ = dofs.observation_operator(points)
+    return messages.allreduce(dofs.comm, weights @ table)
+
+
+def _evaluate_at(dofs: MeshDofs, name: str, parameter: object, points: Array) -> Array:
+    if isinstance(parameter, ufl.core.expr.Expr):
+        within_cells = _interior_dofs(dofs)
+        own_values = _interpolate(within_cells, name, parameter)
+        return values_at(within_cells.scalar, own_values.reshape(-1, dofs.components), points)
+    with collective_errors(dofs.comm):
+        return call_at(points, name, parameter, dofs.components)
+
+
+def _evaluate_function_of_x(dofs: MeshDofs, name: str, parameter: object) -> Array:
+    if dofs.is_continuous:  # DOLFINx's points are rounded in a way that depends on the partition
+        with collective_errors(dofs.comm):
+            return call_at(exact_points(dofs), name, parameter, dofs.components).ravel()
+    function = dofs.wrap(np.zeros(dofs.shape))
+    with collective_errors(dofs.comm):
+        function.interpolate(lambda x: call_at(x.T, name, parameter, dofs.components).T.copy())
+    return function.x.array[: dofs.shape[0]]
+
+
+def _evaluate_expression(dofs: MeshDofs, name: str, expression: ufl.core.expr.Expr) -> Array:
+    is_continuous_function = (
+        isinstance(expression, dolfinx.fem.Function)
+        and expression.ufl_element().sobolev_space == ufl.H1
+    )
+    if is_continuous_function or not dofs.is_continuous:
+        return _interpolate(dofs, name, expression)
+
+    # DOLFINx would give a dof the value in its last cell, which depends on the partition.
+    scalar = dofs.scalar
+    variant = scalar.space.element.basix_element.lagrange_variant
+    broken = _discontinuous_dofs(dofs, dofs.degree, variant)
+    by_cell = _interpolate(broken, name, expression).reshape(-1, dofs.components)[broken.cells]
+    places = scalar.cells.reshape(-1, 1)
+    sums = [scalar.scatter_add(places, each) for each in by_cell.reshape(-1, dofs.components).T]
+    counts = scalar.scatter_add(places, np.ones(len(places)))
+    return (np.array(sums) / counts).T.ravel()
+
+
+def _interior_dofs(dofs: MeshDofs) -> MeshDofs:
+    """A space with Gauss points for its dofs, so that a jump between cells does not reach them."""
+    return _discontinuous_dofs(dofs, max(dofs.degree, 1), basix.LagrangeVariant.gl_centroid)
+
+
+def _discontinuous_dofs(dofs: MeshDofs, degree: int, variant: basix.LagrangeVariant) -> MeshDofs:
+    mesh = dofs.space.mesh
+    element = basix.ufl.element(
+        "Lagrange",
+        mesh.basix_cell(),
+        degree,
+        lagrange_variant=variant,
+        discontinuous=True,
+        shape=tuple(dofs.space.value_shape) or None,
+    )
+    return MeshDofs(dolfinx.fem.functionspace(mesh, element))
+
+
+def _interpolate(dofs: MeshDofs, name: str, expression: ufl.core.expr.Expr) -> Array:
+    """The owned values that DOLFINx interpolates."""
+    space = dofs.space
+    on_own_mesh = list(ufl.domain.extract_domains(expression)) == [space.mesh.ufl_domain()]
+    if not on_own_mesh or expression.ufl_shape != space.value_shape:
+        raise ValueError(f"{name} must have the field's mesh and its values' shape.")
+    source: dolfinx.fem.Function | dolfinx.fem.Expression
+    if isinstance(expression, dolfinx.fem.Function):
+        source = expression
+    else:
+        points = interpolation_points(space)
+        source = compile_cached(
+            dofs.comm,
+            lambda options: dolfinx.fem.Expression(expression, points, jit_options=options),
+        )
+    function = dofs.wrap(np.zeros(dofs.shape))
+    with collective_errors(dofs.comm):
+        try:
+            function.interpolate(source)
+        except (TypeError, RuntimeError, AssertionError) as error:
+            raise ValueError(f"DOLFINx cannot interpolate {name} to the field's space.") from error
+    return function.x.array[: dofs.shape[0]]
