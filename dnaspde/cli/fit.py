@@ -36,7 +36,8 @@ NEGLIGIBLE_NUGGET = 1e-3  # of the standard deviation; a smaller one is left out
 @click.option("--sigma", type=float, help="Hold the standard deviation at this.")
 @click.option("--angle-degrees", metavar="30", help="Hold the angle of the first length at this.")
 @click.option("--nugget", type=float, help="Hold the nugget's σ at this; 0 for none.")
-@click.option("--anisotropic", is_flag=True, help="Fit a length for each axis, and an angle.")
+@click.option("--anisotropic", is_flag=True, help="Fit a length for each axis, and the azimuth.")
+@click.option("--dipping", is_flag=True, help="In 3D, fit the three lengths and all three angles.")
 @click.option("--add", multiple=True, metavar="'TERM(…)'", help="Fit another term, from here.")
 @click.option("--trend", type=click.Choice(TRENDS), help="The mean's form.  [default: constant]")
 @click.option("--mean", type=float, help="The known mean, in place of a trend.")
@@ -68,6 +69,7 @@ def fit(
     """
     if trend and mean is not None:
         raise ValueError("--mean is for a mean that is known, and --trend for one that is not.")
+    asked_trend = trend
     if mean is None:
         trend = trend or "constant"
     world = checked_world_comm()
@@ -82,7 +84,7 @@ def fit(
             table.points, table.values, model, fixed, trend, mean=mean or 0.0, noise=table.noise
         )
         named = {"--coordinates": coordinates, "--value": value, "--noise": noise}
-        flags = _sample_flags(result, mean, is_lognormal, named)
+        flags = _sample_flags(result, asked_trend, mean, is_lognormal, named)
         if plot:
             from dnaspde.plots.saving import save_figure
             from dnaspde.plots.variogram import draw_fit
@@ -105,6 +107,7 @@ def _first_model(
     angle_degrees: str | None,
     nugget: float | None,
     anisotropic: bool,
+    dipping: bool,
     add: tuple[str, ...],
 ) -> tuple[Model | Sum, list[str]]:
     """A model of the form to fit, and the names of what the flags hold."""
@@ -115,8 +118,12 @@ def _first_model(
         "angle_degrees": angle_degrees and parse_numbers("--angle-degrees", angle_degrees, float),
     }
     held = {name: value for name, value in held.items() if value is not None}
-    axis_count = dimension if anisotropic or angle_degrees else 1
+    axis_count = dimension if anisotropic or dipping or angle_degrees else 1
     start = {"length": FIRST_LENGTH_RATIO ** np.arange(axis_count)}
+    if dipping:
+        if dimension != 3:
+            raise ValueError(f"--dipping needs three coordinates, and the table has {dimension}.")
+        start["angle_degrees"] = np.zeros(3)
     first = make_term(model, ({"nu": 1.0} if model == "matern" else {}) | start | held)
     terms = [first, *map(parse_term, add)]
     fixed = [f"0.{name}" if add else name for name in held]
@@ -126,14 +133,18 @@ def _first_model(
 
 
 def _sample_flags(
-    result: Fit, mean: float | None, is_lognormal: bool, named: dict[str, str | None]
+    result: Fit,
+    asked_trend: str | None,
+    mean: float | None,
+    is_lognormal: bool,
+    named: dict[str, str | None],
 ) -> list[str]:
     model = result.model
     if result.estimates.get("nugget", np.inf) < NEGLIGIBLE_NUGGET * model.deviation:  # type: ignore[operator]
         model = Sum(model.terms[:-1])
     flags = flags_of(model)
-    if len(result.trend_coefficients) > 1:
-        flags += ["--trend", "linear"]
+    if asked_trend:
+        flags += ["--trend", asked_trend]
     else:
         flags += ["--mean", f"{result.trend_coefficients[0] if mean is None else mean:.6g}"]
     flags += ["--lognormal"] * is_lognormal

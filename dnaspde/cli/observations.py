@@ -16,6 +16,8 @@ from dnaspde.core.field import Field
 from dnaspde.core.kriging.trends import TRENDS
 from dnaspde.files.tables.table import Columns, Table, read_table
 
+IMPLAUSIBLE_MEAN = 3  # standard deviations of one value, which their mean seldom lies from the true
+
 VALUE_OPTION = click.option("--value", metavar="NAME", help="The table's column of values.")
 NOISE_OPTION = click.option(
     "--noise", metavar="0.1|NAME", help="The values' error: a standard deviation, or a column."
@@ -61,7 +63,7 @@ def coordinate_names(text: str | None) -> list[str] | None:
 def read_measurements(
     flags: DataFlags, coordinates: str | None, dimension: int | None, logarithms: bool
 ) -> Table:
-    """Read the table of --observations, with one row for each place that is observed exactly."""
+    """Read the table of --observations, with one row for each place."""
     assert flags.observations
     try:
         level = None if flags.noise is None else float(flags.noise)
@@ -87,6 +89,8 @@ def conditioned(field: Field[Any], table: Table, trend: str | None) -> Field[Any
         text = re.sub(r"points\[(\d+)\]( =)?", row, str(message))
         return f"{table.path}: {text.replace(' at row ', ' in row ')}"
 
+    if trend is None:
+        _warn_of_mean(field, table)
     try:
         with warnings.catch_warnings(record=True) as caught:
             field = field.condition(
@@ -97,3 +101,15 @@ def conditioned(field: Field[Any], table: Table, trend: str | None) -> Field[Any
     for each in caught:
         warn(with_rows(each.message), each.category)
     return field
+
+
+def _warn_of_mean(field: Field[Any], table: Table) -> None:
+    """Without --mean or --trend the field falls to 0 between the data, which is seldom meant."""
+    deviation = np.sqrt(np.mean(field.prior.sigma**2 + table.noise**2))
+    distance = abs(table.values.mean() - field.prior.mean) / deviation
+    if distance > IMPLAUSIBLE_MEAN:
+        warn(
+            f"{table.path}: the values lie {distance:.3g} standard deviations from the mean that "
+            "is taken as known, and the field returns to that between them. Pass --trend constant, "
+            "or the right --mean."
+        )

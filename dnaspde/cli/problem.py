@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -26,7 +27,7 @@ from dnaspde.core.arguments import check_choice
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.reporting import note_stage
 from dnaspde.files.source import MeshSource
-from dnaspde.files.tables.table import Columns, Table, read_table
+from dnaspde.files.tables.table import Columns, MissingColumnError, Table, read_table
 from dnaspde.files.writers.layout import Layout
 from dnaspde.grid.grid import Grid
 from dnaspde.grid.padding import require_fft_memory
@@ -84,6 +85,8 @@ class Problem:
         if flags.coordinates and not self._data_flags and self.domain.kind != "points":
             raise ValueError("--coordinates is for a table of points or of observations.")
         self._table: Table | None = None
+        self._points_description: str | None = None
+        self._domain_took_coordinates = False
         self._recorded_method: str | None = None
         self._recorded_normalised = False
 
@@ -114,7 +117,10 @@ class Problem:
         if self.domain.kind == "points":
             table = self._read_points()
             self._places = table.points
-            source = MeshSource(table.path, 1 + np.arange(len(table.rows)), np.empty(0, int))
+            self._points_description = table.description
+            if comm.rank == 0:
+                table.warn_of_repeats("They get equal values. Does --coordinates need one more?")
+            source = MeshSource(table.path, table.labels, np.empty(0, int))
             layout = layout_of(table.points)
             return layout and dataclasses.replace(layout, source=source)
         if self.domain.kind == "grid":
@@ -130,7 +136,9 @@ class Problem:
         named = Columns(coordinate_names(self.flags.coordinates))
         if self._data_flags:  # the names may be those of the observations' columns alone
             with suppress(ValueError):
-                return read_table(path, named, None, has_values=False)
+                table = read_table(path, named, None, has_values=False)
+                self._domain_took_coordinates = bool(named.coordinates)
+                return table
             named = Columns()
         return read_table(path, named, None, has_values=False)
 
@@ -155,9 +163,16 @@ class Problem:
             dimension = places.shape[1]
         else:
             dimension = places.dimension if isinstance(places, Grid) else places.mesh.geometry.dim
-        coordinates = self.flags.coordinates
+        read = partial(
+            read_measurements, self._data_flags, dimension=dimension, logarithms=logarithms
+        )
         with collective_errors(self._comm):
-            self._table = read_measurements(self._data_flags, coordinates, dimension, logarithms)
+            try:
+                self._table = read(self.flags.coordinates)
+            except MissingColumnError:
+                if not self._domain_took_coordinates:
+                    raise
+                self._table = read(None)  # the names were those of the points' columns alone
         return self._table
 
     def build_field(self) -> AnyField:
@@ -196,7 +211,7 @@ class Problem:
     def summary(self, field: AnyField) -> dict[str, str]:
         """Return the lines, by their labels, that tell the user what was built."""
         lines = {
-            "domain": f"{self.domain.text}: {field.dofs}",
+            "domain": f"{self.domain.text}: {self._points_description or field.dofs}",
             "model": str(self.model),
             "method": f"{field.method}: {field.description}",
         }
@@ -204,8 +219,10 @@ class Problem:
             lines["why"] = "the run was begun with it"
         elif self.flags.method == "auto" and not isinstance(field, dnaspde.PointField):
             lines["why"] = field.reason
-        if self._table:
-            lines["data"] = f"{self._table.path}: {self._table.description}"
+        if self._table and self._data_flags:
+            trend = self._data_flags.trend
+            mean = f"an unknown {trend} trend" if trend else "the mean taken as known"
+            lines["data"] = f"{self._table.path}: {self._table.description}, with {mean}"
         return lines
 
 

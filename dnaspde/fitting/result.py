@@ -66,7 +66,10 @@ class Fit:
             lines[name.removesuffix("_degrees")] = ", ".join(entries) + verdict
         if len(self.trend_coefficients):
             terms = zip(self.trend_coefficients, ("", " x", " y", " z", " t"))
-            lines["trend"] = " ".join(f"{value:+.6g}{axis}" for value, axis in terms).lstrip("+")
+            digits = 6 if len(self.trend_coefficients) == 1 else 10  # map coordinates cancel some
+            lines["trend"] = " ".join(f"{value:+.{digits}g}{axis}" for value, axis in terms).lstrip(
+                "+"
+            )
         kind = "exact" if self.is_exact else "by Vecchia's approximation"
         restricted = "restricted, " if len(self.trend_coefficients) else ""
         lines["log L"] = f"{self.log_likelihood:.3f} ({restricted}{kind})"

@@ -9,6 +9,7 @@ from dnaspde.core.arguments import Array, warn
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
+from dnaspde.core.pointwise import Transformed
 from dnaspde.core.random.streams import STREAM_NAME
 from dnaspde.core.sampler import Sampler, fresh_seed
 from dnaspde.files.writers.atomic import check_spared
@@ -128,6 +129,12 @@ class Run:
             ValueError: The output holds samples that this run would not have drawn.
         """
         assert self.seed is not None
+        if isinstance(sampler, Transformed) and self.layout and self.layout.may_overshoot:
+            warn(
+                f"{self._request.output} holds values at equispaced points, which are not the "
+                "space's dofs. Interpolation may take them out of the transform's range, such as "
+                "below 0. Use degree 1 or 2, or the equispaced Lagrange variant."
+            )
         loop = SamplingLoop(sampler, self.layout, self._job, self.seed, component)
         trial = None if self._last_sound is None else loop.draw_one(self._last_sound)
         self._start(settings, trial)

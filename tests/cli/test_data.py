@@ -124,3 +124,31 @@ def test_bad_data_get_one_message(tmp_path, wells, arguments, message):
     assert message in done.err
     assert "outside" not in message or "row 123" in done.err
     assert [path.name for path in tmp_path.iterdir()] == ["wells.csv"]
+
+
+def test_a_mean_that_was_forgotten_gets_a_warning(tmp_path, wells):
+    line = f"krige grid:9x9 --extent 100 {MODEL} --observations wells.csv --overwrite -o k.npz"
+    assert "Pass --trend constant" in dnaspde(line, cwd=tmp_path).err
+    assert "--trend" not in dnaspde(f"{line} --lognormal --mean 3", cwd=tmp_path).err
+
+
+@pytest.mark.parametrize(("heading", "labels"), [("id", "17 9 4"), ("note", "1 3 4")])
+def test_points_keep_their_numbers_or_places(tmp_path, wells, heading, labels):
+    (tmp_path / "p.csv").write_text(f"{heading},E,N\n17,10,10\n5,,30\n9,50,50\n4,10,10\n")
+    line = f"krige p.csv --coordinates E,N {MODEL} --observations wells.csv --trend constant"
+    done = dnaspde(f"{line} --lognormal -o k.csv", cwd=tmp_path)
+    assert "rows 2, 5 at (10, 10)" in done.err
+    rows = (tmp_path / "k.csv").read_text().splitlines()[1:]
+    assert [row.split(",")[0] for row in rows] == labels.split()
+
+
+@pytest.mark.slow
+def test_a_dip_is_fitted_when_asked_for(tmp_path):
+    points = np.random.default_rng(0).random((300, 3))
+    model = package.Exponential(length=(0.6, 0.6, 0.1), angle_degrees=(0, 25, 0))
+    table = np.column_stack([points, package.PointField(points, model).sample(seed=1)])
+    np.savetxt(tmp_path / "a.txt", table, header="x y z value")
+    line = "fit a.txt --model exponential --nugget 0 --dipping --json"
+    found = json.loads(dnaspde(line, cwd=tmp_path).out)["estimates"]
+    _, _, axes = np.linalg.svd(package.Exponential(**found).anisotropy_transform(3))
+    assert np.degrees(np.arccos(abs(axes[0, 2]))) == pytest.approx(25, abs=8)

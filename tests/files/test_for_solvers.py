@@ -2,6 +2,7 @@
 
 import csv
 import os
+import warnings
 
 import dolfinx
 import gmsh
@@ -14,6 +15,7 @@ from vtkmodules.vtkIOExodus import vtkExodusIIReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
 
 from dnaspde import (
+    AccuracyWarning,
     Exponential,
     Grid,
     GridField,
@@ -24,6 +26,7 @@ from dnaspde import (
     plot,
     read_mesh,
     save,
+    transform,
 )
 from tests.meshing import WORLD, l_shape, points_of, spatial_order, whole
 from tests.programs import dnaspde
@@ -239,6 +242,26 @@ def test_points_components_and_other_spaces_are_saved(tmp_path, ending):
         save(tmp_path / f"c.{ending}", vectors)
     save(tmp_path / f"c.{ending}", vectors, component=1)
     assert np.allclose(load(tmp_path / f"c.{ending}").samples, 4)
+
+
+@pytest.mark.parallel
+def test_a_discontinuous_field_is_saved_with_both_sides_of_a_jump(folder):
+    mesh = l_shape(2)
+    layers = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+    layers.interpolate(marker)
+    space = dolfinx.fem.functionspace(mesh, ("DG", 1))
+    field = MeshField(space, Exponential(length=1, sigma=1e-9), method="vecchia", mean=layers)
+    save(folder / "a.npz", field)
+    stored = load(folder / "a.npz")
+    centres = stored.points[stored.cells].mean(axis=1)
+    assert np.allclose(stored.samples[0][stored.cells].T, centres @ (1, 10), atol=1e-7)
+
+
+def test_a_transform_that_a_file_interpolates_gets_a_warning(tmp_path):
+    with pytest.warns(AccuracyWarning, match="out of the transform's range"):
+        save(tmp_path / "a.npz", transform(marked_field(l_shape(2), ("P", 3)), np.sign))
+    with warnings.catch_warnings(action="error"):
+        save(tmp_path / "b.npz", transform(marked_field(l_shape(2), ("P", 2)), np.sign))
 
 
 @pytest.mark.parallel

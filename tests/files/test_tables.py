@@ -47,6 +47,8 @@ def test_columns_are_named_or_found(table):
     assert table("x,y,z,k\n1,2,3,4\n5,6,7,8\n").points.shape == (2, 3)
     assert table("x,y,z,k\n1,2,0,4\n5,6,0,8\n").points.shape == (2, 2)
     assert table("x,y,z,k\n1,2,3,4\n5,6,7,8\n", dimension=2).values.tolist() == [4, 8]
+    assert table("# x y k\n1 2 3\n4 5 6\n").values.tolist() == [3, 6]
+    assert table("x y k note\n1 2 3\n4 5 6 dry\n7 8 9 wet\n").values.tolist() == [3, 6, 9]
     assert table("1 2  3\n4 5 6\n").values.tolist() == [3, 6]
     assert table("x,y,z\n1,2,3\n", has_values=False).points.tolist() == [[1, 2, 3]]
     assert table("x\n1\n2.5\n", has_values=False).points.tolist() == [[1], [2.5]]
@@ -87,6 +89,9 @@ def test_repeated_places_are_named(table):
     with pytest.warns(UserWarning, match=r"rows 2, 4 at \(1, 1\).*mean"):
         found = table("x,y,k\n1,1,2\n0,5,9\n1,1,4\n").without_repeats()
     assert (found.rows.tolist(), found.values.tolist()) == ([2, 3], [3, 9])
+    with pytest.warns(UserWarning, match="repeats places"):
+        found = table("x,k,noise\n1,2,3\n1,27,4\n2,5,0\n2,9,1\n").without_repeats()
+    assert np.allclose([found.values, found.noise], [[11, 5], [2.4, 0]])
 
 
 @pytest.mark.parametrize(
@@ -104,6 +109,8 @@ def test_repeated_places_are_named(table):
         ("x,y,k\n", "no row of numbers"),
         (b"x,y,k\n1,2,3\n4,5\0,6\n", "row 3 has a zero byte"),
         (b"x,y,k\n1,2,3\n\0\0\0\0", "row 3 has a zero byte"),
+        ("x,y,depth,zn\n1,2,3,<0.5\n4,5,6,1\n7,8,9,n.d.\n", "not clear .*: depth, zn"),
+        ("x y value depth\n1 2 3 4\n5 6  8\n1 3 5 7\n", "row 3 lacks a cell"),
         (b"PK\3\4", "Save its sheet as CSV"),
     ],
 )

@@ -11,6 +11,7 @@ from dnaspde.core.arguments import Array
 
 NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eEdD][-+−]?\d+)?")
 GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # its mark may as well part the thousands
+CENSORED = re.compile(r"[<>≤≥].*|n\.?d\.?|b\.?d\.?l\.?|lo[dq]", re.IGNORECASE)
 AS_PYTHON = str.maketrans(",−dD", ".-ee")
 # What spreadsheets and programs write for no value, in lower case.
 MISSING = frozenset(
@@ -32,6 +33,11 @@ class Cell(NamedTuple):
 def is_number(text: str) -> bool:
     """Tell whether a cell looks like a number in any convention."""
     return NUMBER.fullmatch(text) is not None
+
+
+def is_measurement(text: str) -> bool:
+    """Tell whether a cell is a number, or says that one lay beyond an instrument's range."""
+    return is_number(text) or CENSORED.fullmatch(text) is not None
 
 
 def is_missing(text: str) -> bool:

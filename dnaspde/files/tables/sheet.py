@@ -2,6 +2,7 @@
 
 import csv
 import io
+import statistics
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,7 +48,28 @@ def read_sheet(path: Path) -> Sheet:
     first = next((k for k, row in enumerate(rows) if _holds_data(row, rows[k + 1 : k + 2])), None)
     if first is None:
         raise ValueError("it has no row of numbers.")
-    return Sheet(rows[:first], rows[first:], separator)
+    headers, rows = rows[:first], rows[first:]
+    if separator == " ":
+        headers = [_without_comment_mark(header, rows[0]) for header in headers]
+        _require_no_gaps(rows)
+    return Sheet(headers, rows, separator)
+
+
+def _without_comment_mark(header: Row, first_row: Row) -> Row:
+    """NumPy writes "# x y value", where the mark names no column."""
+    is_mark = header.cells[0] == "#" and _count_cells(header) > _count_cells(first_row)
+    return Row(header.number, header.cells[is_mark:])
+
+
+def _require_no_gaps(rows: list[Row]) -> None:
+    """Spaces do not show which cell of a row is empty, and those after it would shift."""
+    usual_cells = statistics.median_high(map(_count_cells, rows))
+    usual_numbers = statistics.median_high(map(_count_numbers, rows))
+    for row in rows:
+        if _count_cells(row) < usual_cells and 0 < _count_numbers(row) < usual_numbers:
+            raise ValueError(
+                f"row {row.number} lacks a cell, and spaces do not show which. Write NA there."
+            )
 
 
 def _decode(data: bytes) -> str:
@@ -75,6 +97,10 @@ def _split(text: str, separator: str) -> list[Row]:
     rows = [row for row in rows if any(row.cells)]
     # Below the header, a row that starts with # is a comment.
     return [row for row in rows if not (row.cells[0].startswith("# ") and _count_numbers(row))]
+
+
+def _count_cells(row: Row) -> int:
+    return sum(map(bool, row.cells))
 
 
 def _count_numbers(row: Row) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array, suggestion, warn
 from dnaspde.core.dofs import format_point
-from dnaspde.files.tables.numbers import Cell, is_missing, is_number, parse_cells
+from dnaspde.files.tables.numbers import Cell, is_measurement, is_missing, is_number, parse_cells
 from dnaspde.files.tables.sheet import Row, Sheet, read_sheet
 from dnaspde.files.tables.summaries import count_labelled_summaries, ends_with_sums
 
@@ -24,6 +24,10 @@ UNIT = re.compile(r"\s*[(\[].*[)\]]$|[ _]?coord(inate)?$")
 
 MISSING_CODES = (-99, -999, -9999, -99999, -999.25)
 MAX_NAMED_ROWS = 5
+
+
+class MissingColumnError(ValueError):
+    """A table has no column of a name that the user gave."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Table:
     Attributes:
         path: Its file.
         rows: The number of each in the file, from 1.
+        labels: Each one's number in a column such as "id", or else its place among the data.
         points: Shape (rows, dimension).
         values: Shape (rows,); zeros if none were asked for.
         noise: The standard deviation of each value's error.
@@ -50,6 +55,7 @@ class Table:
 
     path: Path
     rows: Array
+    labels: Array
     points: Array
     values: Array
     noise: Array
@@ -69,24 +75,42 @@ class Table:
         return replace(self, values=np.log(self.values))
 
     def without_repeats(self) -> "Table":
-        """Warn of rows at one place, and make those without noise one row with their mean."""
+        """Make the rows at one place one row with their mean, and warn of them.
+
+        The mean is weighted by the inverse squares of the noise. Exact values have all the weight.
+        """
+        places = self.warn_of_repeats("Each place gets the mean of its values.")
+        if places.max() + 1 == len(places):
+            return self
+        is_exact = self.noise == 0
+        has_exact = np.bincount(places, is_exact) > 0
+        precisions = np.where(is_exact, 1, self.noise) ** -2.0
+        weights = np.where(has_exact[places], is_exact, precisions)
+        totals = np.bincount(places, weights)
+        means = np.bincount(places, weights * self.values) / totals
+        noise = np.where(has_exact, 0, totals**-0.5)
+        kept = np.sort(np.unique(places, return_index=True)[1])
+        return replace(
+            self,
+            rows=self.rows[kept],
+            labels=self.labels[kept],
+            points=self.points[kept],
+            values=means[places[kept]],
+            noise=noise[places[kept]],
+        )
+
+    def warn_of_repeats(self, outcome: str) -> Array:
+        """Name the rows that share a place, and return a number for each row's place."""
         _, places, counts = np.unique(self.points, axis=0, return_inverse=True, return_counts=True)
         places = places.ravel()
-        if counts.max() == 1:
-            return self
         named = [
             f"{name_rows(self.rows[places == k])} at {format_point(self.points[places == k][0])}"
             for k in np.flatnonzero(counts > 1)[:MAX_NAMED_ROWS]
         ]
-        keys = np.where(self.noise == 0, places, -1 - np.arange(len(places)))
-        _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
-        means = np.bincount(groups, self.values) / np.bincount(groups)
-        kept = np.sort(firsts)
-        outcome = " Each place gets the mean of its values." if len(kept) < len(keys) else ""
-        more = "; …" if (counts > 1).sum() > len(named) else ""
-        warn(f"{self.path} repeats places: {'; '.join(named)}{more}.{outcome}", UserWarning)
-        arrays = (self.rows[kept], self.points[kept], means[groups[kept]], self.noise[kept])
-        return Table(self.path, *arrays, self.description)
+        if named:
+            more = "; …" if (counts > 1).sum() > len(named) else ""
+            warn(f"{self.path} repeats places: {'; '.join(named)}{more}. {outcome}", UserWarning)
+        return places
 
 
 def name_rows(rows: Array) -> str:
@@ -111,7 +135,8 @@ def read_table(path: Path, columns: Columns, dimension: int | None, has_values: 
         return _Reader(path, read_sheet(path), columns).table(dimension, has_values)
     except (ValueError, OSError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise ValueError(f"Cannot read {path}: {cause}") from error
+        kind = MissingColumnError if isinstance(error, MissingColumnError) else ValueError
+        raise kind(f"Cannot read {path}: {cause}") from error
 
 
 def _plain(name: str) -> str:
@@ -195,7 +220,17 @@ class _Reader:
         description = f"{len(rows)} {what} at ({', '.join(headings[: points.shape[1]])})"
         if len(rows) < len(self._rows):
             description += f"; {len(self._rows) - len(rows)} skipped"
-        return Table(self._path, rows, points, values, errors, description)
+        labels = self._labels(chosen)[np.isin([row.number for row in self._rows], rows)]
+        return Table(self._path, rows, labels, points, values, errors, description)
+
+    def _labels(self, chosen: list[int]) -> Array:
+        """The first column that gives each row a number of its own, or else their places from 1."""
+        for column, heading in enumerate(self._headings):
+            if column not in chosen and LABEL_NAME.fullmatch(_stem(heading)):
+                names = [row.cells[column] for row in self._rows]
+                if all(map(str.isdecimal, names)) and len(set(names)) == len(names):
+                    return np.array(names)
+        return 1 + np.arange(len(self._rows))
 
     def _cell(self, row: Row, column: int) -> Cell:
         return Cell(row.cells[column], row.number, self._headings[column])
@@ -210,7 +245,7 @@ class _Reader:
         if name.isdecimal() and 1 <= int(name) <= len(self._headings):
             return int(name) - 1
         hint = suggestion(name, self._headings)
-        raise ValueError(f"it has no column {name!r}, only {self._listed()}.{hint}")
+        raise MissingColumnError(f"it has no column {name!r}, only {self._listed()}.{hint}")
 
     def _found(self, names: Sequence[str]) -> int | None:
         for name in names:
@@ -236,7 +271,7 @@ class _Reader:
         else:  # the coordinates come first, and any value last
             axes = list(range(len(self._headings) - has_values))
         if not axes or len(axes) != (dimension or len(axes)):
-            wanted = f"{dimension} coordinates" if dimension else "coordinates"
+            wanted = f"{dimension} coordinates like the domain" if dimension else "coordinates"
             raise ValueError(
                 f"it needs {wanted}, in columns such as x and y, and has {self._listed()}. Name "
                 "them with --coordinates."
@@ -265,7 +300,7 @@ class _Reader:
 
     def _is_numeric(self, column: int) -> bool:
         texts = [row.cells[column] for row in self._rows if not is_missing(row.cells[column])]
-        return 2 * sum(map(is_number, texts)) > len(texts)
+        return 2 * sum(map(is_measurement, texts)) > len(texts)
 
     def _complete_rows(self, numbers: Array) -> tuple[Array, Array]:
         rows = np.array([row.number for row in self._rows])

@@ -51,6 +51,7 @@ class Layout:
         shape: A grid's number of points along each axis. None for a mesh.
         centres: The cells' centres, shape (cells, dimension), if the values belong to the cells.
         source: The file that the mesh or the points were read from, if they were.
+        may_overshoot: Whether stored values are interpolated, and may lie beyond the dofs' range.
     """
 
     points: Array
@@ -61,6 +62,7 @@ class Layout:
     shape: tuple[int, ...] | None = None
     centres: Array | None = None
     source: MeshSource | None = None
+    may_overshoot: bool = False
 
     @property
     def on_cells(self) -> bool:

@@ -5,6 +5,7 @@ Three things are kept apart here. *Nodes* define the mesh's geometry, and come f
 equispaced Lagrange points of the geometry's degree or the space's, whichever is higher.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import dolfinx
@@ -44,7 +45,8 @@ def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout | None:
 
     Collective. Its points are the mesh's nodes. If the space has a higher degree than the geometry
     there is a point for each dof: the vertices come first, then the others in the cells' order.
-    A quadrature space gives its points, cell by cell.
+    A quadrature space gives its points cell by cell, and so does a discontinuous one of degree 1
+    or more. None of those counts as a node of the file.
 
     Returns:
         The layout on rank 0, and None on the other ranks.
@@ -56,11 +58,13 @@ def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout | None:
     mesh = space.mesh
     cell = mesh.topology.cell_name()
     geometry_element = coordinate_element(mesh)
+    source = getattr(mesh, "source", None)
     if space.ufl_element().is_quadrature:
         points = _tabulate(geometry_element, interpolation_points(space)) @ tables.node_coordinates
         columns = tables.dofs.reshape(-1, 1)
         transfer = interpolation_matrix(columns, len(columns), np.ones(columns.shape))
-        return point_layout(points.reshape(len(columns), -1), transfer)
+        layout = point_layout(points.reshape(len(columns), -1), transfer)
+        return replace(layout, node_index=np.full(len(columns), -1), source=source)
     element = space.element.basix_element
     output_element = lagrange(cell, max(element.degree, geometry_element.degree))
 
@@ -69,8 +73,12 @@ def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout | None:
     nodes_in_file = getattr(mesh, "nodes_in_file", node_count)
 
     # A label for each point of each cell. Sorting the labels gives the order of the points.
-    if element.degree > geometry_element.degree:
-        labels = _label_dof_points(tables, cell, first_free_label=max(node_count, nodes_in_file))
+    first_free_label = max(node_count, nodes_in_file)
+    if element.discontinuous and element.degree > 0:
+        shape = (len(tables.dofs), output_element.dim)
+        labels = first_free_label + np.arange(np.prod(shape)).reshape(shape)
+    elif element.degree > geometry_element.degree:
+        labels = _label_dof_points(tables, cell, first_free_label)
     else:
         labels = tables.nodes
     point_labels, first_use, cell_points = np.unique(labels, return_index=True, return_inverse=True)
@@ -99,7 +107,8 @@ def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout | None:
         node_index=np.where(point_labels < nodes_in_file, point_labels, -1),
         transfer=interpolation_matrix(columns, space.dofmap.index_map.size_global, weights),
         centres=centres,
-        source=getattr(mesh, "source", None),
+        source=source,
+        may_overshoot=bool((weights < 0).any()),
     )
 
 

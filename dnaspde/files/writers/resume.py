@@ -111,14 +111,14 @@ class EarlierRun:
         if np.abs(values - stored).max() > SAMPLE_RTOL * scale:
             self._refuse(
                 f"its last sample, from dnaspde {self.meta['package_version']}, is not the one "
-                "that the seed gives now, so the random stream differs"
+                "that the seed gives now, so the field or the random stream differs"
             )
 
     def _check_options(self, old: dict[str, Any], new: dict[str, Any]) -> None:
-        if "observations" in old.keys() & new.keys() and old["observations"] != new["observations"]:
-            self._refuse("the table of --observations has changed")
-        if old != new:
-            flags = [f"--{name}" for name in old | new if old.get(name) != new.get(name)]
+        flags = [f"--{name}" for name in old | new if old.get(name) != new.get(name)]
+        if flags == ["--observations"] and "observations" in old.keys() & new.keys():
+            self._refuse("the table of --observations has changed, or --value or --noise")
+        if flags:
             self._refuse(f"its options differ in {', '.join(flags)}: they were {old}")
 
     def _points_differ(self, points: Array) -> bool:

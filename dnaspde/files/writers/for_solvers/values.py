@@ -18,7 +18,7 @@ class FileValues:
     """One value for each node of the user's file that the mesh has, or for each such cell.
 
     Attributes:
-        source: The file, or None if the mesh or grid came from none.
+        source: The file, or None if there is none, or if the values lie on neither.
         on_cells: Whether they are cells.
         rows: The place of each value in a stored sample.
         numbers: What the file calls each node or cell. Without a file they count from 0.
@@ -41,7 +41,7 @@ class FileValues:
             numbers = source.cell_numbers if source else np.arange(layout.size)
             rows = _central_simplices(numbers, layout.centres)
             return cls(source, True, rows, numbers[rows], layout.centres[rows], names)
-        if source is None or layout.node_index is None:
+        if source is None or layout.node_index is None or (layout.node_index < 0).all():
             rows = np.arange(layout.size)
             return cls(None, False, rows, rows, layout.points, names)
         rows = np.flatnonzero(layout.node_index >= 0)
@@ -53,7 +53,7 @@ class FileValues:
         if self.source is None or self.source.path.suffix.lower() not in endings:
             raise ValueError(
                 f"{output} is a copy of the mesh's own file, so the mesh must come from a file "
-                f"that ends in {' or '.join(endings)}."
+                f"that ends in {' or '.join(endings)}, and the values lie on its nodes or cells."
             )
         self.source.require_unchanged()
         return self.source
