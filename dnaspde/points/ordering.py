@@ -12,10 +12,10 @@ import scipy
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION
-from dnaspde.core.morton import keys_in_unit_cube
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, SerialComm
 from dnaspde.core.random.hashing import scrambled
+from dnaspde.core.random.morton import keys_in_unit_cube
 
 RADIUS_RATIO = 2 ** (1 / 3)  # from one level to the next
 FIRST_RADIUS = np.euler_gamma  # as a share of the longest side of the points' box

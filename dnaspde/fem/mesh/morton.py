@@ -7,9 +7,9 @@ Here points are sorted along a Morton curve.
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.morton import keys_in_unit_cube
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, owned_range
+from dnaspde.core.random.morton import keys_in_unit_cube
 from dnaspde.fem.mesh.geometry import Box
 
 SAMPLES_PER_RANK = 64  # about how many keys a rank offers as splitters; it affects only the balance
