@@ -11,7 +11,7 @@ from dnaspde.core.dofs import PADDED_DIMENSION
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm
 
-UNCHANGED_RTOL = 1e-12
+UNCHANGED_RTOL = 1e-9  # leaves room for the rounding of the dofs' coordinates
 
 
 class Varying(NamedTuple):
@@ -19,28 +19,26 @@ class Varying(NamedTuple):
 
     Attributes:
         values: Its owned values when the field was made.
-        evaluate_at_dofs: Gives them anew. Collective.
-        evaluate_at: Gives its values with a row for each of some points, which are the same on
-            all ranks, and a column for each component. Collective.
+        evaluate: Takes points that are the same on all ranks. It gives the owned values anew, and
+            an array with a row for each point and a column for each component. Collective.
     """
 
     values: Array
-    evaluate_at_dofs: Callable[[], Array]
-    evaluate_at: Callable[[Array], Array]
+    evaluate: Callable[[Array], tuple[Array, Array]]
 
     def at_points(self, comm: Comm, points: Array) -> Array | None:
         """Evaluate it at some points. Collective.
 
         Returns:
-            None if the user's function has changed since the field was made, or is not defined
-            there.
+            None if it cannot be evaluated there, or no longer gives the field's values.
         """
-        allowed = UNCHANGED_RTOL * np.abs(self.values).max(initial=0)
         try:
-            is_unchanged = np.allclose(self.evaluate_at_dofs(), self.values, rtol=0, atol=allowed)
-            return self.evaluate_at(points) if all(comm.allgather(is_unchanged)) else None
-        except ValueError:
+            at_dofs, at_points = self.evaluate(points)
+        except (ValueError, RuntimeError):
             return None
+        allowed = UNCHANGED_RTOL * np.abs(self.values).max(initial=0)
+        is_unchanged = np.allclose(at_dofs, self.values, rtol=0, atol=allowed)
+        return messages.bcast(comm, at_points) if all(comm.allgather(is_unchanged)) else None
 
     def departure(self, comm: Comm, points: Array, weights: scipy.sparse.csr_array) -> Array:
         """Return by how much it differs at some points from its interpolant. Collective.
@@ -59,6 +57,18 @@ class Varying(NamedTuple):
             return np.zeros((len(points), 1))
         interpolant = messages.allreduce(comm, weights @ self.values.reshape(-1, exact.shape[1]))
         return np.where(np.isfinite(exact), exact - interpolant, 0)
+
+
+def call_with_dofs(
+    function: Callable[[Array], Array], dof_points: Array, points: Array
+) -> tuple[Array, Array]:
+    """Evaluate a function of points for `Varying`.
+
+    One call takes both sets, so that a function which looks at all its points, as `x / x.max()`
+    does, gives either the right values or other ones at the dofs.
+    """
+    at_dofs, at_points = np.split(function(np.vstack([dof_points, points])), [len(dof_points)])
+    return at_dofs.ravel(), at_points
 
 
 def call_at(points: Array, name: str, function: object, components: int = 1) -> Array:

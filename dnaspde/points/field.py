@@ -14,7 +14,7 @@ from dnaspde.core.operators.precision import Product
 from dnaspde.core.prior import PriorField
 from dnaspde.core.sums import Summands
 from dnaspde.core.terms import Term
-from dnaspde.core.varying import Varying, call_at
+from dnaspde.core.varying import Varying, call_at, call_with_dofs
 from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, check_model
 from dnaspde.models.sums import Sum
@@ -141,12 +141,8 @@ class PointField(PriorField[Array]):
 
 def _varying(dofs: PointDofs, name: str, function: Callable[[Array], object]) -> Varying:
     at_points = partial(call_at, name=name, function=function)
-    at_dofs = partial(_values_of, dofs, name, function)
-    return Varying(at_dofs(), at_dofs, at_points)
-
-
-def _values_of(dofs: PointDofs, name: str, function: object) -> Array:
-    return dofs.unwrap(name, call_at(dofs.owned_points, name, function).ravel())
+    values = dofs.unwrap(name, at_points(dofs.owned_points).ravel())
+    return Varying(values, partial(call_with_dofs, at_points, dofs.owned_points))
 
 
 def _varying_sigma(dofs: PointDofs, model: Model) -> Varying | None:

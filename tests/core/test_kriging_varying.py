@@ -15,7 +15,7 @@ NUGGET = 0.3
 
 
 def mean(x):
-    return 40 * x[0] - 10 * x[1]
+    return 40 * x[0] ** 2 - 10 * x[1]
 
 
 def sigma(x):
@@ -74,6 +74,15 @@ def test_a_mean_that_has_changed_since_is_not_used():
     slope[0] = 100.0
     field = field.condition(POINTS, 3 * POINTS[:, 0], between_nodes="model")
     assert np.allclose(whole(field, field.mean()), 3 * points_of(field)[:, 0])
+
+
+@pytest.mark.parametrize(
+    "function", [lambda x: 10 * x[0] / x[0].max(), lambda x: 10 * (x[0] - x[0].mean() + 0.5)]
+)
+def test_a_function_that_looks_at_all_its_points_keeps_its_meaning(function):
+    field = MeshField(unit_box("triangle", 4), Exponential(length=1), mean=function)
+    field = field.condition(POINTS, 10 * POINTS[:, 0], between_nodes="model")
+    assert np.allclose(whole(field, field.mean()), 10 * points_of(field)[:, 0])
 
 
 @pytest.mark.parallel

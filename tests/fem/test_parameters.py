@@ -1,5 +1,6 @@
 """A mean or σ that is given as a function has the right values at the dofs, on any ranks."""
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import ufl
 from dnaspde import Exponential, Matern, MeshField
 from tests.meshing import lagrange, points_of, unit_box, whole
 
-MODEL = Exponential(length=0.3)
+MODEL = Exponential(length=0.6)
 
 
 def step(x):
@@ -47,3 +48,28 @@ def test_a_function_that_gives_too_few_values_is_refused(name):
     model = Matern(**{"nu": 1, "length": (0.4, 0.3), **wrong})
     with pytest.raises(ValueError, match=rf"{name} must .* to n values; .* \(3,\)"):
         MeshField(unit_box("triangle", 6), model, **options)
+
+
+@pytest.mark.parametrize("element", [("P", 1), ("DG", 0)])
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_symmetric_tensor_has_the_values_that_dolfinx_interpolates(element, size):
+    mesh = unit_box("triangle" if size == 2 else "tetrahedron", 2)
+    space = dolfinx.fem.functionspace(mesh, (*element, (size, size), True))
+    tensor = np.outer([1.0, 2, 5][:size], [1.0, 2, 5][:size])
+    expected = dolfinx.fem.Function(space)
+    expected.interpolate(lambda x: np.outer(tensor, 1 + x[0]))
+    as_ufl = dolfinx.fem.Constant(mesh, tensor) * (1 + ufl.SpatialCoordinate(mesh)[0])
+    for mean in (lambda x: np.outer(tensor, 1 + x[0]), as_ufl, expected):
+        field = MeshField(space, MODEL, method="vecchia", mean=mean)
+        assert np.allclose(field.mean().x.array, expected.x.array)
+
+
+@pytest.mark.parallel
+def test_a_quadrature_space_takes_functions_of_its_own_and_of_other_spaces():
+    mesh = unit_box("triangle", 3)
+    space = dolfinx.fem.functionspace(mesh, basix.ufl.quadrature_element("triangle", degree=2))
+    for home in (space, lagrange(mesh, 2)):
+        mean = dolfinx.fem.Function(home)
+        mean.interpolate(lambda x: x[0] * x[1])
+        points, found = mean_of(space, mean)
+        assert np.allclose(found, points.prod(axis=1))

@@ -3,6 +3,7 @@
 The user gives it as a Function or a UFL expression on the mesh, or as a function of x.
 """
 
+import math
 from functools import partial
 
 import basix
@@ -15,11 +16,14 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import format_point
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import collective_errors
-from dnaspde.core.varying import Varying, call_at
+from dnaspde.core.varying import Varying, call_at, call_with_dofs
 from dnaspde.fem.jit import compile_cached
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fenics.versions import interpolation_points
+
+# Between the dofs, a Function or an expression is a polynomial of at least this degree in a cell.
+MIN_DEGREE_IN_CELL = 2
 
 
 def evaluate(dofs: MeshDofs, name: str, parameter: object, positive: bool = False) -> Array:
@@ -56,8 +60,8 @@ def evaluate(dofs: MeshDofs, name: str, parameter: object, positive: bool = Fals
 
 def varying(dofs: MeshDofs, name: str, parameter: object, positive: bool = False) -> Varying:
     """Evaluate a parameter as `evaluate` does, and keep it for points between the dofs."""
-    at_dofs = partial(evaluate, dofs, name, parameter, positive)
-    return Varying(at_dofs(), at_dofs, partial(_evaluate_at, dofs, name, parameter))
+    values = evaluate(dofs, name, parameter, positive)
+    return Varying(values, partial(_evaluate_again, dofs, name, parameter))
 
 
 def values_at(dofs: MeshDofs, table: Array, points: Array) -> Array:
@@ -69,23 +73,41 @@ def values_at(dofs: MeshDofs, table: Array, points: Array) -> Array:
     return messages.allreduce(dofs.comm, weights @ table)
 
 
-def _evaluate_at(dofs: MeshDofs, name: str, parameter: object, points: Array) -> Array:
+def _evaluate_again(
+    dofs: MeshDofs, name: str, parameter: object, points: Array
+) -> tuple[Array, Array]:
     if isinstance(parameter, ufl.core.expr.Expr):
         within_cells = _interior_dofs(dofs)
-        own_values = _interpolate(within_cells, name, parameter)
-        return values_at(within_cells.scalar, own_values.reshape(-1, dofs.components), points)
+        table = _interpolate(within_cells, name, parameter).reshape(-1, dofs.components)
+        return evaluate(dofs, name, parameter), values_at(within_cells.scalar, table, points)
+    dof_points = exact_points(dofs) if dofs.is_continuous else dofs.owned_points
     with collective_errors(dofs.comm):
-        return call_at(points, name, parameter, dofs.components)
+        return call_with_dofs(partial(_call, dofs, name, parameter), dof_points, points)
 
 
 def _evaluate_function_of_x(dofs: MeshDofs, name: str, parameter: object) -> Array:
     if dofs.is_continuous:  # DOLFINx's points are rounded in a way that depends on the partition
         with collective_errors(dofs.comm):
-            return call_at(exact_points(dofs), name, parameter, dofs.components).ravel()
+            return _call(dofs, name, parameter, exact_points(dofs)).ravel()
+    entries = math.prod(dofs.space.value_shape)
     function = dofs.wrap(np.zeros(dofs.shape))
     with collective_errors(dofs.comm):
-        function.interpolate(lambda x: call_at(x.T, name, parameter, dofs.components).T.copy())
+        function.interpolate(lambda x: call_at(x.T, name, parameter, entries).T.copy())
     return function.x.array[: dofs.shape[0]]
+
+
+def _call(dofs: MeshDofs, name: str, parameter: object, points: Array) -> Array:
+    """A function of x at some points, with a column for each of the space's components."""
+    shape = tuple(dofs.space.value_shape)
+    values = call_at(points, name, parameter, math.prod(shape))
+    if _is_symmetric(dofs):
+        return values[:, np.ravel_multi_index(np.tril_indices(shape[0]), shape)]
+    return values
+
+
+def _is_symmetric(dofs: MeshDofs) -> bool:
+    """Whether the values are symmetric tensors, of which DOLFINx keeps the lower triangle."""
+    return dofs.components < math.prod(dofs.space.value_shape)
 
 
 def _evaluate_expression(dofs: MeshDofs, name: str, expression: ufl.core.expr.Expr) -> Array:
@@ -109,7 +131,8 @@ def _evaluate_expression(dofs: MeshDofs, name: str, expression: ufl.core.expr.Ex
 
 def _interior_dofs(dofs: MeshDofs) -> MeshDofs:
     """A space with Gauss points for its dofs, so that a jump between cells does not reach them."""
-    return _discontinuous_dofs(dofs, max(dofs.degree, 1), basix.LagrangeVariant.gl_centroid)
+    degree = max(dofs.degree, MIN_DEGREE_IN_CELL)
+    return _discontinuous_dofs(dofs, degree, basix.LagrangeVariant.gl_centroid)
 
 
 def _discontinuous_dofs(dofs: MeshDofs, degree: int, variant: basix.LagrangeVariant) -> MeshDofs:
@@ -121,6 +144,7 @@ def _discontinuous_dofs(dofs: MeshDofs, degree: int, variant: basix.LagrangeVari
         lagrange_variant=variant,
         discontinuous=True,
         shape=tuple(dofs.space.value_shape) or None,
+        symmetry=_is_symmetric(dofs) or None,
     )
     return MeshDofs(dolfinx.fem.functionspace(mesh, element))
 
@@ -132,8 +156,12 @@ def _interpolate(dofs: MeshDofs, name: str, expression: ufl.core.expr.Expr) -> A
     if not on_own_mesh or expression.ufl_shape != space.value_shape:
         raise ValueError(f"{name} must have the field's mesh and its values' shape.")
     source: dolfinx.fem.Function | dolfinx.fem.Expression
-    if isinstance(expression, dolfinx.fem.Function):
+    is_quadrature = space.ufl_element().is_quadrature
+    if isinstance(expression, dolfinx.fem.Function) and not is_quadrature:
         source = expression
+    elif isinstance(expression, dolfinx.fem.Function) and expression.ufl_element().is_quadrature:
+        with collective_errors(dofs.comm):
+            return dofs.unwrap(name, expression).copy()
     else:
         points = interpolation_points(space)
         source = compile_cached(
