@@ -8,11 +8,13 @@ TRIANGLES = np.array([[0, 1, 2], [0, 2, 3]])
 FAR_OFF = 1e6 + 0.01  # which single precision cannot hold
 
 
-def write_exodus(path, with_results=False):
+def write_exodus(path, with_results=False, has_older_layout=False):
     """The blocks are "sand" and "clay", the side set 5 is "bottom", and the numbers have gaps."""
     with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
         file.setncatts({"api_version": np.float32(5.1), "version": np.float32(5.1), "title": "a"})
-        file.setncatts({"floating_point_word_size": np.int32(8), "file_size": np.int32(1)})
+        file.setncatts(
+            {"floating_point_word_size": np.int32(8), "file_size": np.int32(not has_older_layout)}
+        )
         sizes = {"len_name": 33, "len_string": 33, "time_step": None, "num_dim": 2, "num_nodes": 4}
         sizes |= {"num_elem": 2, "num_el_blk": 2, "num_side_sets": 1, "num_side_ss1": 1}
         for block in (1, 2):
@@ -29,8 +31,12 @@ def write_exodus(path, with_results=False):
             variable[:] = values
             return variable
 
-        put("coordx", POINTS[:, 0] + FAR_OFF, "num_nodes")
-        put("coordy", POINTS[:, 1], "num_nodes")
+        x, y = POINTS[:, 0] + FAR_OFF, POINTS[:, 1]
+        if has_older_layout:
+            put("coord", [x, y], "num_dim", "num_nodes")
+        else:
+            put("coordx", x, "num_nodes")
+            put("coordy", y, "num_nodes")
         put("node_num_map", [40, 10, 30, 20], "num_nodes")
         put("elem_num_map", [8, 3], "num_elem")
         for kind, ids, names, counter in (

@@ -12,7 +12,8 @@ PACKAGE = ROOT / "dnaspde"
 LAYERS = [
     *("core/kernels", "core/parallel", "core/random", "core/operators", "core/kriging", "core"),
     *("models", "points", "grid", "fitting", "fenics"),
-    *("files/readers/libraries", "files/readers/abaqus", "files/readers", "files/tables"),
+    *("files/readers/libraries", "files/readers/abaqus", "files/readers/nastran"),
+    *("files/readers", "files/tables"),
     *("files/writers/for_solvers", "files/writers", "files"),
     *("fem/linalg", "fem/mesh", "fem/collar", "fem/spde"),
     *("fem/embedding", "fem/diagnostics", "fem"),

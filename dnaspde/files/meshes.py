@@ -126,7 +126,7 @@ def _read_domain(
     header = _MeshHeader(
         kind=block.kind,
         gdim=points.shape[1],
-        groups={**raw.node_groups, **_facet_groups(raw, block.cell)},
+        groups=_boundary_groups(raw, block.cell),
         notices=raw.notices,
         nodes_in_file=len(raw.points),
     )
@@ -152,6 +152,16 @@ def _create_mesh(
 def _corners_per_facet(cell_type: basix.CellType) -> int:
     facets = basix.topology(cell_type)[-2]
     return len(facets[0])
+
+
+def _boundary_groups(raw: RawMesh, cell: str) -> Groups:
+    """A set of nodes whose name or number a group of facets has too is called "nodes.NAME"."""
+    of_facets = _facet_groups(raw, cell)
+    of_nodes = {
+        f"nodes.{name}" if name in of_facets else name: nodes
+        for name, nodes in raw.node_groups.items()
+    }
+    return of_nodes | of_facets
 
 
 def _facet_groups(raw: RawMesh, cell: str) -> Groups:

@@ -119,3 +119,26 @@ def test_a_region_is_taken_alone(deck):
 def test_cells_that_dolfinx_must_not_see_are_refused(deck, text, cause):
     with pytest.raises(ValueError, match=cause):
         deck(text)
+
+
+def test_a_keyword_line_may_go_on_after_a_comma(deck):
+    text = NODES + CELLS.replace(", type", ",\n  type") + "*Nset, nset=S,\n generate\n1, 3, 1\n"
+    assert len(deck(text).boundary_groups["S"]) == 1
+
+
+def test_sets_of_one_name_stay_apart(deck):
+    part = f"*Part, name=P\n{SQUARES}*Nset, nset=S\n1, 2, 5\n*End Part\n"
+    assembly = "*Instance, name=I, part=P\n*End Instance\n*Nset, nset=S, instance=I\n1, 4\n"
+    groups = deck(part + assembly).boundary_groups
+    assert (len(groups["I.S"]), len(groups["S"])) == (2, 1)
+    groups = deck(SQUARES + "*Nset, nset=S\n1, 2, 5\n*Surface, name=S\n1, S4\n").boundary_groups
+    assert (len(groups["nodes.S"]), len(groups["S"])) == (2, 1)
+
+
+def test_a_union_of_surfaces_is_a_group_and_a_rigid_tool_no_domain(deck):
+    surfaces = "*Surface, name=A\n1, S1\n*Surface, name=B\n2, S2\n"
+    union = "*Surface, name=U, combine=union\nA, B\n"
+    tool = "*Node\n7, 0, 0, 1\n*Element, type=R3D3\n9, 1, 2, 7\n"
+    with pytest.warns(UserWarning, match="R3D3 were left out"):
+        mesh = deck(SQUARES + surfaces + union + tool)
+    assert (measure(mesh), len(mesh.boundary_groups["U"])) == (pytest.approx(2), 2)

@@ -173,6 +173,31 @@ def test_vtk_finds_the_values_in_a_copy_of_an_exodus_file(tmp_path, with_results
     assert reader.GetSideSetArrayName(0) == "bottom"
 
 
+def test_vtk_finds_the_values_in_a_copy_of_an_exodus_file_of_the_older_layout(tmp_path):
+    write_exodus(tmp_path / "a.e", has_older_layout=True)
+    save(tmp_path / "b.e", marked_field(read_mesh(tmp_path / "a.e")), 2, name="k")
+    reader = vtkExodusIIReader()
+    reader.SetFileName(str(tmp_path / "b.e"))
+    reader.UpdateInformation()
+    reader.SetAllArrayStatus(reader.NODAL, 1)
+    reader.Update()
+    found = reader.GetOutput().GetBlock(0).GetBlock(1).GetPointData().GetArray("k_1")
+    assert np.allclose(vtk_to_numpy(found) - FAR_OFF, [0, 11, 10], atol=1e-6)
+
+
+def test_a_deck_keeps_what_it_includes_but_for_the_samples(tmp_path):
+    (tmp_path / "nodes.inp").write_text("1, 0, 0\n2, 1, 0\n3, 0, 1\n")
+    (tmp_path / "part.inp").write_text("*Node, input=nodes.inp\n*Element, type=CPS3\n1, 1, 2, 3\n")
+    (tmp_path / "a.inp").write_text("*Include, input=part.inp\n")
+    field = marked_field(read_mesh(tmp_path / "a.inp"))
+    with pytest.raises(ValueError, match=r"The mesh is read from .*nodes\.inp"):
+        save(tmp_path / "nodes.inp", field, overwrite=True)
+    save(tmp_path / "k.inp", field)
+    (tmp_path / "a.inp").write_text("*Include, input=part.inp\n*Include, input=k.inp\n")
+    save(tmp_path / "k.inp", marked_field(read_mesh(tmp_path / "a.inp")), 2, overwrite=True)
+    assert "VARIABLE=2" in (tmp_path / "k.inp").read_text()
+
+
 def test_an_abaqus_include_has_the_decks_own_nodes(tmp_path):
     (tmp_path / "a.inp").write_text(
         "*Part, name=P\n*Node\n30, 0, 0\n20, 1, 0\n7, 9, 9\n10, 0, 1\n*Element, type=CPS3\n"

@@ -12,7 +12,7 @@ from vtkmodules import vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonCore import vtkPoints, vtkStringArray
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
-from vtkmodules.vtkFiltersSources import vtkPlaneSource, vtkRegularPolygonSource
+from vtkmodules.vtkFiltersSources import vtkCellTypeSource, vtkPlaneSource, vtkRegularPolygonSource
 
 from dnaspde import read_mesh
 from dnaspde.files.readers.libraries import process
@@ -195,19 +195,48 @@ def test_dolfins_xml_may_be_compressed(tmp_path):
     assert measure(read_mesh(tmp_path / "a.xml.gz")) == pytest.approx(1)
 
 
-def test_ugrid(tmp_path):
+@pytest.mark.parametrize("integer", [np.int32, np.int64])
+def test_ugrid(tmp_path, integer):
     with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
         for name, size in {"node": 4, "face": 2, "corner": 3}.items():
             file.createDimension(name, size)
-        attributes = {"cf_role": "mesh_topology", "topology_dimension": np.int32(2)}
+        attributes = {"cf_role": "mesh_topology", "topology_dimension": integer(2)}
         attributes |= {"node_coordinates": "x y", "face_node_connectivity": "faces"}
+        file.createVariable("canals", "i4").setncatts(attributes | {"topology_dimension": 1})
         file.createVariable("mesh", "i4").setncatts(attributes)
         file.createVariable("x", "f8", ["node"])[:] = POINTS[:, 0]
         file.createVariable("y", "f8", ["node"])[:] = POINTS[:, 1]
-        faces = file.createVariable("faces", "i4", ["face", "corner"], fill_value=-1)
+        faces = file.createVariable("faces", integer, ["face", "corner"], fill_value=-1)
         faces[:] = TRIANGLES + 1
-        faces.start_index = np.int32(1)
+        faces.start_index = integer(1)
     assert measure(read_mesh(tmp_path / "a.nc")) == pytest.approx(1)
+
+
+def lagrange_cells(cell_type, order):
+    source = vtkCellTypeSource()
+    source.SetCellType(cell_type)
+    source.SetCellOrder(order)
+    source.SetBlocksDimensions(2, 1, 1)
+    return output_of(source)
+
+
+def test_a_legacy_file_of_version_5_has_the_newer_order_of_a_hexahedron(tmp_path):
+    grid = lagrange_cells(model.VTK_LAGRANGE_HEXAHEDRON, 2)
+    path = write(vtkIOLegacy.vtkUnstructuredGridWriter(), grid, tmp_path / "a.vtk")
+    assert measure(read_mesh(path)) == pytest.approx(2)
+
+
+def test_cells_that_share_an_edge_must_share_its_middle(tmp_path):
+    middles = [[0.5, 0, 0], [1, 0.5, 0], [0.5, 0.5, 0], [0.5, 0.5, 0], [0.5, 1, 0], [0, 0.5, 0]]
+    cells = {"triangle6": [[0, 1, 2, 4, 5, 6], [0, 2, 3, 7, 8, 9]]}
+    meshio.write(tmp_path / "a.vtu", meshio.Mesh(np.vstack([POINTS, middles]), cells))
+    with pytest.raises(ValueError, match="but not the nodes between them"):
+        read_mesh(tmp_path / "a.vtu")
+
+
+def test_an_obj_face_may_count_from_the_end(tmp_path):
+    (tmp_path / "a.obj").write_text("v 9 9 9\nv 0 0 0\nv 2 0 0\nv 0 3 0\nf -3 -2 -1\n")
+    assert measure(read_mesh(tmp_path / "a.obj")) == pytest.approx(3)
 
 
 def test_cgns(tmp_path):
@@ -260,6 +289,11 @@ def own_formats(folder):
         "1,1,2,3\n*Nset, nset=N, generate\n1,3,1\n*Surface, name=S\nE, S1\n*End Part\n"
         "*Instance, name=I, part=P\n1,0,0\n0,0,0,0,0,1,90\n*End Instance\n*Nset, nset=M\nI.N\n"
     )
+    (folder / "a.bdf").write_text(
+        "BEGIN BULK\nCORD2C,5,,0.,0.,0.,0.,0.,1.,+A\n+A,1.,0.,0.\nGRID,1,5,1.,90.\nGRID,2,,1.-1\n"
+        "GRID*   3                               2.0             2.0\n*       0.\n"
+        "CTRIA3  1       1       1       2       3\nENDDATA\n"
+    )
     write_triangle_files(folder)
     return sorted(folder.iterdir())
 
@@ -300,7 +334,7 @@ def test_cut_and_garbled_files_neither_hang_nor_crash(tmp_path):
         "print(t.read_garbled_files(pathlib.Path(sys.argv[1])))"
     )
     refused = int(python("-c", code, tmp_path, cwd=ROOT, timeout=250).out.split()[-1])
-    assert 1000 < refused < 2700
+    assert 1100 < refused < 2950  # of 3,000
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "cp932"])

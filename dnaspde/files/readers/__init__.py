@@ -20,7 +20,7 @@ If one of the `libraries` reads a new format, enter its ending there and in `REA
 
 It need not pick out the domain's cells, drop repeated ones, split mixed ones or check their volume.
 
-We parse `abaqus`, `medit`, `msh`, `stl`, `tetgen` and `xdmf` ourselves. These serve them all:
+We parse `abaqus`, `medit`, `msh`, `nastran`, `stl`, `tetgen` and `xdmf` ourselves. These serve all:
 
     raw_mesh        `RawMesh` and `CellBlock`, and the joining of a mesh's pieces
     parsing         text, numbers and node numbers from a file's bytes

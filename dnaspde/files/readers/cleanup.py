@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+import basix
 import numpy as np
 
 from dnaspde.core.arguments import Array
@@ -14,6 +15,7 @@ from dnaspde.files.readers.raw_mesh import CellBlock, GroupName, RawMesh, node_h
 from dnaspde.files.readers.serendipity import add_centre_nodes
 from dnaspde.files.readers.splitting import (
     geometry_degree,
+    lagrange,
     repeats_a_corner,
     split_into_simplices,
 )
@@ -83,6 +85,7 @@ def domain_cells(raw: RawMesh, region: GroupName | None = None) -> tuple[Array, 
         )
     else:
         cells = _joined(blocks)
+    _check_shared_mid_nodes(cells, len(points))
     if dimension == gdim:
         check_no_overlap(points, cells)
     return points, cells
@@ -186,6 +189,25 @@ def _check_mid_nodes(points: Array, blocks: list[CellBlock]) -> None:
                 f"the node at {format_point(points[both[0]])} is a corner of one cell, and lies "
                 "amid the corners of another. Are the cells' nodes in the format's order?"
             )
+
+
+def _check_shared_mid_nodes(cells: CellBlock, node_count: int) -> None:
+    """DOLFINx would also do so if cells shared an edge's or a face's corners, but not its nodes."""
+    degree = geometry_degree(cells.kind)
+    if degree == 1:
+        return
+    hashes = node_hashes(node_count)[cells.corners]
+    topology = basix.topology(basix.CellType[cells.cell])
+    expected = 0
+    for entities, nodes_of_each in zip(topology, lagrange(cells.cell, degree).num_entity_dofs):
+        if nodes_of_each[0]:
+            keys = np.sort(hashes[:, entities].sum(axis=2), axis=None)
+            expected += nodes_of_each[0] * (1 + int(np.count_nonzero(np.diff(keys))))
+    if np.count_nonzero(np.bincount(cells.nodes.ravel())) > expected:
+        raise ValueError(
+            "neighbouring cells share their corners, but not the nodes between them. Merge the "
+            "nodes that coincide."
+        )
 
 
 def _without_flat_cells(

@@ -16,6 +16,14 @@ from dnaspde.files.source import TABLE_ENDINGS
 # The file name in an XDMF item such as `<DataItem …>mesh.h5:/points</DataItem>`. The limit on its
 # length keeps the search from running through long arrays that are written out in the XML.
 XDMF_DATA_FILE = re.compile(r">([^<>:]{1,1000}):")
+# By a mesh file's ending, how it names the other files that it is read from.
+NAMES_OF_PARTS = {
+    **dict.fromkeys((".xdmf", ".xmf"), XDMF_DATA_FILE),
+    **dict.fromkeys((".pvtu", ".vtm"), re.compile(r'(?:Source|file)="([^"]*)"')),
+    ".geo": re.compile(r'(?:Merge|Include)\s*"([^"]*)"'),
+    ".inp": re.compile(r'(?im)^[ \t]*\*\w.*,\s*INPUT\s*=\s*"?([^",\r\n]*)'),
+}
+OWN_INCLUDE_START = b"** model:"  # of an .inp output, which the deck is meant to include
 
 
 def link_target(path: Path) -> Path:
@@ -45,21 +53,40 @@ def check_writable(path: Path, overwrite: bool, flags: str = "--overwrite") -> N
 
 
 def check_spared(mesh: Path, *outputs: Path) -> None:
-    """Raise ValueError if an output is this input, or a file with an XDMF mesh's arrays."""
+    """Raise ValueError if an output is this input, or a file that holds a part of it."""
     what = "table" if mesh.suffix.lower() in TABLE_ENDINGS else "mesh"
-    sources = [path for path in (mesh, *_xdmf_data_files(mesh)) if os.path.exists(path)]
+    sources = [path for path in (mesh, *_parts_of(mesh)) if os.path.exists(path)]
     for output in outputs:
         if os.path.exists(output) and any(output.samefile(source) for source in sources):
             raise ValueError(f"The {what} is read from {output}. Write to another name.")
 
 
-def _xdmf_data_files(mesh: Path) -> set[Path]:
-    """Return the files that an XDMF mesh refers to. Any other mesh has none."""
-    is_xdmf = mesh.suffix.lower() in (".xdmf", ".xmf")
-    if not (is_xdmf and os.access(mesh, os.R_OK) and mesh.is_file()):
-        return set()
-    names = XDMF_DATA_FILE.findall(mesh.read_text(errors="replace"))
-    return {mesh.parent / html.unescape(name.strip()) for name in names}
+def _parts_of(mesh: Path) -> set[Path]:
+    """Return the files that a mesh file refers to, and those that they do."""
+    parts: set[Path] = set()
+    waiting = [mesh]
+    while waiting:
+        path = waiting.pop()
+        pattern = NAMES_OF_PARTS.get(path.suffix.lower())
+        names = (
+            pattern.findall(path.read_text(errors="replace")) if pattern and _opens(path) else []
+        )
+        for name in set(names):
+            for folder in (mesh.parent, path.parent):
+                part = folder / html.unescape(name.strip()).replace("\\", "/")
+                if _opens(part) and part.resolve() not in parts and not _is_own_include(part):
+                    parts.add(part.resolve())
+                    waiting.append(part)
+    return parts
+
+
+def _opens(path: Path) -> bool:
+    return os.path.isfile(path) and os.access(path, os.R_OK)
+
+
+def _is_own_include(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(OWN_INCLUDE_START)) == OWN_INCLUDE_START
 
 
 @contextmanager

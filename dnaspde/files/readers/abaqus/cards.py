@@ -12,8 +12,9 @@ from dnaspde.files.readers.parsing import decode_text, parse_numbers, read_witho
 
 MAX_INCLUDE_DEPTH = 16  # ends a file's including itself; Abaqus allows 5
 
-# A comma at its end continues a keyword line.
-KEYWORD_LINE = re.compile(r"\n[ \t]*\*((?:.*,[ \t]*\n(?=[A-Za-z][\w ]*=))*.*)")
+# A comma at its end continues a keyword line, if a parameter comes next.
+PARAMETER = r"[ \t]*(?:[A-Z][\w ]*=|(?:GENERATE|INTERNAL|UNSORTED)[ \t]*(?:[,\n]|$))"
+KEYWORD_LINE = re.compile(rf"(?i)\n[ \t]*\*((?:.*,[ \t]*\n(?={PARAMETER}))*.*)")
 COMMENT_LINE = re.compile(r"\n[ \t]*\*\*.*")
 INCLUDE_LINE = re.compile(r"(?i)\n[ \t]*\*INCLUDE\s*,\s*INPUT\s*=(.*)")
 FIELD = re.compile(r'(?:"[^"]*"|[^,])+')  # up to a comma outside quotes

@@ -12,7 +12,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.abaqus.cards import Card, read_cards
-from dnaspde.files.readers.abaqus.elements import faces_of, read_elements
+from dnaspde.files.readers.abaqus.elements import RIGID_TYPE, faces_of, read_elements
 from dnaspde.files.readers.abaqus.placement import (
     Motion,
     cartesian,
@@ -88,19 +88,27 @@ def read(path: Path) -> RawMesh:
 
     The mesh is all instances, or all parts if there are none, and what stands outside both.
     """
-    deck = _Deck()
-    for card in read_cards(path):
+    cards = list(read_cards(path))
+    types = [_element_type(card) for card in cards if card.keyword == "ELEMENT"]
+    deck = _Deck(keeps_rigid=all(map(RIGID_TYPE.match, types)))
+    for card in cards:
         deck.add(card)
     return deck.mesh()
 
 
+def _element_type(card: Card) -> str:
+    return card.parameters.get("TYPE", "").upper()
+
+
 class _Deck:
-    def __init__(self) -> None:
+    def __init__(self, keeps_rigid: bool) -> None:
+        self._keeps_rigid = keeps_rigid  # beside other elements they are tools, and not the domain
         self._parts: dict[str, Scope] = {}
         self._instances: dict[str, Scope] = {}
         self._top_level = self._scope = Scope()
         self._spellings: dict[str, str] = {}  # each name as it was first written
         self._left_out: set[str] = set()
+        self._notices: list[str] = []
 
     def add(self, card: Card) -> None:
         """Take a card in. Those that say nothing of the mesh are ignored."""
@@ -140,8 +148,8 @@ class _Deck:
 
     def _add_elements(self, card: Card) -> None:
         block = read_elements(card)
-        if block is None:
-            self._left_out.add(card.parameters["TYPE"].upper())
+        if block is None or (RIGID_TYPE.match(_element_type(card)) and not self._keeps_rigid):
+            self._left_out.add(_element_type(card))
             return
         assert block.numbers is not None
         self._scope.elements.append(block)
@@ -163,7 +171,15 @@ class _Deck:
     def _add_surface(self, card: Card, name: str) -> None:
         kind = card.parameters.get("TYPE", "ELEMENT").upper()
         lines = [line for line in card.fields() if line]
-        if kind == "NODE":
+        combination = card.parameters.get("COMBINE", "").upper()
+        if combination == "UNION":
+            parts = [word for line in lines for word in line]
+            for set_kind in ("SURFACE", "NSET"):
+                if members := self._resolve(set_kind, parts, ""):
+                    self._extend(set_kind, name, members)
+        elif combination or "CROP" in card.parameters:
+            self._notices.append(f"its surface {name} is cut from others, and gives no group.")
+        elif kind == "NODE":
             self._extend("NSET", name, self._resolve("NSET", [line[0] for line in lines], ""))
         elif kind == "ELEMENT":
             words_by_face: dict[str, list[str]] = {}
@@ -203,6 +219,7 @@ class _Deck:
         """Place the nodes, and turn the sets into groups."""
         scopes = {**(self._instances or self._parts), "": self._top_level}
         raw = concatenate_pieces([self._piece(key, scope) for key, scope in scopes.items()])
+        raw.notices += self._notices
         if self._left_out:
             raw.notices.append(
                 f"its elements of type {', '.join(sorted(self._left_out))} were left out."
@@ -225,7 +242,9 @@ class _Deck:
         raw.node_numbers = _labels(prefix, numbers)
         for (kind, name), members, is_own in self._sets_in(key, scope):
             spelling = self._spellings[name]
-            names = (spelling, prefix + spelling) if prefix and is_own else (spelling,)
+            names = [prefix + spelling] if is_own else [spelling]
+            if prefix and is_own and SetKey(kind, name) not in self._top_level.sets:
+                names.insert(0, spelling)  # which the assembly's own set of that name would take
             blocks = _elements_in(scope, members) if kind != "NSET" or members.of_elements else []
             if kind == "NSET":
                 nodes = np.concatenate([[], *(block.nodes.ravel() for block in blocks)])

@@ -30,6 +30,8 @@ ELEMENT_FAMILIES = {
 BEAM_TYPE = re.compile(r"(?:(?:B|PIPE|ELBOW)[23]|D?SAX|MG?AX)([123])")
 NON_DOMAIN_TYPE = re.compile(r"A?CIN|MASS|ROTARYI|SPRING|DASHPOT|CONN|GAP|DCOUP|JOINT|HEATCAP|D$")
 
+RIGID_TYPE = re.compile(r"R(B?[23]D|AX)")
+
 ENDS_THEN_MIDDLE = [0, 2, 1]  # a line of three nodes lists end, middle, end
 
 # The corners of the faces S1, S2, …, counted from 1 as in the manual. Those of a shell are E1, ….

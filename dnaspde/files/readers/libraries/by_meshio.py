@@ -26,8 +26,6 @@ FORMATS = {
     ".vtk": ("vtk", 0),
     ".meshb": ("medit", 1),
     ".med": ("med", 1),
-    ".bdf": ("nastran", 1),
-    ".nas": ("nastran", 1),
     ".ply": ("ply", 0),
     ".obj": ("obj", 1),
     ".off": ("off", 0),
@@ -51,6 +49,7 @@ PIXEL_TO_QUADRILATERAL = [0, 1, 3, 2]  # a pixel lists its corners row by row, n
 HEADER_BYTES = 1000
 # Files before this version list two edges of a Lagrange hexahedron the other way round.
 NEW_HEXAHEDRON_ORDER_VERSION = 2.1
+NEW_HEXAHEDRON_ORDER_LEGACY_VERSION = 5
 
 
 def read(path: Path, folder: Path) -> RawMesh:
@@ -59,24 +58,11 @@ def read(path: Path, folder: Path) -> RawMesh:
     data = gzip.decompress(path.read_bytes()) if ending == ".gz" else read_without_bom(path)
     if ending == ".vtu":
         return _read_vtu(data, folder)
-    if FORMATS[ending][0] in ("nastran", "obj", "off"):  # whose comments have any encoding
+    if FORMATS[ending][0] in ("obj", "off"):  # whose comments have any encoding
         data = re.sub(rb"[\x80-\xff]", b"?", data)
-    if FORMATS[ending][0] == "nastran":
-        data = _bulk_data(data)
     if ending == ".obj":  # meshio takes these for values at the nodes, and counts them
         data = re.sub(rb"(?m)^\s*v[tn]\s.*", b"", data)
     return _read_piece(data, ending, folder)
-
-
-def _bulk_data(data: bytes) -> bytes:
-    """A Nastran deck, or a file that one includes, between the marks that meshio looks for."""
-    if re.search(rb"(?mi)^INCLUDE\b", data):
-        raise ValueError("its INCLUDE lines are not supported. Give the file with the mesh itself.")
-    if not re.search(rb"(?m)^\s*BEGIN BULK", data):
-        return b"BEGIN BULK\n" + data + b"\nENDDATA\n"
-    if b"ENDDATA" not in data:
-        raise ValueError("it is cut short: its bulk data have no ENDDATA.")
-    return data
 
 
 def _read_vtu(data: bytes, folder: Path) -> RawMesh:
@@ -105,30 +91,29 @@ def _decode_base64_up_to_padding() -> None:
 
 def _read_piece(data: bytes, ending: str, folder: Path) -> RawMesh:
     mesh = _run_meshio(data, ending, folder)
-    if np.any(mesh.point_data.get("nastran:ref", 0)) and re.search(rb"(?m)^CORD[12]", data):
-        raise ValueError("its nodes are in local coordinate systems. Export it in the basic one.")
     first_number = FORMATS[ending][1]
     tag_arrays = (arrays for name, arrays in mesh.cell_data.items() if TAG_ARRAY_NAME.search(name))
     tags = next(tag_arrays, None)
     ends = first_number + np.cumsum([len(block) for block in mesh.cells])
     numbers = [np.arange(end - len(block), end) for block, end in zip(mesh.cells, ends)]
-    numbers = getattr(mesh, "cells_id", numbers)  # Nastran's
 
     blocks = []
     for index, block in enumerate(mesh.cells):
         if block.type in ("vertex", "empty"):
             continue
         nodes = np.asarray(block.data, np.int64)
+        if ending == ".obj" and (nodes < 0).any():  # VTK is asked next
+            raise ValueError("its faces count their nodes from the end.")
         if block.type == "pixel":
             nodes = nodes[:, PIXEL_TO_QUADRILATERAL]
         elif block.type == "VTK_LAGRANGE_HEXAHEDRON" and _has_old_hexahedron_order(data):
             nodes = _swap_last_two_edges(nodes)
         own_tags = np.ravel(tags[index]).astype(int) if tags else None
         cell = _cell_name(block.type, nodes)
-        blocks.append(CellBlock(cell, nodes, numbers=np.asarray(numbers[index]), tags=own_tags))
+        blocks.append(CellBlock(cell, nodes, numbers=numbers[index], tags=own_tags))
 
-    node_numbers = getattr(mesh, "points_id", first_number + np.arange(len(mesh.points)))
-    raw = RawMesh(np.asarray(mesh.points, float), blocks, node_numbers=np.asarray(node_numbers))
+    node_numbers = first_number + np.arange(len(mesh.points))
+    raw = RawMesh(np.asarray(mesh.points, float), blocks, node_numbers=node_numbers)
     _name_med_families(mesh, raw)
     return raw
 
@@ -173,6 +158,9 @@ def _cell_name(meshio_name: str, nodes: Array) -> str:
 
 
 def _has_old_hexahedron_order(data: bytes) -> bool:
+    legacy_version = re.match(rb"# vtk DataFile Version (\d+)", data)
+    if legacy_version:
+        return int(legacy_version[1]) < NEW_HEXAHEDRON_ORDER_LEGACY_VERSION
     version = re.search(rb"<VTKFile[^>]*\sversion=.([\d.]+)", data[:HEADER_BYTES])
     return version is None or float(version[1]) < NEW_HEXAHEDRON_ORDER_VERSION
 

@@ -3,6 +3,7 @@
 The names of the variables are those of the format's manual (Sjaardema, Schoof and Yarberry).
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -61,6 +62,7 @@ def read(path: Path, folder: Path) -> RawMesh:
 
         numbers = _numbers(file, "elem", len(file.dimensions["num_elem"]))
         side_sets = _sets(file, "ss", "elem_ss")
+        element_blocks = []
         start = 0
         for index, groups in _sets(file, "eb", "connect").items():
             connectivity = variables[f"connect{index}"]
@@ -69,6 +71,7 @@ def read(path: Path, folder: Path) -> RawMesh:
             block = _block(
                 connectivity.elem_type.upper(), connectivity[:] - 1, groups, numbers[own]
             )
+            element_blocks.append(len(raw.blocks))
             raw.blocks.append(block)
             is_shell = "SHELL" in connectivity.elem_type.upper() or (
                 block.cell == "triangle" and points.shape[1] == 3
@@ -80,9 +83,23 @@ def read(path: Path, folder: Path) -> RawMesh:
                     chosen = cells[(cells >= 0) & (cells < len(block.nodes)) & (sides == side)]
                     raw.blocks.append(face_block(block.nodes[chosen], corners, names_of_set))
 
+        _leave_ids_to_side_sets(raw, side_sets, element_blocks)
         for index, groups in _sets(file, "ns", "node_ns").items():
             raw.node_groups |= dict.fromkeys(groups, variables[f"node_ns{index}"][:] - 1)
     return raw
+
+
+def _leave_ids_to_side_sets(
+    raw: RawMesh, side_sets: dict[int, tuple[GroupName, ...]], element_blocks: list[int]
+) -> None:
+    """Blocks and side sets count apart, so a block of shells must not join the set with its id."""
+    taken = {name for names in side_sets.values() for name in names}
+    dimension = max((block.dimension for block in raw.blocks), default=0)
+    for index in element_blocks:
+        block = raw.blocks[index]
+        if block.dimension < dimension:
+            groups = tuple(name for name in block.groups if name not in taken)
+            raw.blocks[index] = replace(block, groups=groups)
 
 
 def _numbers(file: netCDF4.Dataset, kind: str, count: int) -> Array:

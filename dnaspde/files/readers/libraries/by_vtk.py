@@ -64,6 +64,11 @@ def read(path: Path, folder: Path) -> RawMesh:
         text = read_without_bom(path)
         path = folder / f"mesh{ending}"
         path.write_bytes(text)
+    elif ending == ".nc":
+        from dnaspde.files.readers.libraries.ugrid import write_plain_copy  # it needs netCDF4
+
+        write_plain_copy(path, folder / "mesh.nc")
+        path = folder / "mesh.nc"
     messages = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(messages)
     reader = _reader_for(path, ending)

@@ -14,15 +14,23 @@ def check(values: FileValues) -> None:
     if values.on_cells:
         raise ValueError("An .inp output holds values at the nodes, and these are on the cells.")
     if values.source is None or np.any(values.numbers.astype(str) == "0"):
-        raise ValueError("An .inp output needs a mesh file that numbers its nodes from 1 or more.")
+        raise ValueError(
+            "An .inp output needs values at the nodes of a file that numbers them from 1 or more."
+        )
 
 
 def write(path: Path, values: FileValues, store: Store) -> None:
     """Write 13 digits, since CalculiX reads no more than 20 characters of a number."""
-    numbers = values.numbers.tolist()
+    numbers = [_quoted(str(number)) for number in values.numbers.tolist()]
     with path.open("w", encoding="utf-8") as file:
         for name in ("model", "seed"):
             file.write(f"** {name}: {json.dumps(store.meta[name])}\n")
         for variable, (name, sample) in enumerate(values.samples(store), 1):
             file.write(f"** {name}\n*INITIAL CONDITIONS, TYPE=FIELD, VARIABLE={variable}\n")
             file.writelines(f"{number}, {value:.12e}\n" for number, value in zip(numbers, sample))
+
+
+def _quoted(label: str) -> str:
+    """Abaqus drops the blanks of an instance's name, unless it is in quotes."""
+    instance, _, number = label.rpartition(".")
+    return f'"{instance}".{number}' if " " in instance else label

@@ -47,6 +47,10 @@ def write(path: Path, values: FileValues, store: Store) -> None:
         if "elem_var_tab" in file.variables and values.on_cells:
             file["elem_var_tab"][:, earlier:] = 1  # every block has the new variables
 
+        has_older_layout = "coord" in source.variables and not getattr(source, "file_size", 0)
+        if has_older_layout and not values.on_cells and not earlier:
+            file.createVariable("vals_nod_var", "f8", ("time_step", counter, "num_nodes"))
+
         numbers = _own_numbers(source, "elem" if values.on_cells else "node")
         places = NodeNumbering(numbers).indices(values.numbers)
         for index, (name, sample) in enumerate(values.samples(store), earlier):
