@@ -1,5 +1,7 @@
 """A mean or σ that is given as a function has the right values at the dofs, on any ranks."""
 
+import warnings
+
 import basix.ufl
 import dolfinx
 import numpy as np
@@ -29,15 +31,20 @@ def test_a_function_of_x_that_jumps_along_edges_is_taken_at_the_nodes_themselves
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("degree", [1, 3])
-def test_a_function_that_jumps_between_cells_gets_their_mean(degree):
+def test_a_function_that_jumps_between_cells_is_interpolated_with_a_warning_on_ranks(degree):
     mesh = unit_box("quadrilateral", 4)
     layers = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
     layers.interpolate(step)
+    expected = dolfinx.fem.Function(lagrange(mesh, degree))
+    expected.interpolate(layers)
     y = ufl.SpatialCoordinate(mesh)[1]
-    for mean, slope in ((layers, 0), (layers + y, 1)):
-        points, found = mean_of(lagrange(mesh, degree), mean)
-        expected = np.where(np.isclose(points[:, 0], 0.5), 5.5, step(points.T))
-        assert np.allclose(found, expected + slope * points[:, 1])
+    for mean, jumps in ((layers, True), (layers + y, True), (y, False), (expected, False)):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            field = MeshField(expected.function_space, MODEL, method="vecchia", mean=mean)
+        has_warned = any("depend on the number of ranks" in str(each.message) for each in caught)
+        assert has_warned == (jumps and mesh.comm.size > 1)
+        if mean is layers:
+            assert np.array_equal(whole(field, field.mean()), whole(field, expected))
 
 
 @pytest.mark.parallel

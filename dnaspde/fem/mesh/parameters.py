@@ -1,4 +1,4 @@
-"""The values of a parameter that varies with position, the same on any partition.
+"""The values of a parameter that varies with position.
 
 The user gives it as a Function or a UFL expression on the mesh, or as a function of x.
 """
@@ -12,7 +12,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dnaspde.core.arguments import Array
+from dnaspde.core.arguments import Array, warn
 from dnaspde.core.dofs import format_point
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import collective_errors
@@ -24,12 +24,13 @@ from dnaspde.fenics.versions import interpolation_points
 
 # Between the dofs, a Function or an expression is a polynomial of at least this degree in a cell.
 MIN_DEGREE_IN_CELL = 2
+MIN_JUMP = 1e-6  # of a parameter's greatest value; less is taken for rounding
 
 
 def evaluate(dofs: MeshDofs, name: str, parameter: object, positive: bool = False) -> Array:
     """Evaluate a parameter at the owned dofs. Collective.
 
-    Where a Function or an expression jumps between cells, a dof gets the mean over its cells.
+    Where a Function or an expression jumps between cells, a dof gets the value in one of them.
 
     Args:
         dofs: Where to evaluate it.
@@ -44,7 +45,7 @@ def evaluate(dofs: MeshDofs, name: str, parameter: object, positive: bool = Fals
         ValueError: The parameter has the wrong type, mesh, shape or sign, or is not finite.
     """
     if isinstance(parameter, ufl.core.expr.Expr):
-        values = _evaluate_expression(dofs, name, parameter)
+        values = _interpolate(dofs, name, parameter)
     else:
         values = _evaluate_function_of_x(dofs, name, parameter)
 
@@ -61,6 +62,8 @@ def evaluate(dofs: MeshDofs, name: str, parameter: object, positive: bool = Fals
 def varying(dofs: MeshDofs, name: str, parameter: object, positive: bool = False) -> Varying:
     """Evaluate a parameter as `evaluate` does, and keep it for points between the dofs."""
     values = evaluate(dofs, name, parameter, positive)
+    if isinstance(parameter, ufl.core.expr.Expr) and dofs.is_continuous and dofs.comm.size > 1:
+        _warn_of_jumps(dofs, name, parameter, values)
     return Varying(values, partial(_evaluate_again, dofs, name, parameter))
 
 
@@ -110,23 +113,23 @@ def _is_symmetric(dofs: MeshDofs) -> bool:
     return dofs.components < math.prod(dofs.space.value_shape)
 
 
-def _evaluate_expression(dofs: MeshDofs, name: str, expression: ufl.core.expr.Expr) -> Array:
-    is_continuous_function = (
-        isinstance(expression, dolfinx.fem.Function)
-        and expression.ufl_element().sobolev_space == ufl.H1
-    )
-    if is_continuous_function or not dofs.is_continuous:
-        return _interpolate(dofs, name, expression)
-
-    # DOLFINx would give a dof the value in its last cell, which depends on the partition.
-    scalar = dofs.scalar
-    variant = scalar.space.element.basix_element.lagrange_variant
+def _warn_of_jumps(
+    dofs: MeshDofs, name: str, expression: ufl.core.expr.Expr, values: Array
+) -> None:
+    """DOLFINx gives a dof the value in its last cell, and the partition decides which that is."""
+    if isinstance(expression, ufl.Coefficient) and expression.ufl_element().sobolev_space == ufl.H1:
+        return
+    variant = dofs.scalar.space.element.basix_element.lagrange_variant
     broken = _discontinuous_dofs(dofs, dofs.degree, variant)
     by_cell = _interpolate(broken, name, expression).reshape(-1, dofs.components)[broken.cells]
-    places = scalar.cells.reshape(-1, 1)
-    sums = [scalar.scatter_add(places, each) for each in by_cell.reshape(-1, dofs.components).T]
-    counts = scalar.scatter_add(places, np.ones(len(places)))
-    return (np.array(sums) / counts).T.ravel()
+    shared = dofs.wrap(values).x.array.reshape(-1, dofs.components)[dofs.cells]
+    allowed = MIN_JUMP * np.abs(shared).max(initial=0)
+    if any(dofs.comm.allgather(bool((np.abs(by_cell - shared) > allowed).any()))):
+        warn(
+            f"{name} jumps between cells, and the nodes there get either side's value, so the "
+            "samples depend on the number of ranks. Give a function of x or a continuous Function, "
+            'or draw in the space ("DG", 0).'
+        )
 
 
 def _interior_dofs(dofs: MeshDofs) -> MeshDofs:
