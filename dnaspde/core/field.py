@@ -20,8 +20,10 @@ from dnaspde.core.arguments import (
 )
 from dnaspde.core.dofs import Dofs, Values, format_point
 from dnaspde.core.kriging import observations
-from dnaspde.core.kriging.between_nodes import ContinuousField, continuous_equations
+from dnaspde.core.kriging.between_nodes import continuous_equations
 from dnaspde.core.kriging.conditioning import Observations
+from dnaspde.core.kriging.global_mean import global_mean, needs_global_mean
+from dnaspde.core.kriging.sites import ContinuousField
 from dnaspde.core.kriging.trends import TRENDS, trend_functions
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import TransferMatrix
@@ -88,6 +90,8 @@ class Field(Sampler[Values]):
         terms: The models whose sum the field should follow.
         component_covariance: That of a vector field's components, over σ².
     """
+
+    _follows_model = True  # False where another covariance was asked for, such as a periodic one
 
     def __init__(
         self,
@@ -375,9 +379,10 @@ class Field(Sampler[Values]):
     ) -> Self:
         """Condition the field on point observations (kriging, by Matheron's rule).
 
-        The kriging uses the sampler's own covariance H Hᵀ. It takes about two samples for each
-        observed value, and a dense matrix with a row for each. Collective: every rank passes all
-        observations.
+        The kriging uses the sampler's own covariance H Hᵀ; only the mean of a rough model that is
+        no Matérn comes from the model itself, if `between_nodes` is "model". It takes about two
+        samples for each observed value, and a dense matrix with a row for each. Collective: every
+        rank passes all observations.
 
         Args:
             points: Locations, shape (m, gdim). They need not be dofs.
@@ -408,6 +413,8 @@ class Field(Sampler[Values]):
         Warns:
             AccuracyWarning: An observation is over 20 standard deviations from what the model and
                 the observations before it predict, or all are far from a `PointField`'s points.
+                Or a term such as `Spherical` needs the model's covariance between all
+                observations, and there is none.
         """
         with collective_errors(self.comm):
             self.dofs.require_unmoved()
@@ -449,6 +456,10 @@ class Field(Sampler[Values]):
         kriging = Observations(self.comm, base.operator, mean, min_sigma, equations, functions)
         field = base.with_source(self.source, kriging.condition)
         field._mean = kriging.mean
+        uses_neighbours = between_nodes == "model" and not placement.on_node.all()
+        if uses_neighbours and self._follows_model and needs_global_mean(self.terms):
+            exact_mean = global_mean(base._continuous(), mean, equations, placement, functions)
+            field._mean = kriging.mean if exact_mean is None else exact_mean
         first_mean = earlier.earlier_mean if earlier else self._mean
         field._conditioning = _Conditioning(
             data, step_count, between_nodes, asked, trend, first_mean
@@ -477,10 +488,12 @@ class Field(Sampler[Values]):
     ) -> observations.Equations:
         if between_nodes == "interpolate":
             return observations.interpolated(self.dofs, data, placement)
-        field = ContinuousField(
+        return continuous_equations(self._continuous(), data, placement)
+
+    def _continuous(self) -> ContinuousField:
+        return ContinuousField(
             self.dofs, self.operator, self.terms, self.prior.varying_mean, self.component_covariance
         )
-        return continuous_equations(field, data, placement)
 
     def _unconditioned(self) -> Self:
         if self._conditioning is None:

@@ -214,6 +214,8 @@ class ReducedField(PriorField[Values]):
         method: Likewise.
     """
 
+    _follows_model = False
+
     def __init__(self, whole: PriorField[Values], pairs: Eigenpairs) -> None:
         operator = Expansion(whole.comm, np.sqrt(pairs.eigenvalues), pairs.modes)
         super().__init__(whole.dofs, operator, whole._mean, whole.prior.sigma, whole.terms)

@@ -8,6 +8,9 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.varying import Varying
 
+SMOOTH_GROWTH = 2.5  # of the semivariogram as a short distance doubles; an exponential's is 2
+SHORT_DISTANCES = np.array([1e-3, 2e-3])  # in lengths
+
 
 class ReferenceModel(Protocol):
     """What is used of a covariance model, which this folder must not import."""
@@ -31,6 +34,7 @@ class Term(NamedTuple):
         goes_around: Whether distance is measured within the domain, and not in a straight line.
         is_nugget: Whether its values at any two points are independent.
         sigma: If its `sigma` varies, that factor of the standard deviation.
+        screens: Whether kriging needs only the values near a point.
     """
 
     model: ReferenceModel
@@ -39,6 +43,13 @@ class Term(NamedTuple):
     goes_around: bool = False
     is_nugget: bool = False
     sigma: Varying | None = None
+    screens: bool = True
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether its semivariogram starts clearly flatter than a straight line."""
+        near, far = self.model.semivariogram(SHORT_DISTANCES)
+        return bool(far > SMOOTH_GROWTH * near)
 
 
 def total_variance(terms: Sequence[Term]) -> float:

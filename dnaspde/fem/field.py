@@ -208,7 +208,14 @@ class MeshField(PriorField[dolfinx.fem.Function]):
         self._plan_sampler(method, normalise)
         metrics = None if config.is_stationary else config.metrics_at
         goes_around = self.plan.solves_on_mesh
-        term = Term(model, config.anisotropy_transform, metrics, goes_around, sigma=varying_sigma)
+        term = Term(
+            model,
+            config.anisotropy_transform,
+            metrics,
+            goes_around,
+            sigma=varying_sigma,
+            screens=model.screens,
+        )
         super().__init__(dofs, self.plan.source, mean, sigma, [term])
         for transfer in self.plan.transfers:
             self._pass_through(transfer)

@@ -151,6 +151,7 @@ class GridField(PriorField[Array]):
 
         self.grid = grid
         self.model = model
+        self._follows_model = method != "periodic" and not truncate
         if isinstance(model, Sum | Nugget):
             options = {"method": method, "extension": extension, "truncate": truncate}
             self._build_sum(mean, options)
@@ -173,7 +174,7 @@ class GridField(PriorField[Array]):
             self._build_with_shortest_periods()
         else:
             self._build_on_extended_box(extension)
-        terms = [Term(model, model.anisotropy_transform(grid.dimension))]
+        terms = [Term(model, model.anisotropy_transform(grid.dimension), screens=model.screens)]
         super().__init__(GridDofs(grid), self._prior_operator, mean, model.deviation, terms)
 
     def _build_sum(self, mean: ArrayLike, options: dict[str, Any]) -> None:

@@ -86,6 +86,10 @@ class Matern(Model):
         power = self.nu + dimension / 2
         return peak * np.exp(-power * np.log1p(k**2 / (2 * self.nu)))
 
+    @property
+    def screens(self) -> bool:
+        return True
+
     @cached_property
     def mixture(self) -> Mixture:
         """ρ as a sum of Gaussians.

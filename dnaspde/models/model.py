@@ -168,6 +168,11 @@ class Model(Summable, ABC):
         return None
 
     @property
+    def screens(self) -> bool:
+        """Whether kriging is known to need only the values near a point (Stein 2002)."""
+        return False
+
+    @property
     def is_stationary(self) -> bool:
         """Whether the lengths and their axes are the same everywhere. `sigma` may still vary."""
         entries = (*entries_of(self.length), *entries_of(self.angle_degrees), self.direction)

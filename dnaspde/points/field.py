@@ -89,7 +89,7 @@ class PointField(PriorField[Array]):
         sigma = model.deviation * (varying_sigma.values if varying_sigma else 1.0)
         self._vecchia = approximate(dofs.comm, self.points, self._transform, model, self.tol)
         self.description = self._vecchia.description
-        terms = [Term(model, self._transform, sigma=varying_sigma)]
+        terms = [Term(model, self._transform, sigma=varying_sigma, screens=model.screens)]
         super().__init__(dofs, self._vecchia.operator, prior_mean, sigma, terms)
         if varying_sigma:
             self._pass_through(DiagonalMatrix(varying_sigma.values))

@@ -11,28 +11,24 @@ ordinary noisy observation of the field.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import TIE_BREAK_DIRECTION, Dofs
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION
 from dnaspde.core.kriging.observations import Data, Equations, Placement, interpolated
-from dnaspde.core.operators.base import LinearOperator, in_batches
+from dnaspde.core.kriging.sites import ContinuousField, Sites
+from dnaspde.core.operators.base import in_batches
 from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import Comm, block_range, collective_errors, owned_range
+from dnaspde.core.parallel.collectives import block_range, collective_errors, owned_range
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.core.terms import Term, in_lengths, leading_term
-from dnaspde.core.varying import Varying
 
 # These are empirical choices, and each enters a conditioned field's samples.
 NEAR_DOFS = (8, 32, 72, 96)  # by the dimension
 SMOOTH_DOFS_FACTOR = 3  # a smooth field's values screen each other less, so it needs more
-SMOOTH_GROWTH = 2.5  # of the semivariogram as a short distance doubles; an exponential's is 2
-SHORT_DISTANCES = np.array([1e-3, 2e-3])  # in lengths
 NEAR_OBSERVATIONS = 64
 OBSERVATION_REACH = 2  # times the distance of the furthest of those dofs, which screen the rest
 DOF_NUGGET = 1e-5  # over σ²; keeps a smooth model from trusting the sampler's last digits
@@ -41,39 +37,6 @@ MIN_CORRELATION_SHARE = 0.4  # of the model's; a neighbour with less lies behind
 
 TIE_BREAK = 1e-7  # of the domain's size, by which a search is moved so that no distances tie
 PLACE_DECIMALS = 11  # dofs whose positions, over the domain's size, agree this far share a point
-
-
-class Sites(NamedTuple):
-    """Dofs or observations, with the model there. Each array has a row for each.
-
-    Attributes:
-        points: Their coordinates.
-        sigma: Each term's standard deviation, before any `components`; shape (sites, terms).
-    """
-
-    points: Array
-    sigma: Array
-
-    def take(self, rows: Array) -> Sites:
-        return Sites(*(each[rows] for each in self))
-
-
-class ContinuousField(NamedTuple):
-    """What is needed of a field, before any conditioning.
-
-    Attributes:
-        dofs: Where its values lie.
-        operator: H.
-        terms: Its model.
-        mean: Its mean, if that was given as a function.
-        component_covariance: That of its components, over σ².
-    """
-
-    dofs: Dofs[Any]
-    operator: LinearOperator
-    terms: Sequence[Term]
-    mean: Varying | None
-    component_covariance: Array
 
 
 def continuous_equations(field: ContinuousField, data: Data, placement: Placement) -> Equations:
@@ -293,8 +256,7 @@ def _find_dofs(
     dofs = field.dofs
     comm = dofs.comm
     transform = leading_term(field.terms).transform
-    near_gamma, far_gamma = leading_term(field.terms).model.semivariogram(SHORT_DISTANCES)
-    is_smooth = far_gamma > SMOOTH_GROWTH * near_gamma
+    is_smooth = leading_term(field.terms).is_smooth
     count = NEAR_DOFS[len(transform) - 1] * (SMOOTH_DOFS_FACTOR if is_smooth else 1)
     shift = TIE_BREAK * dofs.diameter * TIE_BREAK_DIRECTION[: dofs.dimension]
     queries = (points + shift) @ transform.T
@@ -313,32 +275,8 @@ def _find_dofs(
     offered = candidates[np.unique(near[(distances <= bound[:, np.newaxis]) & (near >= 0)])]
 
     owned_count = field.operator.size // dofs.components
-    sigma = np.column_stack([_deviation_at_dofs(term, offered) for term in field.terms])
-    own = (owned_range(comm, owned_count).start + offered, dofs.points_of(offered), sigma)
+    own = (owned_range(comm, owned_count).start + offered, *field.sites_of_dofs(offered))
     indices, *columns = map(np.concatenate, zip(*messages.allgather(comm, own)))
     dof_sites = Sites(*columns)
-    deviations = [_deviation_between(comm, term, points, weights) for term in field.terms]
-    sites = Sites(points, np.column_stack(deviations))
+    sites = field.sites_at(points, weights, on_node=np.zeros(len(points), bool))
     return nearest(dof_sites.points)[1], indices, dof_sites, sites
-
-
-def _deviation_at_dofs(term: Term, indices: Array) -> Array:
-    factors = term.sigma.values[indices] if term.sigma else np.ones(len(indices))
-    return math.sqrt(term.model.variance) * factors
-
-
-def _deviation_between(
-    comm: Comm, term: Term, points: Array, weights: scipy.sparse.csr_array
-) -> Array:
-    """The term's standard deviation at points, to which `weights` interpolate. Collective."""
-    factors = np.ones(len(points))
-    if term.sigma:
-        # Higher degrees have negative weights, which could make it negative.
-        table = np.column_stack([term.sigma.values, np.ones(len(term.sigma.values))])
-        sums, totals = messages.allreduce(comm, abs(weights) @ table).T
-        factors = sums / totals
-        exact = term.sigma.at_points(comm, points)
-        if exact is not None:
-            is_valid = np.isfinite(exact[:, 0]) & (exact[:, 0] > 0)
-            factors[is_valid] = exact[is_valid, 0]
-    return math.sqrt(term.model.variance) * factors

@@ -95,8 +95,7 @@ class Observations:
             require_memory(needed, f"{count} observations", "Use fewer.")
 
         covariance, cross_covariance = self._covariances(equations, keeps_gain)
-        misfit = data.values - messages.allreduce(comm, equations.interpolation @ mean)
-        misfit = equations.on_data @ (misfit - equations.mean_offset)
+        misfit = equations.on_data @ equations.misfit(comm, mean)
         kept = _independent_observations(covariance, misfit, equations, sigma)
         if len(kept) < count:
             covariance = covariance[np.ix_(kept, kept)]

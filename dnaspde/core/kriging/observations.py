@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from dnaspde.core.arguments import Array, check_finite_array, check_int, warn
 from dnaspde.core.dofs import Dofs, Values, format_point
 from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import collective_errors
+from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.terms import Term
 
 ON_NODE = 1e-9  # of the domain's size: an observation that is nearer a dof lies on it
@@ -67,6 +67,11 @@ class Equations(NamedTuple):
     noise: Array
     interpolation: scipy.sparse.csr_array
     mean_offset: float | Array = 0.0
+
+    def misfit(self, comm: Comm, mean: Array) -> Array:
+        """Return y - M, given the owned part of m. Collective."""
+        interpolant = messages.allreduce(comm, self.interpolation @ mean)
+        return self.data.values - interpolant - self.mean_offset
 
 
 class Placement(NamedTuple):

@@ -1,0 +1,112 @@
+"""The kriging mean from all observations at once, for models whose near values do not screen.
+
+`between_nodes` ties each observation to its neighbours alone. Under a spherical model it also
+depends on values a whole range away. Leaving those out hardly changes the covariance, but it moves
+the mean by a tenth of σ and more. So the mean is taken from the model's own kriging system,
+
+    m + F β + C_uy (C_yy + E)⁻¹ (y - M - X β),
+
+where β is the trend's generalised least-squares estimate (Chilès and Delfiner 2012, section 3.4).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from dnaspde.core.arguments import Array, warn
+from dnaspde.core.kriging.conditioning import REDUNDANT_VARIANCE, Trend
+from dnaspde.core.kriging.observations import ON_NODE, Data, Equations, Placement
+from dnaspde.core.kriging.sites import ContinuousField, Sites
+from dnaspde.core.operators.base import in_batches
+from dnaspde.core.terms import Term
+
+BLOCK_ENTRIES = 2**16  # of a covariance matrix that are computed together, within the cache
+
+
+def needs_global_mean(terms: Sequence[Term]) -> bool:
+    """Tell whether some rough term may not screen. A smooth one's system is ill-conditioned."""
+    return any(not term.screens and not term.is_smooth for term in terms)
+
+
+def global_mean(
+    field: ContinuousField,
+    prior_mean: Array,
+    equations: Equations,
+    placement: Placement,
+    trend: Trend | None,
+) -> Array | None:
+    """Krige the owned values from all observations. Collective.
+
+    Returns:
+        None, with a warning, if the model gives no covariance at the observations.
+    """
+    if any(term.metrics or term.goes_around for term in field.terms):
+        warn(
+            "One term of the model is solved on the mesh, and another needs all observations at "
+            "once, so the kriging mean may be off by a few tenths of that term's sigma. Use "
+            'Matérn terms alone, or method="vecchia" if no length varies.'
+        )
+        return None
+
+    data = equations.data
+    observed = field.sites_at(data.points, placement.weights, placement.on_node)
+    misfit = equations.misfit(field.dofs.comm, prior_mean)
+    factor = _factorise(field, observed, data)
+    if any(field.dofs.comm.allgather(factor is None)):
+        warn(
+            "The model is not positive definite at the observations, so the kriging mean may be "
+            "off. Give them some noise, or check the model."
+        )
+        return None
+
+    mean = prior_mean.copy()
+    innovations = scipy.linalg.solve_triangular(factor, misfit, lower=True)
+    if trend is not None:
+        design = scipy.linalg.solve_triangular(factor, trend.at_data, lower=True)
+        coefficients = np.linalg.lstsq(design, innovations, rcond=None)[0]
+        innovations -= design @ coefficients
+        mean += trend.at_values @ coefficients
+    weights = scipy.linalg.solve_triangular(factor, innovations, lower=True, trans="T")
+
+    by_component = weights[:, np.newaxis] * field.component_covariance[data.components]
+    by_dof = mean.reshape(-1, field.dofs.components)
+    for block in in_batches(range(len(by_dof)), _block_rows(observed)):
+        dofs = field.sites_of_dofs(np.array(block))
+        by_dof[block] += _covariance(field, dofs, observed) @ by_component
+    return mean
+
+
+def _factorise(field: ContinuousField, observed: Sites, data: Data) -> Array | None:
+    """The lower Cholesky factor of C_yy + E, or None if there is none."""
+    count = len(data.values)
+    covariance = np.empty((count, count))
+    for block in in_batches(range(count), _block_rows(observed)):
+        coupling = field.component_covariance[np.ix_(data.components[block], data.components)]
+        covariance[block] = coupling * _covariance(field, observed.take(np.array(block)), observed)
+    variances = covariance.diagonal()
+    scales = np.where(variances > 0, variances, 1.0)  # a component may have no variance
+    covariance[np.diag_indices(count)] += data.noise**2 + REDUNDANT_VARIANCE * scales
+    try:
+        # The transpose is the same matrix, in the order that LAPACK can overwrite.
+        return scipy.linalg.cholesky(covariance.T, lower=True, overwrite_a=True)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _covariance(field: ContinuousField, rows: Sites, columns: Sites) -> Array:
+    """The model's between two sets of sites, before any `components`."""
+    covariance = np.zeros((len(rows.points), len(columns.points)))
+    for term, row_sigma, column_sigma in zip(field.terms, rows.sigma.T, columns.sigma.T):
+        scaled = (sites.points @ term.transform.T for sites in (rows, columns))
+        distances = scipy.spatial.distance.cdist(*scaled)
+        if term.is_nugget:  # an observation on a dof shares its nugget, despite rounding
+            distances[distances <= ON_NODE * field.dofs.diameter] = 0
+        covariance += np.outer(row_sigma, column_sigma) * term.model.correlation(distances)
+    return covariance
+
+
+def _block_rows(columns: Sites) -> int:
+    return max(1, BLOCK_ENTRIES // len(columns.points))
