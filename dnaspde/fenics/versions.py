@@ -18,13 +18,18 @@ OLDEST = (0, 9)
 NEWEST = (0, 11)
 VERSION = tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2]))
 
+# No bound on a facet's cells. That is None from 0.11 on, while 0.10 takes only a number.
+ANY_NUMBER_OF_CELLS = None if VERSION >= (0, 11) else np.iinfo(np.int32).max
+
 
 def create_mesh(
     comm: MPI.Comm, cells: Array, element: ufl.Mesh, points: Array, may_branch: bool = False
 ) -> dolfinx.mesh.Mesh:
     """Distribute cells and points. With `may_branch`, a facet may have more than two cells."""
     create: Any = dolfinx.mesh.create_mesh
-    options = {"max_facet_to_cell_links": None} if may_branch and VERSION >= (0, 10) else {}
+    options = {}
+    if may_branch and VERSION >= (0, 10):
+        options["max_facet_to_cell_links"] = ANY_NUMBER_OF_CELLS
     return create(comm, cells, e=element, x=points, **options)
 
 

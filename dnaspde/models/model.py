@@ -169,7 +169,7 @@ class Model(Summable, ABC):
 
     @property
     def screens(self) -> bool:
-        """Whether kriging is known to need only the values near a point (Stein 2002)."""
+        """Whether kriging is known to need only the values near a point."""
         return False
 
     @property

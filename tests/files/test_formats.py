@@ -151,6 +151,24 @@ def test_dolfinxs_xdmf_is_read_with_its_facet_tags(folder):
     assert WORLD.allreduce(len(found.boundary_groups[7])) == 4
 
 
+@pytest.mark.parallel
+def test_three_plates_that_meet_in_an_edge_stay_joined(folder):
+    n = 6
+    plate = unit_box("triangle", n, SELF)
+    along, across = plate.geometry.x[:, :2].T
+    directions = [(1, 0), (0, 1), (-1, 0)]
+    copies = np.vstack([np.column_stack([along, np.outer(across, each)]) for each in directions])
+    points, merged = np.unique(copies.round(12) + 0.0, axis=0, return_inverse=True)
+    cells = np.vstack([merged.ravel()[cell_nodes(plate) + k * len(along)] for k in range(3)])
+    if WORLD.rank == 0:
+        meshio.write_points_cells(folder / "tee.vtu", points, [("triangle", cells)])
+    WORLD.barrier()
+
+    mesh = read_mesh(folder / "tee.vtu")
+    assert mesh.topology.index_map(0).size_global == (n + 1) * (3 * n + 1)
+    assert measure(mesh) == pytest.approx(3)
+
+
 def test_a_vtu_in_pieces_is_one_mesh(tmp_path):
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
     from vtkmodules.vtkFiltersSources import vtkSphereSource

@@ -6,7 +6,7 @@ the mean by a tenth of σ and more. So the mean is taken from the model's own kr
 
     m + F β + C_uy (C_yy + E)⁻¹ (y - M - X β),
 
-where β is the trend's generalised least-squares estimate (Chilès and Delfiner 2012, section 3.4).
+where β is the trend's generalised least-squares estimate (Chilès and Delfiner 2012).
 """
 
 from __future__ import annotations
