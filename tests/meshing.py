@@ -16,6 +16,8 @@ DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3
 
 def unit_box(cell, n, comm=WORLD):
     kind = dolfinx.mesh.CellType[cell]
+    if cell == "interval" and n == 1:  # which ParMETIS, the default in some builds, cannot take
+        return from_arrays(np.array([[0.0], [1.0]]), np.array([[0, 1]]), cell, comm)
     if cell == "interval":
         return dolfinx.mesh.create_unit_interval(comm, n)
     if DIMENSIONS[cell] == 2:

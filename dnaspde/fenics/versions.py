@@ -30,7 +30,22 @@ def create_mesh(
     options = {}
     if may_branch and VERSION >= (0, 10):
         options["max_facet_to_cell_links"] = ANY_NUMBER_OF_CELLS
-    return create(comm, cells, e=element, x=points, **options)
+    partitioner = _scotch_partitioner() if comm.size > 1 else None
+    return create(comm, cells, e=element, x=points, partitioner=partitioner, **options)
+
+
+def _scotch_partitioner() -> object:
+    """PT-SCOTCH's, or None for DOLFINx's default if the build has no PT-SCOTCH.
+
+    The default is ParMETIS where there is one. If no two cells share a facet, that fails on one
+    rank and leaves the others waiting.
+    """
+    scotch = getattr(dolfinx.graph, "partitioner_scotch", None)
+    if scotch is None:
+        return None
+    create: Any = dolfinx.mesh.create_cell_partitioner
+    cells_per_facet = (2,) if VERSION >= (0, 11) else ()  # as in the default
+    return create(scotch(), dolfinx.mesh.GhostMode.none, *cells_per_facet)
 
 
 def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:

@@ -169,6 +169,17 @@ def test_three_plates_that_meet_in_an_edge_stay_joined(folder):
     assert measure(mesh) == pytest.approx(3)
 
 
+@pytest.mark.parallel
+def test_cells_that_share_no_facet_are_distributed(folder):
+    points = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0), (-1, 0, 0), (0, -1, 0)], float)
+    if WORLD.rank == 0:
+        meshio.write_points_cells(
+            folder / "bow.vtu", points, [("triangle", [(0, 1, 2), (0, 3, 4)])]
+        )
+    WORLD.barrier()
+    assert measure(read_mesh(folder / "bow.vtu")) == pytest.approx(1)
+
+
 def test_a_vtu_in_pieces_is_one_mesh(tmp_path):
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
     from vtkmodules.vtkFiltersSources import vtkSphereSource
