@@ -7,16 +7,13 @@ import meshio
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
-from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
-from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from dnaspde import Matern, MeshField, load, read_mesh
 from dnaspde.cli.commands import commands
 from dnaspde.fenics.versions import cell_nodes
 from tests.meshing import measure
 from tests.programs import MESHES
+from tests.vtk_reading import through_vtk
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RELEASED = Path(__file__).parent / "released"
@@ -29,25 +26,6 @@ def sample(domain, path, *flags):
         commands, list(map(str, line)), catch_exceptions=False, standalone_mode=False
     )
     return load(path)
-
-
-def through_vtk(path, index):
-    if path.suffix == ".vtu":
-        reader, name = vtkXMLUnstructuredGridReader(), f"{NAME}_{index}"
-    else:
-        reader, name = vtkXdmfReader(), NAME
-    reader.SetFileName(str(path))
-    reader.UpdateInformation()
-    reader.UpdateTimeStep(index)
-    data = reader.GetOutputDataObject(0)
-    data = data.GetBlock(0) if hasattr(data, "GetBlock") else data
-    sizes = vtkCellSizeFilter()
-    sizes.SetInputData(data)
-    sizes.Update()
-    found = sizes.GetOutput().GetCellData()
-    total = sum(abs(vtk_to_numpy(found.GetArray(k))).sum() for k in ("Length", "Area", "Volume"))
-    values = data.GetPointData().GetArray(name) or data.GetCellData().GetArray(name)
-    return vtk_to_numpy(data.GetPoints().GetData()), vtk_to_numpy(values), total
 
 
 @pytest.mark.parametrize("ending", ["xdmf", "vtu"])
@@ -88,7 +66,7 @@ def test_vtk_sees_what_load_gives(tmp_path, domain, flags, ending):
     for name in ("points", "samples", "nodes", "cells", "node_index"):
         assert np.array_equal(stored[name], twin[name])
     assert stored.meta == twin.meta
-    points, values, total = through_vtk(path, 2)
+    points, values, total = through_vtk(path, NAME, 2)
     assert np.array_equal(points[:, : stored.meta["dimension"]], stored.nodes)
     assert np.array_equal(values, stored.samples[2])
     assert [total, measure(read_mesh(path))] == pytest.approx([1, 1])
@@ -99,7 +77,7 @@ def test_vtk_sees_what_load_gives(tmp_path, domain, flags, ending):
 def test_a_large_grid_needs_no_list_of_cells(tmp_path, monkeypatch, domain, ending):
     monkeypatch.setattr("dnaspde.files.writers.layout.MAX_LISTED_POINTS", 0)
     stored = sample(domain, tmp_path / f"a.{ending}", "--name", NAME)
-    points, values, total = through_vtk(tmp_path / f"a.{ending}", 1)
+    points, values, total = through_vtk(tmp_path / f"a.{ending}", NAME, 1)
     assert np.array_equal(points[:, : stored.meta["dimension"]], stored.points)
     assert np.array_equal(values, stored.samples[1])
     assert total == pytest.approx(1)
