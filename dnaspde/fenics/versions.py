@@ -25,13 +25,31 @@ ANY_NUMBER_OF_CELLS = None if VERSION >= (0, 11) else np.iinfo(np.int32).max
 def create_mesh(
     comm: MPI.Comm, cells: Array, element: ufl.Mesh, points: Array, may_branch: bool = False
 ) -> dolfinx.mesh.Mesh:
-    """Distribute cells and points. With `may_branch`, a facet may have more than two cells."""
+    """Distribute cells and points. Collective.
+
+    With `may_branch`, a facet may have more than two cells, and the first rank must pass them all.
+    """
     create: Any = dolfinx.mesh.create_mesh
     options = {}
     if may_branch and VERSION >= (0, 10):
         options["max_facet_to_cell_links"] = ANY_NUMBER_OF_CELLS
     partitioner = _scotch_partitioner() if comm.size > 1 else None
-    return create(comm, cells, e=element, x=points, partitioner=partitioner, **options)
+    mesh = create(comm, cells, e=element, x=points, partitioner=partitioner, **options)
+    if may_branch and VERSION < (0, 10) and _is_torn(mesh, cells):
+
+        def all_to_first_rank(*_: object) -> object:
+            return dolfinx.graph.adjacencylist(np.zeros((len(cells), 1), np.int32))
+
+        element = ufl.Mesh(element.ufl_coordinate_element())  # the first belongs to the torn mesh
+        mesh = create(comm, cells, e=element, x=points, partitioner=all_to_first_rank)
+    return mesh
+
+
+def _is_torn(mesh: dolfinx.mesh.Mesh, cells: Array) -> bool:
+    """Tell whether 0.9 gave several ranks a vertex of their own where the mesh branches."""
+    corner_count = len(basix.geometry(mesh.basix_cell()))
+    vertex_count = mesh.comm.bcast(len(np.unique(cells[:, :corner_count])))
+    return bool(mesh.topology.index_map(0).size_global != vertex_count)
 
 
 def _scotch_partitioner() -> object:

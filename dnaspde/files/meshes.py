@@ -73,9 +73,8 @@ def read_mesh(
 
     Raises:
         ValueError: An argument is invalid; the file is missing, cut short or of an unsupported
-            kind; a coordinate is not finite, or cells overlap or have no volume; the library
-            that reads the format is not installed; or DOLFINx 0.9 cannot divide a surface or
-            line that branches among the ranks.
+            kind; a coordinate is not finite, or cells overlap or have no volume; or the library
+            that reads the format is not installed.
 
     Warns:
         UserWarning: Cells were split into simplices or left out; the file may be cut short or
@@ -147,20 +146,7 @@ def _create_mesh(
     element = basix.ufl.element("Lagrange", cell, degree, variant, shape=(header.gdim,))
     # Lines and surfaces in a higher dimension may branch, so a facet has any number of cells.
     may_branch = CELL_SHAPES[cell].dimension != header.gdim
-    mesh = create_mesh(comm, cells, ufl.Mesh(element), points, may_branch)
-    if may_branch and comm.size > 1:
-        _require_untorn(mesh, cells[:, : CELL_SHAPES[cell].corner_count])
-    return mesh
-
-
-def _require_untorn(mesh: dolfinx.mesh.Mesh, cell_vertices: Array) -> None:
-    """DOLFINx 0.9 may give each rank its own copy of a vertex where a mesh branches. Collective."""
-    vertex_count = mesh.comm.bcast(len(np.unique(cell_vertices)))
-    if mesh.topology.index_map(0).size_global != vertex_count:
-        raise ValueError(
-            f"DOLFINx {dolfinx.__version__} tore the mesh where it branches, in dividing it among "
-            "the ranks. Use DOLFINx 0.10 or later, or give each rank an ensemble of its own."
-        )
+    return create_mesh(comm, cells, ufl.Mesh(element), points, may_branch)
 
 
 def _corners_per_facet(cell_type: basix.CellType) -> int:

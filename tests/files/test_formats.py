@@ -152,7 +152,7 @@ def test_dolfinxs_xdmf_is_read_with_its_facet_tags(folder):
 
 
 @pytest.mark.parallel
-def test_three_plates_that_meet_in_an_edge_stay_joined_or_are_refused(folder):
+def test_three_plates_that_meet_in_an_edge_stay_joined(folder):
     n = 6
     plate = unit_box("triangle", n, SELF)
     along, across = plate.geometry.x[:, :2].T
@@ -164,11 +164,7 @@ def test_three_plates_that_meet_in_an_edge_stay_joined_or_are_refused(folder):
         meshio.write_points_cells(folder / "tee.vtu", points, [("triangle", cells)])
     WORLD.barrier()
 
-    try:
-        mesh = read_mesh(folder / "tee.vtu")
-    except ValueError as error:
-        assert "DOLFINx 0.9.0 tore the mesh" in str(error)
-        return
+    mesh = read_mesh(folder / "tee.vtu")
     assert mesh.topology.index_map(0).size_global == (n + 1) * (3 * n + 1)
     assert measure(mesh) == pytest.approx(3)
 
