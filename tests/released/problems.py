@@ -1,7 +1,8 @@
 """Problems whose samples are pinned. They use the released interface alone.
 
-`samples.json` holds what commit 9884d63 drew for them. To pin another problem, add it here and run
-this file with the release that first offers it. It adds what is missing, and changes nothing else:
+`samples.json` holds what the release that first offered each drew for it: commit 9884d63 (0.1) or
+224b2c8 (0.2). To pin another problem, add it here and run this file with that release. It adds
+what is missing, and changes nothing else:
 
     PYTHONPATH=RELEASE:. ./run python tests/released/problems.py
 """
@@ -17,7 +18,7 @@ import dolfinx
 import numpy as np
 
 import dnaspde
-from dnaspde import Grid, GridField, Matern, MeshField
+from dnaspde import Exponential, Grid, GridField, Matern, MeshField, Nugget, PointField, Spherical
 from tests.meshing import SELF, jiggled, l_shape, remade, spatial_order, unit_box
 
 PINNED = Path(__file__).with_name("samples.json")
@@ -29,6 +30,11 @@ MODEL = Matern(nu=1, length=0.3, sigma=1.5)
 SMOOTH = Matern(nu=2.5, length=0.5)
 TURNED = Matern(nu=1.5, length=(0.4, 0.2), angle_degrees=30)
 WELLS = ([(0.21, 0.33), (0.4, 0.81), (0.77, 0.12)], [1.2, -0.4, 0.3])
+ROUGH = Exponential(length=0.3, sigma=1.5)
+NESTED = MODEL + Spherical(length=0.6, sigma=0.7) + Nugget(sigma=0.3)
+VECTORS = ("Lagrange", 1, (2,))
+COMPONENTS = [[1.0, -0.7], [-0.7, 4.0]]
+UTM = (450_000.0, 5_700_000.0)
 
 
 def uneven(cell, n):
@@ -42,6 +48,10 @@ def half_cylinder():
     return remade(unit_box("triangle", 10, SELF), roll)
 
 
+def graded(cell, n):
+    return jiggled(unit_box(cell, n, SELF), lambda x: x**2.5)
+
+
 MESHES = {
     "interval": partial(unit_box, "interval", 24),
     "uneven interval": partial(uneven, "interval", 24),
@@ -53,6 +63,9 @@ MESHES = {
     "uneven tetrahedra": partial(uneven, "tetrahedron", 4),
     "hexahedra": partial(unit_box, "hexahedron", 4),
     "half cylinder": half_cylinder,
+    "graded triangles": partial(graded, "triangle", 48),
+    "graded tetrahedra": partial(graded, "tetrahedron", 10),
+    "site": lambda: jiggled(unit_box("triangle", 8, SELF), lambda x: 1000 * x + UTM),
 }
 
 
@@ -73,9 +86,37 @@ def lognormal(make):
     return dnaspde.lognormal(make(), mean=10, std=5)
 
 
-def level(which, method):
-    pair = dnaspde.coupled(on_mesh("fine triangles", method), on_mesh("triangles", method))
-    return getattr(pair, which)
+def level(which, method, model=MODEL, change=lambda field: field, **options):
+    fields = [on_mesh(mesh, method, model, **options) for mesh in ("fine triangles", "triangles")]
+    return getattr(dnaspde.coupled(*map(change, fields)), which)
+
+
+def scattered(count, dimension):
+    """Uneven points in the unit box, from a generator whose numbers NumPy keeps."""
+    return np.random.RandomState(count).random_sample((count, dimension)) ** 1.5
+
+
+def on_points(count, dimension, model=MODEL, **options):
+    return PointField(scattered(count, dimension), model, **options)
+
+
+def logged(make, noise=0.0, **options):
+    """Conditioned on a log that is denser than the mesh, and on the wells."""
+    log = np.c_[np.linspace(0.3, 0.42, 9), np.linspace(0.1, 0.45, 9)]
+    points = np.vstack([log, WELLS[0]])
+    return make().condition(points, np.sin(5 * points.sum(axis=1)), noise, **options)
+
+
+def conditioned_twice(make):
+    return conditioned(make, 0.2).condition([(0.9, 0.6)], [0.5], noise=0.1)
+
+
+def modes(make):
+    return make().karhunen_loeve(modes=6)
+
+
+def slope(x):
+    return 1 + x[0] + x[1] ** 2
 
 
 def mesh_problems():
@@ -146,7 +187,95 @@ def grid_problems():
     yield "grid, a component", lambda: on_grid((17, 12), "dna").components()[0, 1]
 
 
-PROBLEMS = dict([*mesh_problems(), *grid_problems()])
+def vecchia_problems():
+    for mesh in MESHES:
+        model = Exponential(length=300) if mesh == "site" else ROUGH
+        yield f"vecchia, {mesh}", partial(on_mesh, mesh, "vecchia", model)
+    plain = partial(on_mesh, "uneven triangles", "vecchia")
+    yield "vecchia, tight tol", partial(on_mesh, "fine triangles", "vecchia", tol=1e-4)
+    yield "vecchia, tight tol in 3D", partial(on_mesh, "uneven tetrahedra", "vecchia", tol=1e-3)
+    yield "vecchia, smooth", partial(plain, SMOOTH)
+    yield "vecchia, turned", partial(plain, TURNED)
+    yield "vecchia, spherical", partial(plain, Spherical(length=0.5))
+    yield "vecchia, cell values", partial(plain, element=("DG", 0))
+    yield "vecchia, degree 2", partial(plain, element=("Lagrange", 2))
+    yield "vecchia, normalised", partial(plain, normalise=True)
+    yield "vecchia, varying sigma", partial(plain, Exponential(length=0.3, sigma=slope))
+
+    for dimension in (1, 2, 3, 4):
+        yield f"points, {dimension}D", partial(on_points, 400, dimension, ROUGH)
+    yield "points, many", partial(on_points, 6000, 2)
+    yield "points, tight tol", partial(on_points, 500, 2, tol=1e-4)
+    yield "points, repeated", lambda: PointField(scattered(400, 2).round(1), MODEL)
+    yield "points, turned", partial(on_points, 400, 2, TURNED)
+    yield (
+        "points, varying",
+        partial(on_points, 400, 2, Exponential(length=1, sigma=slope), mean=slope),
+    )
+
+
+def collar_problems():
+    folded = Matern(nu=1, length=(0.3, 0.15), angle_degrees=lambda x: 60 * x[0])
+    fibres = Matern(nu=1, length=(0.6, 0.3), direction=(0, 0, 1))
+    yield "collar, 1D", partial(on_mesh, "uneven interval", "collar")
+    yield "collar, 2D", partial(on_mesh, "uneven triangles", "collar")
+    yield "collar, 3D", partial(on_mesh, "uneven tetrahedra", "collar", ROUGH)
+    yield "collar, normalised L", partial(on_mesh, "L", "collar", normalise=True)
+    yield "collar, fractional", partial(on_mesh, "triangles", "collar", ROUGH)
+    yield "collar, cell values", partial(on_mesh, "triangles", "collar", element=("DG", 0))
+    yield "collar, varying angle", partial(on_mesh, "L", "collar", folded)
+    yield "collar, direction on a surface", partial(on_mesh, "half cylinder", "collar", fibres)
+
+
+def composed_problems():
+    varying = Matern(nu=1, length=lambda x: 0.2 + 0.2 * x[0], sigma=slope)
+    matern_sum = MODEL + Matern(nu=2, length=0.5) + Nugget(sigma=0.3)
+    yield "sum, dna", partial(on_mesh, "triangles", "dna", matern_sum, normalise=True)
+    yield "sum, two methods", partial(on_mesh, "L", "auto", SMOOTH + varying + Nugget(sigma=0.3))
+    yield "sum, nugget first", partial(on_mesh, "L", "embed", Nugget() + MODEL + Nugget(sigma=2))
+    yield "nugget", partial(on_mesh, "uneven triangles", "auto", Nugget(sigma=2))
+    for method in ("dna", "embed", "vecchia"):
+        vectors = partial(on_mesh, "triangles", method, element=VECTORS, components=COMPONENTS)
+        yield f"{method}, components", vectors
+        yield f"{method}, a component logged", partial(logged, vectors, component=1)
+    for which in ("fine", "coarse"):
+        wells = partial(level, change=lambda field: field.condition(*WELLS, noise=0.2))
+        yield f"vecchia, coupled, {which}", partial(level, which, "vecchia")
+        yield f"collar, coupled, {which}", partial(level, which, "collar", varying, normalise=True)
+        yield f"sum, coupled, {which}", partial(level, which, "embed", NESTED)
+        yield f"vecchia, coupled wells, {which}", partial(wells, which, "vecchia")
+
+    kinds = {
+        "embed": partial(on_mesh, "uneven triangles", "embed"),
+        "vecchia": partial(on_mesh, "uneven triangles", "vecchia"),
+        "grid": partial(on_grid, (17, 12), "auto"),
+        "points": partial(on_points, 400, 2),
+    }
+    for kind, plain in kinds.items():
+        nested = partial(plain, NESTED)
+        yield f"{kind}, sum", nested
+        yield f"{kind}, logged", partial(logged, plain)
+        yield f"{kind}, constant trend", partial(logged, plain, 0.1, trend="constant")
+        yield f"{kind}, logged sum with a linear trend", partial(logged, nested, trend="linear")
+        yield f"{kind}, conditioned twice", partial(conditioned_twice, plain)
+        yield f"{kind}, modes", partial(modes, partial(plain, TURNED))
+    uneven_dna = partial(on_mesh, "uneven triangles", "dna")
+    slopes = partial(kinds["vecchia"], Exponential(length=0.3, sigma=slope), mean=slope)
+    yield "dna, logged", partial(logged, uneven_dna)
+    yield "dna, logged with a varying length", partial(logged, partial(uneven_dna, varying))
+    yield "dna, interpolated log", partial(logged, uneven_dna, 0.1, between_nodes="interpolate")
+    yield "vecchia, logged with a varying mean", partial(logged, slopes)
+    yield "grid, modes of wells", partial(modes, partial(conditioned, kinds["grid"], 0.2))
+    yield (
+        "grid, wells in modes",
+        partial(conditioned, partial(modes, partial(kinds["grid"], TURNED)), 0.2),
+    )
+
+
+PROBLEMS = {
+    **dict([*mesh_problems(), *grid_problems()]),
+    **dict([*vecchia_problems(), *collar_problems(), *composed_problems()]),
+}
 
 
 def ordered_values(sampler, index):

@@ -18,7 +18,9 @@ def test_every_problem_is_pinned_and_none_was_dropped():
 @pytest.mark.parametrize(
     "name",
     [
-        name if name.startswith("grid") else pytest.param(name, marks=pytest.mark.parallel)
+        name
+        if name.startswith(("grid", "points"))
+        else pytest.param(name, marks=pytest.mark.parallel)
         for name in PROBLEMS
     ],
 )
