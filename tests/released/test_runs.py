@@ -1,7 +1,8 @@
-"""What commit 9884d63 left on disk can be read, and its runs can be finished.
+"""What a release left on disk can be read, and its runs can be finished.
 
-`runs/` holds three runs that it began and was stopped in after two samples, by SIGTERM or SIGKILL.
-`unbroken.npz` holds what it drew when it was left to finish them.
+`runs/` holds runs that were stopped after two samples, by SIGTERM or SIGKILL: the first three by
+commit 9884d63, and the others by 224b2c8. `unbroken.npz` and `unbroken-0.2.npz` hold what each drew
+when it was left to finish them.
 """
 
 import pickle
@@ -13,20 +14,32 @@ import pytest
 
 from dnaspde import Cauchy, Gaussian, Grid, GridField, Matern, load
 from tests.programs import dnaspde
+from tests.released.pickled import PICKLED, results
+from tests.released.problems import NESTED
 
 HERE = Path(__file__).parent
+DATA = "--nugget 0.2 --observations wells.csv --trend constant"
+SPHERICAL = "--add 'Spherical(length=0.8, sigma=0.5)'"
 RUNS = {
     "auto.xdmf": "graded.msh --nu 0.5 --length 0.5",
     "cells.npz": "box:4x4 --nu 1 --length 0.4 --method dna --space DG0 "
     "--lognormal --mean 10 --std 5",
     "grid.vtu": "grid:5x4 --nu 1.5 --length 0.4,0.2 --angle-degrees 20",
+    "kriged.xdmf": f"graded.msh --nu 0.5 --length 0.5 {DATA} "
+    "--add 'Gaussian(length=0.3, sigma=0.5)'",
+    "shell.npz": f"shell.obj --nu 1 --length 0.5 {SPHERICAL}",
+    "layers.vtu": f"grid:5x4 --nu 1.5 --length 0.4 {SPHERICAL} {DATA}",
+    "stations.npz": f"places.csv --nu 0.5 --length 0.4 {DATA}",
 }
+ON_TWO_RANKS = ("cells.npz", "kriged.xdmf")
 
 
-@pytest.mark.parametrize(("output", "ranks"), [("auto.xdmf", 1), ("cells.npz", 2), ("grid.vtu", 1)])
-def test_a_released_run_resumes_to_the_samples_of_an_unbroken_one(tmp_path, output, ranks):
+@pytest.mark.parametrize("output", RUNS)
+def test_a_released_run_resumes_to_the_samples_of_an_unbroken_one(tmp_path, output):
     folder = shutil.copytree(HERE / "runs", tmp_path / "runs")
-    unbroken = np.load(folder / "unbroken.npz")[Path(output).stem]
+    finished_runs = {**np.load(folder / "unbroken.npz"), **np.load(folder / "unbroken-0.2.npz")}
+    unbroken = finished_runs[Path(output).stem]
+    ranks = 2 if output in ON_TWO_RANKS else 1
     begun = load(folder / output)
     assert np.allclose(begun.samples, unbroken[:2], rtol=0, atol=1e-12)
 
@@ -50,3 +63,17 @@ def test_released_pickles_load_and_work():
     field = GridField(objects["grid"], objects["models"][0])
     assert field.error == pytest.approx(objects["check"].max_error)
     assert "within tol=0.001" in str(objects["check"])
+
+
+@pytest.mark.filterwarnings("ignore::dnaspde.AccuracyWarning")
+def test_fields_that_were_pickled_give_what_they_gave():
+    stored = pickle.loads(PICKLED.read_bytes())
+    for name, field in stored["fields"].items():
+        assert results(field) == pytest.approx(stored["results"][name], abs=1e-7), name
+        again = pickle.loads(pickle.dumps(field))
+        assert np.array_equal(again.sample(seed=1), field.sample(seed=1)), name
+    assert stored["fields"]["grid"].method == "dna"
+    assert stored["fields"]["grid, modes of wells"].eigenvalues.shape == (4,)
+    assert stored["sum"] == stored["fields"]["grid, sum"].model == NESTED
+    assert "within tol=0.02" in str(stored["check"])
+    assert "leave-one-out" in str(stored["fit"])
