@@ -13,10 +13,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from dnaspde.core.machine import limit_threads
+from dnaspde.former_paths import keep_former_paths
 
 __version__ = "0.2.0"
 
 limit_threads()  # before anything loads NumPy, whose BLAS reads the limit as it loads
+keep_former_paths()
 
 if TYPE_CHECKING:
     from dnaspde.core.arguments import AccuracyWarning as AccuracyWarning

@@ -11,7 +11,7 @@ PACKAGE = ROOT / "dnaspde"
 # A folder may import from those that come before it. Its own modules follow its subfolders.
 LAYERS = [
     *("core/kernels", "core/parallel", "core/random", "core/operators", "core/kriging", "core"),
-    *("models", "points", "grid", "fitting", "fenics"),
+    *("models", "vecchia", "points", "grid", "fitting", "fenics"),
     *("files/readers/libraries", "files/readers/abaqus", "files/readers/nastran"),
     *("files/readers", "files/tables"),
     *("files/writers/for_solvers", "files/writers", "files"),
@@ -89,7 +89,7 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(order) == set(MODULES)
 
 
-@pytest.mark.parametrize("folder", ["core", "models", "grid", "points", "fitting"])
+@pytest.mark.parametrize("folder", ["core", "models", "vecchia", "grid", "points", "fitting"])
 def test_what_needs_no_mesh_imports_no_dolfinx_petsc_or_mpi(folder):
     for module in (name for name in MODULES if folder_of(name).startswith(folder)):
         libraries = {name.split(".")[0] for name in IMPORTS[module]}

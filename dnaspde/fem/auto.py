@@ -30,7 +30,7 @@ from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.spde.sampler import MAX_NU, estimate_dna_cost
 from dnaspde.grid.fft import POINT_COST
 from dnaspde.models.matern import Matern
-from dnaspde.points import vecchia
+from dnaspde.vecchia import approximation
 
 # An empirical allowance for the size of a grid's transform, before the grid is chosen.
 GRID_POINTS_PER_DOF = 4
@@ -184,7 +184,7 @@ class _Contest:
 
     def _vecchia_if_faster(self, other_cost: float) -> Choice | None:
         config = self._config
-        cost = vecchia.estimated_cost(config.dofs.size_global, self._dimension, config.tol)
+        cost = approximation.estimated_cost(config.dofs.size_global, self._dimension, config.tol)
         if other_cost <= max(SLOW_SAMPLE, SLOW_RATIO * cost):
             return None
         return self._vecchia_if_sound(
@@ -211,7 +211,7 @@ class _Contest:
         if (
             straight_line_refusal(config, "vecchia") is not None
             or count > MAX_VECCHIA_DOFS
-            or not vecchia.could_meet(count, self._dimension, config.tol)
+            or not approximation.could_meet(count, self._dimension, config.tol)
         ):
             return None
         return plan_method(config, "vecchia")

@@ -22,7 +22,7 @@ from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.same_model import model_difference
 from dnaspde.fem.spde.restriction import couple_solves
 from dnaspde.fem.spde.sampler import SpdeSampler
-from dnaspde.points.vecchia import approximate
+from dnaspde.vecchia.approximation import approximate
 
 
 class Coupled:

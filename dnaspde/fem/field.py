@@ -48,7 +48,7 @@ from dnaspde.fem.preconditioner import solve_preconditioner
 from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, check_model
 from dnaspde.models.sums import Sum
-from dnaspde.points.preconditioner import vecchia_preconditioner
+from dnaspde.vecchia.preconditioner import vecchia_preconditioner
 
 MAX_GROWTH = 10  # a guard against a mistaken value; useful ones are not far above 1
 

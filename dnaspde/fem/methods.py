@@ -14,7 +14,7 @@ from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.spde.extension import solve_on_extended_box
 from dnaspde.fem.spde.sampler import SpdeSampler
-from dnaspde.points.vecchia import approximate
+from dnaspde.vecchia.approximation import approximate
 
 Planner = Callable[[FieldConfig, str], SamplerPlan]
 

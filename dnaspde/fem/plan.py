@@ -6,7 +6,7 @@ from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.fem.embedding.samplers import Embedding
 from dnaspde.fem.spde.sampler import SpdeSampler
-from dnaspde.points.vecchia import Vecchia
+from dnaspde.vecchia.approximation import Vecchia
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dnaspde.core.terms import Term
 from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fem.methods import plan_method
-from dnaspde.points.preconditioner import vecchia_preconditioner
+from dnaspde.vecchia.preconditioner import vecchia_preconditioner
 
 SEED = 2**64 + 3  # of the trial's sample; far from seeds that users pick
 

@@ -21,7 +21,7 @@ from dnaspde.models.classical import split_off_nugget
 from dnaspde.models.matern import POLYNOMIALS, Matern
 from dnaspde.models.model import Model
 from dnaspde.models.sums import Sum
-from dnaspde.points.table import SemivariogramTable
+from dnaspde.vecchia.table import SemivariogramTable
 
 JITTER = 1e-11  # over σ²; added to the diagonal, so that rounding keeps a smooth model definite
 STRIP = 64  # rows of a large covariance matrix, whose distances then stay in the cache

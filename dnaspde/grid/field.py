@@ -50,7 +50,7 @@ from dnaspde.grid.padding import (
 from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, check_model
 from dnaspde.models.sums import Sum
-from dnaspde.points.preconditioner import vecchia_preconditioner
+from dnaspde.vecchia.preconditioner import vecchia_preconditioner
 
 METHODS = ("auto", "dna", "periodic", "circulant")
 

@@ -19,9 +19,9 @@ from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, check_model
 from dnaspde.models.sums import Sum
 from dnaspde.points.dofs import PointDofs
-from dnaspde.points.ordering import search_tree
-from dnaspde.points.preconditioner import vecchia_preconditioner
-from dnaspde.points.vecchia import approximate
+from dnaspde.vecchia.approximation import approximate
+from dnaspde.vecchia.ordering import search_tree
+from dnaspde.vecchia.preconditioner import vecchia_preconditioner
 
 SMOOTH_MODEL_ADVICE = 'A smooth model is cheap on a GridField, or with a MeshField\'s "embed".'
 INCREMENT_PROBES = 24  # of the points with the nearest neighbours, and again of the others

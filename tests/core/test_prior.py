@@ -22,7 +22,7 @@ from dnaspde import (
     lognormal,
 )
 from dnaspde.core.operators import precision
-from dnaspde.points import replicated
+from dnaspde.vecchia import replicated
 from tests.meshing import (
     SELF,
     WORLD,

@@ -50,7 +50,7 @@ ROUGH = Matern(nu=0.5, length=0.4)
 
 @pytest.fixture(autouse=True, params=[0, 10**9] if WORLD.size > 1 else [0], ids=lambda n: f"{n:g}")
 def shared_or_replicated_rows(request, monkeypatch):
-    monkeypatch.setattr("dnaspde.points.replicated.MAX_REPLICATED_ENTRIES", request.param)
+    monkeypatch.setattr("dnaspde.vecchia.replicated.MAX_REPLICATED_ENTRIES", request.param)
 
 
 def graded(n=24, comm=WORLD):
@@ -111,7 +111,7 @@ def test_a_uniform_mesh_is_within_tol_and_the_same_on_any_ranks(cell, n, element
 
 @pytest.mark.parallel
 def test_of_a_large_factor_a_rank_keeps_only_its_own_rows(monkeypatch):
-    monkeypatch.setattr("dnaspde.points.replicated.MAX_REPLICATED_ENTRIES", 1000)
+    monkeypatch.setattr("dnaspde.vecchia.replicated.MAX_REPLICATED_ENTRIES", 1000)
     field = MeshField(unit_box("triangle", 40), ROUGH, method="vecchia")
     assert field.source._system.weights.shape[0] == field.dofs.size_local
 

@@ -67,7 +67,7 @@ def test_a_smaller_tolerance_adds_neighbours():
 
 
 def test_a_tolerance_out_of_reach_warns(monkeypatch):
-    monkeypatch.setattr("dnaspde.points.vecchia.MAX_FINEST_NEIGHBOURS", 10)
+    monkeypatch.setattr("dnaspde.vecchia.approximation.MAX_FINEST_NEIGHBOURS", 10)
     with pytest.warns(AccuracyWarning, match="as many neighbours as it may"):
         field = PointField(scattered(600, 3), MODEL, tol=1e-3)
     assert not field.check().meets_tol

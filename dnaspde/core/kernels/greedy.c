@@ -1,6 +1,6 @@
 /* Greedy conditional selection of each point's neighbours, and its kriging weights from them.
 
-   points/selection.py explains the method, and holds the same steps in NumPy. A change here must
+   vecchia/selection.py explains the method, and holds the same steps in NumPy. A change here must
    be made there too. */
 
 #include <math.h>
@@ -13,7 +13,7 @@ typedef int64_t bits __attribute__((may_alias));
 #define TILE 4 /* vectors of candidates whose sums stay in registers; see CANDIDATE_PADDING */
 #define EACH_OF_TILE _Pragma("GCC unroll 4") for (int t = 0; t < TILE; t++)
 
-/* A piecewise polynomial in the squared distance, as points/table.py lays it out. */
+/* A piecewise polynomial in the squared distance, as vecchia/table.py lays it out. */
 struct table {
     const double *coefficients;
     int64_t first_piece;

@@ -1,7 +1,7 @@
 /* Solves with I - B, where B is sparse and strictly lower triangular, for WIDTH vectors at once.
 
    B is stored by rows, in `starts`, `columns` and `weights`. `work` holds the vectors interleaved.
-   points/triangular.py holds the same steps in SciPy. */
+   vecchia/triangular.py holds the same steps in SciPy. */
 
 #include "lanes.h"
 

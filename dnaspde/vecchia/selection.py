@@ -14,7 +14,7 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.kernels.build import Kernel, aligned_empty, load_kernel
 from dnaspde.core.random.hashing import uniform_hash
-from dnaspde.points.table import DEGREE, PIECE_BITS, SemivariogramTable
+from dnaspde.vecchia.table import DEGREE, PIECE_BITS, SemivariogramTable
 
 # A conditional variance below this share of the variance given the nearest site is too near the
 # table's own error to be divided by.

@@ -13,9 +13,9 @@ from dnaspde.core.operators.precision import Precision, from_whitening
 from dnaspde.core.operators.sample_parallel import SampleParallel
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, SerialComm, owned_range
-from dnaspde.points.factor import VecchiaFactor, has_all_sites
-from dnaspde.points.neighbours import Rows
-from dnaspde.points.ordering import Ordering
+from dnaspde.vecchia.factor import VecchiaFactor, has_all_sites
+from dnaspde.vecchia.neighbours import Rows
+from dnaspde.vecchia.ordering import Ordering
 
 MAX_REPLICATED_ENTRIES = 2**22  # which take 50 MB on each rank
 

@@ -21,12 +21,12 @@ from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.core.reporting import note_stage
 from dnaspde.core.terms import ReferenceModel
-from dnaspde.points.factor import ENTRY_COST, SITE_COST, VecchiaFactor
-from dnaspde.points.neighbours import CandidateSearch, kriging_rows
-from dnaspde.points.ordering import Ordering, coarse_to_fine
-from dnaspde.points.replicated import ReplicatedFactor, make_factor
-from dnaspde.points.selection import GreedySelection
-from dnaspde.points.table import SemivariogramTable
+from dnaspde.vecchia.factor import ENTRY_COST, SITE_COST, VecchiaFactor
+from dnaspde.vecchia.neighbours import CandidateSearch, kriging_rows
+from dnaspde.vecchia.ordering import Ordering, coarse_to_fine
+from dnaspde.vecchia.replicated import ReplicatedFactor, make_factor
+from dnaspde.vecchia.selection import GreedySelection
+from dnaspde.vecchia.table import SemivariogramTable
 
 # The first attempt for a tol of REFERENCE_TOL, which it met on nearly every mesh that was tried.
 REFERENCE_TOL = 0.02

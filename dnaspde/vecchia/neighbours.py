@@ -10,8 +10,8 @@ import scipy
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.random.hashing import uniform_hash
-from dnaspde.points.ordering import Ordering, search_tree
-from dnaspde.points.selection import GreedySelection
+from dnaspde.vecchia.ordering import Ordering, search_tree
+from dnaspde.vecchia.selection import GreedySelection
 
 # The i-th of n sites gets (n/i) to this power times the neighbours of the last, since the early
 # ones carry the long distances; but no more than the larger of these two limits.

@@ -9,7 +9,7 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.operators.precision import Product
 from dnaspde.core.parallel.collectives import Comm
 from dnaspde.core.terms import Term, leading_term, total_variance
-from dnaspde.points.vecchia import approximate
+from dnaspde.vecchia.approximation import approximate
 
 ANY_ERROR = 10.0  # as a tolerance, it takes the first attempt's neighbours
 

@@ -5,9 +5,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from dnaspde import Gaussian, Matern
-from dnaspde.points.ordering import coarse_to_fine
-from dnaspde.points.selection import GreedySelection
-from dnaspde.points.table import SemivariogramTable
+from dnaspde.vecchia.ordering import coarse_to_fine
+from dnaspde.vecchia.selection import GreedySelection
+from dnaspde.vecchia.table import SemivariogramTable
 from tests import oracle
 
 
@@ -38,9 +38,9 @@ def test_the_table_keeps_its_digits_at_every_scale():
 
 @pytest.mark.parametrize("has_compiler", [True, False])
 def test_the_selection_is_greedy_and_its_weights_are_krigings(monkeypatch, has_compiler):
-    monkeypatch.setattr("dnaspde.points.selection.PREFERENCE", 0)
+    monkeypatch.setattr("dnaspde.vecchia.selection.PREFERENCE", 0)
     if not has_compiler:
-        monkeypatch.setattr("dnaspde.points.selection.load_kernel", lambda *_, **__: None)
+        monkeypatch.setattr("dnaspde.vecchia.selection.load_kernel", lambda *_, **__: None)
     sites = 3 * np.random.default_rng(0).random((41, 2))
     covariance = oracle.matern(cdist(sites, sites), 1, 1)
     candidates = np.argsort(-covariance[40, :40]).astype(np.int32)

@@ -20,9 +20,9 @@ from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, block_range, owned_range
 from dnaspde.core.parallel.exchange import Exchange
 from dnaspde.core.random.streams import NormalStreams
-from dnaspde.points.neighbours import Rows
-from dnaspde.points.ordering import Ordering
-from dnaspde.points.triangular import WIDTH, TriangularSystem, propagate_max
+from dnaspde.vecchia.neighbours import Rows
+from dnaspde.vecchia.ordering import Ordering
+from dnaspde.vecchia.triangular import WIDTH, TriangularSystem, propagate_max
 
 # Nanoseconds of one sample: for each entry of B, and for each site's normal and copies.
 ENTRY_COST = 0.3
