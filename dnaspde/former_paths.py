@@ -7,6 +7,12 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
+    "core.field": "fields.field",
+    "core.kriging": "fields.kriging",
+    "core.kriging.conditioning": "fields.kriging.conditioning",
+    "core.kriging.observations": "fields.kriging.observations",
+    "core.prior": "fields.prior",
+    "core.sums": "fields.sums",
     "points.factor": "vecchia.factor",
     "points.triangular": "vecchia.triangular",
     "points.vecchia": "vecchia.approximation",

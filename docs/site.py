@@ -13,14 +13,14 @@ ROOT = Path(__file__).parents[1]
 # What the public calls return, and the methods of each that are for users.
 RESULTS = {
     "core.sampler.Sampler": ["sample", "samples", "batches"],
-    "core.field.Field": [
+    "fields.field.Field": [
         *("mean", "variance", "covariance", "condition"),
         *("noise_size", "noise", "from_noise", "adjoint", "apply_covariance"),
     ],
-    "core.prior.PriorField": [
+    "fields.prior.PriorField": [
         *("apply_precision", "precision_matrix", "log_density", "karhunen_loeve"),
     ],
-    "core.prior.ReducedField": ["mode"],
+    "fields.prior.ReducedField": ["mode"],
     "core.accuracy.Check": [],
     "fem.coupling.Coupled": ["sample", "samples"],
     "fitting.result.Fit": ["record"],

@@ -10,8 +10,8 @@ from tests.programs import ROOT
 PACKAGE = ROOT / "dnaspde"
 # A folder may import from those that come before it. Its own modules follow its subfolders.
 LAYERS = [
-    *("core/kernels", "core/parallel", "core/random", "core/operators", "core/kriging", "core"),
-    *("models", "vecchia", "points", "grid", "fitting", "fenics"),
+    *("core/kernels", "core/parallel", "core/random", "core/operators", "core"),
+    *("models", "vecchia", "fields/kriging", "fields", "points", "grid", "fitting", "fenics"),
     *("files/readers/libraries", "files/readers/abaqus", "files/readers/nastran"),
     *("files/readers", "files/tables"),
     *("files/writers/for_solvers", "files/writers", "files"),
@@ -39,6 +39,8 @@ SHARED_WITH_SUBFOLDERS = {
     "dnaspde.files.writers.hdf5",
     "dnaspde.files.writers.layout",
 }
+# These define public names, so they keep their paths, and belong to a later folder.
+BELONGS_TO = {"dnaspde.core.pointwise": "fields"}
 MAX_MODULES = 15
 
 
@@ -67,7 +69,7 @@ IMPORTS = {name: imported_by(path) for name, path in MODULES.items()}
 
 
 def folder_of(module):
-    return MODULES[module].parent.relative_to(PACKAGE).as_posix()
+    return BELONGS_TO.get(module, MODULES[module].parent.relative_to(PACKAGE).as_posix())
 
 
 def test_every_folder_has_a_layer():
@@ -89,7 +91,9 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(order) == set(MODULES)
 
 
-@pytest.mark.parametrize("folder", ["core", "models", "vecchia", "grid", "points", "fitting"])
+@pytest.mark.parametrize(
+    "folder", ["core", "models", "vecchia", "fields", "grid", "points", "fitting"]
+)
 def test_what_needs_no_mesh_imports_no_dolfinx_petsc_or_mpi(folder):
     for module in (name for name in MODULES if folder_of(name).startswith(folder)):
         libraries = {name.split(".")[0] for name in IMPORTS[module]}

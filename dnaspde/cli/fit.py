@@ -17,8 +17,8 @@ from dnaspde.cli.outputs import check_plot
 from dnaspde.cli.parsing import parse_numbers
 from dnaspde.cli.problem import print_summary
 from dnaspde.core.arguments import check_non_negative
-from dnaspde.core.kriging.trends import TRENDS
 from dnaspde.core.parallel.collectives import collective_errors
+from dnaspde.fields.kriging.trends import TRENDS
 from dnaspde.files.tables.table import Table
 from dnaspde.fitting.result import Fit
 from dnaspde.models.model import Model

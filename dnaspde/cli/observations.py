@@ -12,8 +12,8 @@ import numpy as np
 
 from dnaspde.cli.options import Callback, bundle_flags
 from dnaspde.core.arguments import check_non_negative, warn
-from dnaspde.core.field import Field
-from dnaspde.core.kriging.trends import TRENDS
+from dnaspde.fields.field import Field
+from dnaspde.fields.kriging.trends import TRENDS
 from dnaspde.files.tables.table import Columns, Table, read_table
 
 IMPLAUSIBLE_MEAN = 3  # standard deviations of one value, which their mean seldom lies from the true

@@ -13,10 +13,10 @@ from dnaspde.cli.observations import DataFlags, conditioned, observation_options
 from dnaspde.cli.options import ProblemFlags, bundle_flags, problem_options
 from dnaspde.cli.outputs import OUTPUT_HELP, check_plot, output_options, write_plot
 from dnaspde.cli.problem import MEAN_OPTION, Problem, print_summary
-from dnaspde.core.field import Field
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.core.pointwise import log_moments, lognormal
 from dnaspde.core.sampler import Sampler
+from dnaspde.fields.field import Field
 from dnaspde.files.tables.table import Table
 from dnaspde.runs.progress import showing_stages
 from dnaspde.runs.run import Request, Run

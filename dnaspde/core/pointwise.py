@@ -15,9 +15,9 @@ from dnaspde.core.arguments import (
     names_nearest_keyword,
 )
 from dnaspde.core.dofs import Values
-from dnaspde.core.field import Field
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.sampler import Sampler
+from dnaspde.fields.field import Field
 
 
 class Transformed(Sampler[Values]):

@@ -12,7 +12,6 @@ import numpy as np
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.operators.base import IndependentSum, LinearOperator
 from dnaspde.core.parallel.collectives import collective_errors
-from dnaspde.core.sums import independent_at
 from dnaspde.fem.diagnostics.causes import SMOOTH_MODEL_ADVICE
 from dnaspde.fem.embedding.background_grid import BackgroundGrid
 from dnaspde.fem.embedding.samplers import Embedding, GridEmbedding
@@ -22,6 +21,7 @@ from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.same_model import model_difference
 from dnaspde.fem.spde.restriction import couple_solves
 from dnaspde.fem.spde.sampler import SpdeSampler
+from dnaspde.fields.sums import independent_at
 from dnaspde.vecchia.approximation import approximate
 
 

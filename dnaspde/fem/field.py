@@ -29,8 +29,6 @@ from dnaspde.core.operators.components import BlockDiagonal
 from dnaspde.core.operators.matrices import DiagonalMatrix
 from dnaspde.core.operators.precision import Product
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
-from dnaspde.core.prior import PriorField
-from dnaspde.core.sums import Summands
 from dnaspde.core.terms import Term
 from dnaspde.core.variance import variance_of
 from dnaspde.core.varying import Varying
@@ -45,6 +43,8 @@ from dnaspde.fem.mesh.parameters import varying
 from dnaspde.fem.methods import METHODS, plan_method
 from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.preconditioner import solve_preconditioner
+from dnaspde.fields.prior import PriorField
+from dnaspde.fields.sums import Summands
 from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, check_model
 from dnaspde.models.sums import Sum

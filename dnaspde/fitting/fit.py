@@ -17,8 +17,8 @@ from dnaspde.core.arguments import (
     names_nearest_keyword,
     warn,
 )
-from dnaspde.core.kriging.trends import TRENDS, spanning_axes
 from dnaspde.core.machine import require_memory
+from dnaspde.fields.kriging.trends import TRENDS, spanning_axes
 from dnaspde.fitting.blocks import Block, one_block, vecchia_blocks
 from dnaspde.fitting.likelihood import Likelihood, Measurements
 from dnaspde.fitting.parameters import ANGLE, Parameter, Parameters, Scales, to_value

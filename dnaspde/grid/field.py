@@ -22,14 +22,14 @@ from dnaspde.core.arguments import (
     names_nearest_keyword,
     warn,
 )
-from dnaspde.core.field import Field
 from dnaspde.core.increments import Pair, range_over_pairs
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import CsrMatrix
 from dnaspde.core.operators.precision import Product
-from dnaspde.core.prior import PriorField
-from dnaspde.core.sums import Summands
 from dnaspde.core.terms import Term
+from dnaspde.fields.field import Field
+from dnaspde.fields.prior import PriorField
+from dnaspde.fields.sums import Summands
 from dnaspde.grid.covariance import (
     REPORT_PROBES,
     GridCovariance,

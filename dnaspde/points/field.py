@@ -11,10 +11,10 @@ from dnaspde.core.arguments import Array, check_int, check_tol, names_nearest_ke
 from dnaspde.core.increments import increment_range
 from dnaspde.core.operators.matrices import DiagonalMatrix
 from dnaspde.core.operators.precision import Product
-from dnaspde.core.prior import PriorField
-from dnaspde.core.sums import Summands
 from dnaspde.core.terms import Term
 from dnaspde.core.varying import Varying, call_at, call_with_dofs
+from dnaspde.fields.prior import PriorField
+from dnaspde.fields.sums import Summands
 from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, check_model
 from dnaspde.models.sums import Sum

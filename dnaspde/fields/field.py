@@ -19,12 +19,6 @@ from dnaspde.core.arguments import (
     warn,
 )
 from dnaspde.core.dofs import Dofs, Values, format_point
-from dnaspde.core.kriging import observations
-from dnaspde.core.kriging.between_nodes import continuous_equations
-from dnaspde.core.kriging.conditioning import Observations
-from dnaspde.core.kriging.global_mean import global_mean, needs_global_mean
-from dnaspde.core.kriging.sites import ContinuousField
-from dnaspde.core.kriging.trends import TRENDS, trend_functions
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.core.operators.threaded import draw_threaded, threaded_batch
@@ -35,6 +29,12 @@ from dnaspde.core.sampler import Sampler
 from dnaspde.core.terms import Term
 from dnaspde.core.variance import variance_of
 from dnaspde.core.varying import Varying
+from dnaspde.fields.kriging import observations
+from dnaspde.fields.kriging.between_nodes import continuous_equations
+from dnaspde.fields.kriging.conditioning import Observations
+from dnaspde.fields.kriging.global_mean import global_mean, needs_global_mean
+from dnaspde.fields.kriging.sites import ContinuousField
+from dnaspde.fields.kriging.trends import TRENDS, trend_functions
 
 BETWEEN_NODES = ("model", "interpolate")
 FAR_OUTSIDE = 0.1  # of the diagonal of the dofs' bounding box, by which a point lies outside it

@@ -18,13 +18,13 @@ import scipy
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION
-from dnaspde.core.kriging.observations import Data, Equations, Placement, interpolated
-from dnaspde.core.kriging.sites import ContinuousField, Sites
 from dnaspde.core.operators.base import in_batches
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import block_range, collective_errors, owned_range
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.core.terms import Term, in_lengths, leading_term
+from dnaspde.fields.kriging.observations import Data, Equations, Placement, interpolated
+from dnaspde.fields.kriging.sites import ContinuousField, Sites
 
 # These are empirical choices, and each enters a conditioned field's samples.
 NEAR_DOFS = (8, 32, 72, 96)  # by the dimension

@@ -17,11 +17,11 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array, warn
-from dnaspde.core.kriging.conditioning import REDUNDANT_VARIANCE, Trend
-from dnaspde.core.kriging.observations import ON_NODE, Data, Equations, Placement
-from dnaspde.core.kriging.sites import ContinuousField, Sites
 from dnaspde.core.operators.base import in_batches
 from dnaspde.core.terms import Term
+from dnaspde.fields.kriging.conditioning import REDUNDANT_VARIANCE, Trend
+from dnaspde.fields.kriging.observations import ON_NODE, Data, Equations, Placement
+from dnaspde.fields.kriging.sites import ContinuousField, Sites
 
 BLOCK_ENTRIES = 2**16  # of a covariance matrix that are computed together, within the cache
 

@@ -17,13 +17,13 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import FLOAT_BYTES, Array, warn
-from dnaspde.core.kriging.observations import MAX_NAMED_POINTS, Data, Equations
 from dnaspde.core.machine import require_memory
 from dnaspde.core.operators.base import PRODUCT_COST, LinearOperator, in_batches
 from dnaspde.core.operators.precision import SINGULAR, Precision, by_iteration
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.random.streams import NormalStreams
+from dnaspde.fields.kriging.observations import MAX_NAMED_POINTS, Data, Equations
 
 # G is kept up to this many entries on all ranks. Beyond, each use of it is a product with C.
 MAX_KEPT_ENTRIES = 2**25

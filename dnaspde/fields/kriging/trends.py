@@ -4,8 +4,8 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import Dofs, Values
-from dnaspde.core.kriging.conditioning import Trend
-from dnaspde.core.kriging.observations import Data
+from dnaspde.fields.kriging.conditioning import Trend
+from dnaspde.fields.kriging.observations import Data
 
 TRENDS = ("constant", "linear")  # each includes those before it
 MIN_SPREAD = 1e-6  # of the greatest; a domain that is thinner along some direction is flat

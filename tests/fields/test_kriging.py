@@ -18,7 +18,7 @@ from dnaspde import (
     Spherical,
     lognormal,
 )
-from dnaspde.core.kriging import conditioning
+from dnaspde.fields.kriging import conditioning
 from tests.meshing import SELF, WORLD, l_shape, remade, unit_box, whole
 from tests.oracle import dense_kriging, matern
 

@@ -20,11 +20,11 @@ from dnaspde.core.arguments import (
 )
 from dnaspde.core.dofs import Values
 from dnaspde.core.eigenpairs import Eigenpairs, leading_eigenpairs
-from dnaspde.core.field import Field, PetscVector
 from dnaspde.core.operators.base import Expansion, WithPrecision
 from dnaspde.core.operators.matrices import DiagonalMatrix, TransferMatrix
 from dnaspde.core.operators.precision import SINGULAR, Precision, Product, by_iteration
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
+from dnaspde.fields.field import Field, PetscVector
 
 
 class PriorField(Field[Values]):

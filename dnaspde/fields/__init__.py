@@ -1,0 +1,1 @@
+"""What every field is made of and can do, whatever its dofs and its methods."""
