@@ -13,6 +13,7 @@ MOVED = {
     "core.kriging.observations": "fields.kriging.observations",
     "core.prior": "fields.prior",
     "core.sums": "fields.sums",
+    "models.sums": "models.model",
     "points.factor": "vecchia.factor",
     "points.triangular": "vecchia.triangular",
     "points.vecchia": "vecchia.approximation",

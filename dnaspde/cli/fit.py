@@ -21,8 +21,7 @@ from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fields.kriging.trends import TRENDS
 from dnaspde.files.tables.table import Table
 from dnaspde.fitting.result import Fit
-from dnaspde.models.model import Model
-from dnaspde.models.sums import Sum
+from dnaspde.models.model import Model, Sum
 
 FIRST_LENGTH_RATIO = 0.7  # from one axis to the next, so that the angle matters from the start
 NEGLIGIBLE_NUGGET = 1e-3  # of the standard deviation; a smaller one is left out of the flags
@@ -109,7 +108,7 @@ def _first_model(
     anisotropic: bool,
     dipping: bool,
     add: tuple[str, ...],
-) -> tuple[Model | Sum, list[str]]:
+) -> tuple[Model, list[str]]:
     """A model of the form to fit, and the names of what the flags hold."""
     held = {
         "nu": nu,

@@ -9,14 +9,13 @@ from dnaspde.cli.parsing import parse_numbers
 from dnaspde.core.arguments import check_non_negative, suggestion
 from dnaspde.models.classical import Nugget, split_off_nugget
 from dnaspde.models.model import Model, entries_of
-from dnaspde.models.sums import Sum
 
 TERM_CLASSES = {**MODELS, "nugget": "Nugget"}
 TERM_EXAMPLE = "'Spherical(length=(30, 10), sigma=0.5, angle_degrees=20)'"
 PRINTED_DIGITS = 5
 
 
-def build_model(flags: ProblemFlags) -> Model | Sum:
+def build_model(flags: ProblemFlags) -> Model:
     """Return the term of --model, and those of --add and --nugget."""
     if flags.model == "matern" and flags.nu is None:
         raise ValueError("--nu is needed for the Matérn model: its smoothness, such as 1.")
@@ -24,7 +23,7 @@ def build_model(flags: ProblemFlags) -> Model | Sum:
     parameters["length"] = parse_numbers("--length", flags.length, float)
     if flags.angle_degrees is not None:
         parameters["angle_degrees"] = parse_numbers("--angle-degrees", flags.angle_degrees, float)
-    model: Model | Sum = make_term(flags.model, parameters)
+    model: Model = make_term(flags.model, parameters)
     for text in flags.add:
         model += parse_term(text)
     if flags.nugget is not None and check_non_negative("--nugget", flags.nugget):
@@ -58,7 +57,7 @@ def parse_term(text: str) -> Model:
         raise ValueError(f"--add {text}: {error}") from None
 
 
-def flags_of(model: Model | Sum) -> list[str]:
+def flags_of(model: Model) -> list[str]:
     """Return the flags for a model with at least one length. They need no quotes for one term."""
     (first, *others), nugget = split_off_nugget(model)
     parameters = _rounded(first)

@@ -31,7 +31,7 @@ from dnaspde.files.tables.table import Columns, MissingColumnError, Table, read_
 from dnaspde.files.writers.layout import Layout
 from dnaspde.grid.grid import Grid
 from dnaspde.grid.padding import require_fft_memory
-from dnaspde.models.sums import Sum
+from dnaspde.models.model import Sum
 from dnaspde.runs.layouts import Places, layout_of
 from dnaspde.runs.saving import field_record
 

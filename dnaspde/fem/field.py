@@ -46,8 +46,7 @@ from dnaspde.fem.preconditioner import solve_preconditioner
 from dnaspde.fields.prior import PriorField
 from dnaspde.fields.sums import Summands
 from dnaspde.models.classical import Nugget, split_off_nugget
-from dnaspde.models.model import Model, check_model
-from dnaspde.models.sums import Sum
+from dnaspde.models.model import Model, Sum, check_model
 from dnaspde.vecchia.preconditioner import vecchia_preconditioner
 
 MAX_GROWTH = 10  # a guard against a mistaken value; useful ones are not far above 1
@@ -133,7 +132,7 @@ class MeshField(PriorField[dolfinx.fem.Function]):
     def __init__(
         self,
         space: dolfinx.mesh.Mesh | dolfinx.fem.FunctionSpace,
-        model: Model | Sum,
+        model: Model,
         *,
         method: str = "auto",
         extension: float = 0.0,

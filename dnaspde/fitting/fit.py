@@ -26,7 +26,6 @@ from dnaspde.fitting.result import Estimate, Fit
 from dnaspde.fitting.search import Optimum, quick_optimum, refined_optimum
 from dnaspde.models.classical import split_off_nugget
 from dnaspde.models.model import Model, check_model
-from dnaspde.models.sums import Sum
 from dnaspde.points.dofs import PointDofs
 
 MAX_EXACT = 2500  # points, at which one exact likelihood takes about a fifth of a second
@@ -46,7 +45,7 @@ AT_BOUND = 0.01
 def fit(
     points: ArrayLike,
     values: ArrayLike,
-    model: Model | Sum,
+    model: Model,
     fixed: Iterable[str] = (),
     trend: str | None = None,
     *,
@@ -190,7 +189,7 @@ def _least_squares_trend(data: Measurements) -> Array:
     return data.design @ (data.values @ data.design)
 
 
-def _blocks(data: Measurements, model: Model | Sum) -> list[Block]:
+def _blocks(data: Measurements, model: Model) -> list[Block]:
     terms = split_off_nugget(model)[0] or model.terms
     return vecchia_blocks(data.points @ terms[0].anisotropy_transform(data.points.shape[1]).T)
 

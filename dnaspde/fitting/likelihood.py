@@ -20,7 +20,6 @@ from dnaspde.fitting.blocks import Block
 from dnaspde.models.classical import split_off_nugget
 from dnaspde.models.matern import POLYNOMIALS, Matern
 from dnaspde.models.model import Model
-from dnaspde.models.sums import Sum
 from dnaspde.vecchia.table import SemivariogramTable
 
 JITTER = 1e-11  # over σ²; added to the diagonal, so that rounding keeps a smooth model definite
@@ -62,7 +61,7 @@ class Likelihood:
         self.freedom = self.count - data.design.shape[1]
         self._columns = np.column_stack([data.design, data.values])
 
-    def score(self, model: Model | Sum) -> Score:
+    def score(self, model: Model) -> Score:
         """Evaluate it. Raises `np.linalg.LinAlgError` if the covariance is not definite."""
         whitened = []
         log_determinant = 0.0
@@ -84,7 +83,7 @@ class Likelihood:
         loss = self.freedom * (log_factor + (mean_square - score.mean_square) / 2)
         return Score(score.log_likelihood - loss, mean_square, score.coefficients)
 
-    def leave_one_out(self, model: Model | Sum) -> tuple[Array, Array]:
+    def leave_one_out(self, model: Model) -> tuple[Array, Array]:
         """Return each value less its kriging from all others, and that error's deviation.
 
         With P = C⁻¹ - C⁻¹X (XᵀC⁻¹X)⁻¹ XᵀC⁻¹, they are (Py)ᵢ/Pᵢᵢ and 1/√Pᵢᵢ (Dubrule 1983).
@@ -100,7 +99,7 @@ class Likelihood:
         diagonal -= np.einsum("ij,ij->i", gain, of_design)
         return (of_values - gain @ (self.data.design.T @ of_values)) / diagonal, diagonal**-0.5
 
-    def _factors(self, model: Model | Sum) -> Iterator[tuple[Block, Array]]:
+    def _factors(self, model: Model) -> Iterator[tuple[Block, Array]]:
         """The Cholesky factor of each block's covariance. Every value has a nugget of its own."""
         points = self.data.points
         terms = split_off_nugget(model)[0]

@@ -3,14 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dnaspde.core.arguments import Array, suggestion
 from dnaspde.models.classical import Nugget
-from dnaspde.models.model import Model, entries_of
-from dnaspde.models.sums import Sum
+from dnaspde.models.model import Model, Sum, entries_of
 
 ANGLE = "angle_degrees"
 
@@ -62,7 +61,7 @@ class Parameters:
         ValueError: A name in `fixed` is unknown.
     """
 
-    def __init__(self, model: Model | Sum, fixed: Iterable[str], scales: Scales) -> None:
+    def __init__(self, model: Model, fixed: Iterable[str], scales: Scales) -> None:
         self._model = model
         everything = list(_parameters_of(model))
         known = {alias: None for each in everything for alias in self._aliases(each)}
@@ -86,14 +85,14 @@ class Parameters:
         """Tell which entries of a vector are this attribute of any term."""
         return np.array([each.attribute == attribute for each in self.free], bool)
 
-    def model(self, vector: Array) -> Model | Sum:
+    def model(self, vector: Array) -> Model:
         """Return the model of a vector. Entries beyond the bounds are taken at the bounds."""
         terms = list(self._model.terms)
         for parameter, entry in zip(self.free, np.clip(vector, *self.bounds)):
             term = terms[parameter.term]
             entries = list(entries_of(getattr(term, parameter.attribute)))
             entries[parameter.entry] = to_value(parameter, entry)
-            value = entries if len(entries) > 1 else entries[0]
+            value: Any = entries if len(entries) > 1 else entries[0]
             terms[parameter.term] = dataclasses.replace(term, **{parameter.attribute: value})
         return Sum(tuple(terms)) if isinstance(self._model, Sum) else terms[0]
 
@@ -124,7 +123,7 @@ def to_value(parameter: Parameter, entry: float) -> float:
     return math.degrees(entry) if parameter.attribute == ANGLE else math.exp(entry)
 
 
-def _parameters_of(model: Model | Sum) -> Iterable[Parameter]:
+def _parameters_of(model: Model) -> Iterable[Parameter]:
     structured_count = sum(not isinstance(term, Nugget) for term in model.terms)
     if len(model.terms) - structured_count > 1:
         raise ValueError("No data can tell two nuggets apart. Give the model one.")

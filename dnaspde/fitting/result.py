@@ -9,7 +9,6 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.reporting import html_table
 from dnaspde.models.model import Model
-from dnaspde.models.sums import Sum
 
 Estimate = float | tuple[float, ...]  # several for a length or an angle along each axis
 
@@ -38,7 +37,7 @@ class Fit:
             are standard normals.
     """
 
-    model: Model | Sum
+    model: Model
     log_likelihood: float
     is_exact: bool
     estimates: dict[str, Estimate]

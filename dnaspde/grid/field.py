@@ -48,8 +48,7 @@ from dnaspde.grid.padding import (
     shortest_periods,
 )
 from dnaspde.models.classical import Nugget, split_off_nugget
-from dnaspde.models.model import Model, check_model
-from dnaspde.models.sums import Sum
+from dnaspde.models.model import Model, Sum, check_model
 from dnaspde.vecchia.preconditioner import vecchia_preconditioner
 
 METHODS = ("auto", "dna", "periodic", "circulant")
@@ -132,7 +131,7 @@ class GridField(PriorField[Array]):
     def __init__(
         self,
         grid: Grid,
-        model: Model | Sum,
+        model: Model,
         *,
         method: str = "auto",
         extension: float = 0.0,

@@ -8,7 +8,6 @@ import numpy as np
 from dnaspde.core.arguments import Array, check_positive, names_nearest_keyword
 from dnaspde.models.matern import Matern
 from dnaspde.models.model import Angles, Direction, Length, Model
-from dnaspde.models.sums import Sum
 
 MAX_SPHERICAL_DIMENSION = 3  # beyond, the function is not positive definite
 
@@ -94,7 +93,7 @@ class Nugget(Model):
         return {"name": "Nugget", "sigma": self.sigma}
 
 
-def split_off_nugget(model: Model | Sum) -> tuple[list[Model], Nugget | None]:
+def split_off_nugget(model: Model) -> tuple[list[Model], Nugget | None]:
     """Return the terms that have a length, and all others as one nugget."""
     structured = [term for term in model.terms if not isinstance(term, Nugget)]
     variance = sum(term.variance for term in model.terms if isinstance(term, Nugget))

@@ -1,4 +1,6 @@
-"""What all covariance models share: lengths, their axes, and the standard deviation."""
+"""What all covariance models share: lengths, their axes, the standard deviation, and sums."""
+
+from __future__ import annotations
 
 import dataclasses
 import math
@@ -6,25 +8,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias, cast
+from typing import Any, NoReturn, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dnaspde.core.arguments import Array, check_finite, check_per_axis, check_positive
 from dnaspde.models.axes import MAX_LENGTHS, axes_along, rotated_axes
-from dnaspde.models.sums import Sum, Summable
 
 # One number, or one for each axis. A model keeps it as a float, or a tuple of several.
 PerAxis: TypeAlias = float | Sequence[float]
 # A parameter that varies with position: a function from x, shape (3, n), to n values, a DOLFINx
 # Function, or a UFL expression. All three are callable, which is how they are told from numbers.
-Varying: TypeAlias = Callable[..., object]
+FunctionOfPosition: TypeAlias = Callable[..., object]
 
-Length: TypeAlias = float | Varying | Sequence[float | Varying]
-Sigma: TypeAlias = float | Varying
+Length: TypeAlias = float | FunctionOfPosition | Sequence[float | FunctionOfPosition]
+Sigma: TypeAlias = float | FunctionOfPosition
 Angles: TypeAlias = Length
-Direction: TypeAlias = Sequence[float] | Varying | None
+Direction: TypeAlias = Sequence[float] | FunctionOfPosition | None
 
 # The weights and widths of a sum of Gaussians, ρ(r) = Σ weight exp(-r²/(2 width²)).
 Mixture: TypeAlias = tuple[Array, Array]
@@ -62,7 +63,7 @@ def mixed(mixture: Mixture, r: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Model(Summable, ABC):
+class Model(ABC):
     """A covariance C(δ) = σ² ρ(r), where r is the offset δ measured in correlation lengths.
 
     Models are frozen and can be added, and nothing that they do is collective. A subclass gives the
@@ -107,6 +108,17 @@ class Model(Summable, ABC):
         if not isinstance(vector, tuple) or not any(vector):
             raise ValueError(f"direction must be a vector that is not zero, not {self.direction}.")
         self._set_frozen("direction", vector)
+
+    @property
+    def terms(self) -> tuple[Model, ...]:
+        """The models that this is the sum of: itself alone, unless it is a `Sum`."""
+        return (self,)
+
+    def __add__(self, other: Model) -> Sum:
+        return Sum((*self.terms, *other.terms)) if isinstance(other, Model) else NotImplemented
+
+    def __radd__(self, other: int) -> Model:
+        return self if other == 0 else NotImplemented  # `sum` starts from 0
 
     @property
     def _is_turned(self) -> bool:
@@ -307,6 +319,80 @@ class Model(Summable, ABC):
         return f"{class_name}({arguments})"
 
 
+class Sum(Model):
+    """The model that `a + b` makes: the covariance of a sum of independent fields.
+
+    Each of its `terms` keeps its own lengths, axes and `sigma`, and the sum has none. A field
+    draws every term by itself, and adds them up.
+    """
+
+    summands: tuple[Model, ...]
+
+    def __init__(self, summands: Sequence[Model]) -> None:
+        terms = tuple(term for each in summands for term in check_model(each).terms)
+        if not terms:
+            raise ValueError("A sum needs at least one model.")
+        self._set_frozen("summands", terms)
+
+    def _of_terms_alone(self) -> NoReturn:
+        raise AttributeError("A sum has no lengths, axes or sigma of its own. Ask its terms.")
+
+    length = sigma = angle_degrees = direction = property(_of_terms_alone)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sum) and self.terms == other.terms
+
+    def __hash__(self) -> int:
+        return hash(self.terms)
+
+    @property
+    def terms(self) -> tuple[Model, ...]:
+        """The models that were added, in their order."""
+        return self.summands
+
+    def correlation(self, r: Array) -> Array:
+        raise ValueError("A sum has no one length to measure r in. Use covariance(distance).")
+
+    @property
+    def variance(self) -> float:
+        return sum(term.variance for term in self.terms)
+
+    @property
+    def is_stationary(self) -> bool:
+        return all(term.is_stationary for term in self.terms)
+
+    @property
+    def varies_with_position(self) -> bool:
+        """Whether any parameter of any term varies with position."""
+        return any(term.varies_with_position for term in self.terms)
+
+    def covariance(self, distance: ArrayLike) -> Array:
+        """Evaluate the covariance between points.
+
+        Args:
+            distance: In the unit of the coordinates. If every term has one length, distances of
+                any shape. Otherwise offsets of shape (…, axes).
+
+        Raises:
+            ValueError: A parameter varies with position, or the offsets do not fit the lengths.
+        """
+        if all(term.axis_count == 1 for term in self.terms):
+            return np.asarray(sum(term.covariance(distance) for term in self.terms))
+        norms = np.linalg.norm(np.asarray(distance), axis=-1)
+        parts = (term.covariance(distance if term.axis_count > 1 else norms) for term in self.terms)
+        return np.asarray(sum(parts))
+
+    def record(self) -> dict[str, Any]:
+        """Return the terms' names and parameters for JSON."""
+        return {"name": "Sum", "terms": [term.record() for term in self.terms]}
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
 def _or_varying(check: Callable[[str, object], float]) -> Callable[[str, object], object]:
     """Extend the check of a number so that it lets a varying parameter pass."""
     return lambda name, value: value if callable(value) else check(name, value)
@@ -320,9 +406,10 @@ def constant_direction(direction: object, dimension: int) -> Array:
     return vector[:dimension]
 
 
-def check_model(model: object) -> None:
-    """Raise ValueError unless the argument is a covariance model."""
-    if not isinstance(model, Model | Sum):
+def check_model(model: object) -> Model:
+    """Return the argument if it is a covariance model, and else raise ValueError."""
+    if not isinstance(model, Model):
         raise ValueError(
             f"model must be a Matern, another of dnaspde's models or a sum, not {model!r:.60}."
         )
+    return model

@@ -16,8 +16,7 @@ from dnaspde.core.varying import Varying, call_at, call_with_dofs
 from dnaspde.fields.prior import PriorField
 from dnaspde.fields.sums import Summands
 from dnaspde.models.classical import Nugget, split_off_nugget
-from dnaspde.models.model import Model, check_model
-from dnaspde.models.sums import Sum
+from dnaspde.models.model import Model, Sum, check_model
 from dnaspde.points.dofs import PointDofs
 from dnaspde.vecchia.approximation import approximate
 from dnaspde.vecchia.ordering import search_tree
@@ -64,7 +63,7 @@ class PointField(PriorField[Array]):
     def __init__(
         self,
         points: ArrayLike,
-        model: Model | Sum,
+        model: Model,
         tol: float = 0.02,
         mean: ArrayLike | Callable[[Array], ArrayLike] = 0.0,
     ) -> None:

@@ -18,6 +18,7 @@ from dnaspde import (
     coupled,
     lognormal,
 )
+from dnaspde.models.model import Model
 from tests.meshing import SELF, WORLD, dense_covariance, l_shape, points_of, unit_box, whole
 from tests.oracle import matern
 
@@ -42,6 +43,7 @@ def test_a_sum_is_a_model():
     points = np.random.default_rng(0).random((20, 2))
     assert np.allclose(NESTED.covariance(points[:, None] - points), nested_covariance(points))
     assert NESTED.variance == pytest.approx(1.1)
+    assert isinstance(NESTED, Model) and not hasattr(NESTED, "length")
     assert pickle.loads(pickle.dumps(NESTED)) == sum(NESTED.terms) == eval(repr(NESTED))
     assert NESTED.record()["terms"][2:] == [
         {"name": "Exponential", "length": 0.1, "sigma": 0.4},
