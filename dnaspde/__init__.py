@@ -21,15 +21,18 @@ limit_threads()  # before anything loads NumPy, whose BLAS reads the limit as it
 keep_former_paths()
 
 if TYPE_CHECKING:
+    from dnaspde.core.accuracy import Check as Check
     from dnaspde.core.arguments import AccuracyWarning as AccuracyWarning
     from dnaspde.core.pointwise import lognormal as lognormal
     from dnaspde.core.pointwise import transform as transform
     from dnaspde.fem.coupling import coupled as coupled
     from dnaspde.fem.field import MeshField as MeshField
     from dnaspde.fem.hippylib import HippylibPrior as HippylibPrior
+    from dnaspde.fields.field import Field as Field
     from dnaspde.files.meshes import read_mesh as read_mesh
     from dnaspde.files.stored import load as load
     from dnaspde.fitting.fit import fit as fit
+    from dnaspde.fitting.result import Fit as Fit
     from dnaspde.grid.field import GridField as GridField
     from dnaspde.grid.grid import Grid as Grid
     from dnaspde.models.classical import Exponential as Exponential
@@ -38,6 +41,8 @@ if TYPE_CHECKING:
     from dnaspde.models.custom import CovarianceFunction as CovarianceFunction
     from dnaspde.models.custom import SpectralDensity as SpectralDensity
     from dnaspde.models.matern import Matern as Matern
+    from dnaspde.models.model import Model as Model
+    from dnaspde.models.model import Sum as Sum
     from dnaspde.models.smooth import Cauchy as Cauchy
     from dnaspde.models.smooth import Gaussian as Gaussian
     from dnaspde.points.field import PointField as PointField
@@ -61,6 +66,11 @@ _MODULE_OF = {
     "Matern": "models.matern",
     "MeshField": "fem.field",
     "PointField": "points.field",
+    "Model": "models.model",
+    "Sum": "models.model",
+    "Check": "core.accuracy",
+    "Field": "fields.field",
+    "Fit": "fitting.result",
     "compare": "studies.compare",
     "coupled": "fem.coupling",
     "fit": "fitting.fit",

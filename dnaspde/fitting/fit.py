@@ -21,7 +21,7 @@ from dnaspde.core.machine import require_memory
 from dnaspde.fields.kriging.trends import TRENDS, spanning_axes
 from dnaspde.fitting.blocks import Block, one_block, vecchia_blocks
 from dnaspde.fitting.likelihood import Likelihood, Measurements
-from dnaspde.fitting.parameters import ANGLE, Parameter, Parameters, Scales, to_value
+from dnaspde.fitting.parameters import ANGLE, Parameter, Parameters, Scales
 from dnaspde.fitting.result import Estimate, Fit
 from dnaspde.fitting.search import Optimum, quick_optimum, refined_optimum
 from dnaspde.models.classical import split_off_nugget
@@ -63,8 +63,9 @@ def fit(
         model: Gives the form of the model, and the values of what is `fixed`. Its other values are
             only one of several starts. A term with a length for each axis gets all of them fitted,
             and its angles. A nugget is taken to differ between values at one place.
-        fixed: The parameters to hold: "nu", "length", "sigma", "angle_degrees" or "nugget". A name
-            such as "1.length" holds that of one term alone, counted from 0.
+        fixed: The parameters to hold: "nu", "length", "sigma", "angle_degrees", "nugget", or
+            one in a model's `parameter_bounds`. A name such as "1.length" holds that of one term
+            alone, counted from 0.
         trend: "constant" or "linear" for a mean of that form with unknown coefficients.
         mean: The known mean, without a trend.
         noise: The standard deviation of the values' known errors: a number, or one for each.
@@ -80,6 +81,7 @@ def fit(
 
     Warns:
         AccuracyWarning: The data do not determine a parameter, or lie far from the known mean.
+            Or the model has a number that is neither in its `parameter_bounds` nor `fixed`.
     """
     dofs = PointDofs(points)
     check_model(model)
@@ -117,13 +119,10 @@ def fit(
     for name, cause in undetermined.items():
         warn(f"The data do not determine {name}: {cause}.")
     residuals, deviations = likelihood.leave_one_out(model)
-    estimates = list(map(to_value, parameters.free, optimum.vector))
-    slopes = [
-        math.degrees(1) if each.attribute == ANGLE else value
-        for each, value in zip(parameters.free, estimates)
-    ]
+    estimates = list(map(Parameter.to_value, parameters.free, optimum.vector))
+    slopes = list(map(Parameter.slope, parameters.free, optimum.vector))
     lows, highs = (
-        _by_name(parameters.free, list(map(to_value, parameters.free, ends)))
+        _by_name(parameters.free, list(map(Parameter.to_value, parameters.free, ends)))
         for ends in (optimum.vector - QUANTILE * errors, optimum.vector + QUANTILE * errors)
     )
     coefficients = to_coefficients @ score.coefficients

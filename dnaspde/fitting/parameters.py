@@ -1,23 +1,33 @@
-"""A model's free parameters as a vector: logarithms, but for angles, which are in radians."""
+"""A model's free parameters as a vector, whose entries have no bounds and no units."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from dnaspde.core.arguments import Array, suggestion
+from dnaspde.core.arguments import Array, suggestion, warn
 from dnaspde.models.classical import Nugget
-from dnaspde.models.model import Model, Sum, entries_of
+from dnaspde.models.model import SHARED_PARAMETERS, Model, Sum, entries_of
 
 ANGLE = "angle_degrees"
+SLOPE_STEP = 1e-5
 
 # How far the search may go. These are wide, so a parameter that ends there is not determined.
 NU_RANGE = (0.05, 10.0)
 SIGMA_RANGE = (1e-5, 1e4)  # times the values' standard deviation
 MIN_LENGTH = 0.02  # times the usual distance from a point to its nearest
 MAX_LENGTH = 100  # times the site's diameter
+# For a model's own parameters, as entries.
+MAX_LOGIT = 9.0  # between two bounds
+MAX_LOG_CHANGE = 14.0  # otherwise, from the given value
+
+POSITIVE = (0.0, math.inf)
+UNBOUNDED = (-math.inf, math.inf)
 
 
 class Scales(NamedTuple):
@@ -36,12 +46,42 @@ class Parameter(NamedTuple):
         term: The index of its term.
         attribute: Its name in that term.
         entry: Its place among that attribute's entries.
+        limits: The least and the greatest value that it can have.
     """
 
     name: str
     term: int
     attribute: str
     entry: int
+    limits: tuple[float, float] = POSITIVE
+
+    def to_entry(self, value: float) -> float:
+        """Convert its value to its entry in a vector, which is infinite at a limit."""
+        low, high = self.limits
+        if self.limits == UNBOUNDED:
+            return math.radians(value) if self.attribute == ANGLE else math.asinh(value)
+        above, below = (gap if gap < math.inf else 1.0 for gap in (value - low, high - value))
+        return (
+            math.log(above / below) if above and below else math.copysign(math.inf, above - below)
+        )
+
+    def to_value(self, entry: float) -> float:
+        """Convert a vector's entry to its value."""
+        low, high = self.limits
+        if self.attribute == ANGLE:
+            return math.degrees(entry)
+        with np.errstate(over="ignore"):  # the end of an interval may be infinite
+            if self.limits == UNBOUNDED:
+                return float(np.sinh(entry))
+            if math.isinf(high - low):
+                return float(low + np.exp(entry) if high == math.inf else high - np.exp(-entry))
+        return min(low + (high - low) * float(scipy.special.expit(entry)), high)
+
+    def slope(self, entry: float) -> float:
+        """Return the derivative of `to_value`."""
+        return (self.to_value(entry + SLOPE_STEP) - self.to_value(entry - SLOPE_STEP)) / (
+            2 * SLOPE_STEP
+        )
 
 
 class Parameters:
@@ -59,6 +99,9 @@ class Parameters:
 
     Raises:
         ValueError: A name in `fixed` is unknown.
+
+    Warns:
+        AccuracyWarning: The model has a number without bounds, which is not in `fixed`.
     """
 
     def __init__(self, model: Model, fixed: Iterable[str], scales: Scales) -> None:
@@ -66,16 +109,23 @@ class Parameters:
         everything = list(_parameters_of(model))
         known = {alias: None for each in everything for alias in self._aliases(each)}
         fixed = list(fixed)
+        undeclared = {name: term for term in model.terms for name in _undeclared(term)}
         for name in fixed:
-            if name not in known and name not in ("nu", ANGLE):
+            if name not in (*known, *undeclared, "nu", ANGLE):
                 raise ValueError(
                     f"fixed names {name!r}, and the model has {', '.join(known)}."
                     f"{suggestion(str(name), known)}"
                 )
+        for name in sorted(undeclared.keys() - set(fixed)):
+            warn(
+                f"{name} is held at its given value in {undeclared[name]}. To estimate it, name it "
+                "in the class's parameter_bounds. To hold it, name it in fixed."
+            )
         self.free = [each for each in everything if not set(fixed) & set(self._aliases(each))]
-        self.bounds = np.array([_bounds(each, scales) for each in self.free]).reshape(-1, 2).T
-        given = [entries_of(getattr(model.terms[p.term], p.attribute))[p.entry] for p in self.free]
-        self.start = np.clip(list(map(to_entry, self.free, given)), *self.bounds)
+        given = [each.to_entry(_value_in(model, each)) for each in self.free]
+        bounds = [_bounds(each, entry, scales) for each, entry in zip(self.free, given)]
+        self.bounds = np.array(bounds).reshape(-1, 2).T
+        self.start = np.clip(given, *self.bounds)
 
     @staticmethod
     def _aliases(parameter: Parameter) -> tuple[str, str]:
@@ -91,7 +141,7 @@ class Parameters:
         for parameter, entry in zip(self.free, np.clip(vector, *self.bounds)):
             term = terms[parameter.term]
             entries = list(entries_of(getattr(term, parameter.attribute)))
-            entries[parameter.entry] = to_value(parameter, entry)
+            entries[parameter.entry] = parameter.to_value(entry)
             value: Any = entries if len(entries) > 1 else entries[0]
             terms[parameter.term] = dataclasses.replace(term, **{parameter.attribute: value})
         return Sum(tuple(terms)) if isinstance(self._model, Sum) else terms[0]
@@ -112,15 +162,24 @@ class Parameters:
         return vector
 
 
-def to_entry(parameter: Parameter, value: object) -> float:
-    """Convert a parameter's value to its entry in a vector."""
-    assert isinstance(value, float)
-    return math.radians(value) if parameter.attribute == ANGLE else math.log(value)
+def _value_in(model: Model, parameter: Parameter) -> float:
+    value = entries_of(getattr(model.terms[parameter.term], parameter.attribute))[parameter.entry]
+    assert isinstance(value, Real)
+    return float(value)
 
 
-def to_value(parameter: Parameter, entry: float) -> float:
-    """Convert a vector's entry to the parameter's value."""
-    return math.degrees(entry) if parameter.attribute == ANGLE else math.exp(entry)
+def _own_limits(term: Model) -> dict[str, tuple[float, float]]:
+    """Those of the parameters beyond the lengths, axes and σ. A `nu` needs no declaration."""
+    smoothness = {"nu": POSITIVE} if "nu" in term.record() else {}
+    return smoothness | {name: (low, high) for name, (low, high) in term.declared_bounds().items()}
+
+
+def _undeclared(term: Model) -> list[str]:
+    """The numbers that the term's class has, and that have no bounds to be searched within."""
+    names = {name for each in type(term).__mro__ for name in inspect.get_annotations(each)}
+    names -= {*SHARED_PARAMETERS, *_own_limits(term)}
+    names -= {field.name for field in dataclasses.fields(term) if not field.init}
+    return [name for name in names if isinstance(getattr(term, name, None), float)]
 
 
 def _parameters_of(model: Model) -> Iterable[Parameter]:
@@ -131,22 +190,26 @@ def _parameters_of(model: Model) -> Iterable[Parameter]:
         if isinstance(term, Nugget):
             yield Parameter("nugget", number, "sigma", 0)
             continue
-        attributes = ["nu"] if "nu" in term.record() else []
-        attributes += ["length", "sigma"]
+        limits = _own_limits(term) | {"length": POSITIVE, "sigma": POSITIVE}
         if term.axis_count > 1 and term.direction is None:
-            attributes.append(ANGLE)
+            limits[ANGLE] = UNBOUNDED
         prefix = f"{number}." if structured_count > 1 else ""
-        for attribute in attributes:
+        for attribute in limits:
             for entry in range(len(entries_of(getattr(term, attribute)))):
-                yield Parameter(prefix + attribute, number, attribute, entry)
+                yield Parameter(prefix + attribute, number, attribute, entry, limits[attribute])
 
 
-def _bounds(parameter: Parameter, scales: Scales) -> Array:
+def _bounds(parameter: Parameter, given: float, scales: Scales) -> Array:
+    """How far the search may take an entry, from the given one."""
     if parameter.attribute == ANGLE:
-        return np.array([-np.inf, np.inf])
+        return np.array(UNBOUNDED)
     ranges = {
         "nu": NU_RANGE,
         "length": (MIN_LENGTH * scales.spacing, MAX_LENGTH * scales.diameter),
         "sigma": np.multiply(SIGMA_RANGE, scales.deviation),
     }
-    return np.log(np.asarray(ranges[parameter.attribute]))
+    if parameter.attribute in ranges and parameter.limits == POSITIVE:
+        return np.log(np.asarray(ranges[parameter.attribute]))
+    if np.isfinite(parameter.limits).all():
+        return np.array([-MAX_LOGIT, MAX_LOGIT])
+    return (given if math.isfinite(given) else 0) + np.array([-MAX_LOG_CHANGE, MAX_LOG_CHANGE])

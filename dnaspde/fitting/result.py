@@ -17,9 +17,9 @@ Estimate = float | tuple[float, ...]  # several for a length or an angle along e
 class Fit:
     """A fitted model. It prints as a short report.
 
-    The dicts have a key for each free parameter: "nu", "length", "sigma", "angle_degrees", and
-    "nugget" for a nugget's `sigma`. If several terms have a length, a key begins with its term's
-    index, as in "1.length".
+    The dicts have a key for each free parameter: "nu", "length", "sigma", "angle_degrees", those in
+    a model's `parameter_bounds`, and "nugget" for a nugget's `sigma`. If several terms have a
+    length, a key begins with its term's index, as in "1.length".
 
     Attributes:
         model: The model with the greatest likelihood.
@@ -27,8 +27,8 @@ class Fit:
         is_exact: Whether it is the exact likelihood, and not Vecchia's approximation.
         estimates: The free parameters' values.
         standard_errors: Theirs, from the likelihood's curvature. Infinite where it is flat.
-        intervals: The two ends of each 95% interval. It is symmetric in the logarithm, or for an
-            angle in the angle.
+        intervals: The two ends of each 95% interval. It is symmetric in the logarithm, for an
+            angle in the angle, and between two bounds in the logit.
         undetermined: For each parameter that the data do not determine, why.
         trend_coefficients: The trend's value at the origin, and then its slope along each axis if
             it is linear. Empty without a trend.

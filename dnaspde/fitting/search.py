@@ -131,11 +131,19 @@ def _starts(parameters: Parameters, cost: _Cost, scales: Scales) -> list[Array]:
     is_nugget = np.array([each.name == "nugget" for each in parameters.free], bool)
     is_sigma = parameters.mask("sigma")
     log_lengths = np.linspace(math.log(scales.spacing), math.log(scales.diameter), TRIAL_LENGTHS)
+    # At a limit the likelihood is flat in the entry, so the middle of the range is tried as well.
+    is_bounded = np.array([np.isfinite(each.limits).all() for each in parameters.free], bool)
+    is_at_limit = (given == parameters.bounds).any(axis=0) & ~(is_length | is_sigma)
+    middle = np.where(
+        is_bounded | is_at_limit, np.nan_to_num(parameters.bounds).mean(axis=0), given
+    )
     starts = [given]
-    for log_length, nugget in itertools.product(
-        log_lengths if is_length.any() else [0], TRIAL_NUGGETS if is_nugget.any() else [1]
+    for shape, log_length, nugget in itertools.product(
+        [given] if (middle == given).all() else [given, middle],
+        log_lengths if is_length.any() else [0],
+        TRIAL_NUGGETS if is_nugget.any() else [1],
     ):
-        vector = given.copy()
+        vector = shape.copy()
         vector[is_length] += log_length - given[is_length].max(initial=-np.inf)
         vector[is_sigma] = math.log(scales.deviation)
         vector[is_nugget] += math.log(nugget)

@@ -52,6 +52,7 @@ class Matern(Model):
     """
 
     nu: float
+    parameter_bounds = {"nu": (0.0, math.inf)}
 
     def __post_init__(self) -> None:
         self._set_frozen("nu", check_positive("nu", self.nu))

@@ -5,15 +5,21 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn, TypeAlias, cast
+from typing import Any, ClassVar, NoReturn, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import Array, check_finite, check_per_axis, check_positive
+from dnaspde.core.arguments import (
+    Array,
+    check_finite,
+    check_per_axis,
+    check_positive,
+    names_nearest_keyword,
+)
 from dnaspde.models.axes import MAX_LENGTHS, axes_along, rotated_axes
 
 # One number, or one for each axis. A model keeps it as a float, or a tuple of several.
@@ -67,7 +73,15 @@ class Model(ABC):
     """A covariance C(δ) = σ² ρ(r), where r is the offset δ measured in correlation lengths.
 
     Models are frozen and can be added, and nothing that they do is collective. A subclass gives the
-    correlation ρ, and its `density` and `mixture` if it has them.
+    correlation ρ, and its `density` and `mixture` if it has them. It annotates its own parameters,
+    as a dataclass does, and names them in `parameter_bounds`:
+
+        class Stable(Model):
+            alpha: float = 1.0
+            parameter_bounds = {"alpha": (0.0, 2.0)}
+
+            def correlation(self, r):
+                return np.exp(-(r**self.alpha))
 
     Attributes:
         length: The correlation length ℓ, in the unit of the coordinates: one number, or one for
@@ -77,6 +91,8 @@ class Model(ABC):
             angles turn the axes about z, then about the new y, then about the new x. Each may vary.
         direction: In place of angles, the direction of the first of two lengths. The second holds
             for all directions across it. It may vary.
+        parameter_bounds: The least and the greatest value of each parameter that a subclass adds.
+            Either may be infinite. A value beyond them is refused, and `fit` searches between.
     """
 
     length: Length
@@ -84,7 +100,21 @@ class Model(ABC):
     angle_degrees: Angles = 0.0
     direction: Direction = None
 
+    parameter_bounds: ClassVar[Mapping[str, tuple[float, float]]] = {}
+
+    def __new__(cls, *arguments: object, **keywords: object) -> Self:
+        # Not as the subclass is defined, since its own decorator may be yet to come.
+        for each in reversed(cls.__mro__):
+            if "parameter_bounds" in vars(each) and "__init__" not in vars(each):
+                names_nearest_keyword(dataclass(frozen=True, kw_only=True, repr=False)(each))
+        return super().__new__(cls)
+
     def __post_init__(self) -> None:
+        for name, (low, high) in self.declared_bounds().items():
+            value = check_finite(name, getattr(self, name))
+            if not low <= value <= high:
+                raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value:g}.")
+            self._set_frozen(name, value)
         lengths = check_per_axis("length", self.length, _or_varying(check_positive), MAX_LENGTHS)
         self._set_frozen("length", lengths)
         self._set_frozen("sigma", _or_varying(check_positive)("sigma", self.sigma))
@@ -98,6 +128,23 @@ class Model(ABC):
             raise ValueError("angle_degrees must be one angle, or three along with three lengths.")
         if self.direction is not None:
             self._check_direction()
+
+    @classmethod
+    def declared_bounds(cls) -> dict[str, tuple[float, float]]:
+        """Return the `parameter_bounds` of this class and its bases, for what a call can set."""
+        is_argument = {field.name: field.init for field in dataclasses.fields(cls)}
+        declared: dict[str, tuple[float, float]] = {}
+        for each in reversed(cls.__mro__):
+            declared |= vars(each).get("parameter_bounds", {})
+        for name, bounds in declared.items():
+            if name not in is_argument or name in SHARED_PARAMETERS:
+                raise ValueError(
+                    f"parameter_bounds names {name!r}, and is for the parameters that "
+                    f"{cls.__name__} adds by annotations, such as `alpha: float = 1.0`."
+                )
+            if np.shape(bounds) != (2,) or None in bounds or not bounds[0] < bounds[1]:
+                raise ValueError(f"The bounds of {name} must be two rising numbers, not {bounds}.")
+        return {name: bounds for name, bounds in declared.items() if is_argument[name]}
 
     def _check_direction(self) -> None:
         if self.axis_count != 2 or self._is_turned:

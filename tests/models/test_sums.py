@@ -12,13 +12,13 @@ from dnaspde import (
     GridField,
     Matern,
     MeshField,
+    Model,
     Nugget,
     PointField,
     Spherical,
     coupled,
     lognormal,
 )
-from dnaspde.models.model import Model
 from tests.meshing import SELF, WORLD, dense_covariance, l_shape, points_of, unit_box, whole
 from tests.oracle import matern
 
