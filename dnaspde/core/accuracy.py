@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import TIE_BREAK_DIRECTION, format_point
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION, format_point, in_lengths
 from dnaspde.core.operators.base import LinearOperator, in_batches
 from dnaspde.core.parallel.collectives import Comm, global_top, owned_range
 from dnaspde.core.reporting import html_table
-from dnaspde.core.terms import ReferenceModel, Term, correlation_of_sum
 
 # The default number of probes, and how they are spent. These are empirical choices.
 TIME_BUDGET = 3e9  # nanoseconds, as in LinearOperator.cost: a few seconds
@@ -148,11 +147,11 @@ class CovarianceProbe:
         operator: H.
         comm: The ranks that share it.
         points: The coordinates of the owned dofs, shape (owned dofs, dimension).
-        model: The covariance that the field should have.
+        variance: The model's.
+        correlation: Gives the model's at some offsets, shape (n, dimension).
         anisotropy_transform: The matrix that turns offsets into correlation lengths, or None if
             the model gives only the variance.
         max_coincident: The most dofs that may share a point. Only one of those is probed.
-        terms: For a sum, its terms, whose correlation then takes the place of the model's.
 
     Attributes:
         size_global: The number of dofs on all ranks.
@@ -163,17 +162,17 @@ class CovarianceProbe:
         operator: LinearOperator,
         comm: Comm,
         points: Array,
-        model: ReferenceModel,
+        variance: float,
+        correlation: Callable[[Array], Array],
         anisotropy_transform: Array | None,
         max_coincident: int = 1,
-        terms: Sequence[Term] = (),
     ) -> None:
-        self._terms = terms
         self._max_coincident = max_coincident
         self._operator = operator
         self._comm = comm
         self._points = points
-        self._model = model
+        self._variance = variance
+        self._correlation = correlation
         self._anisotropy_transform = anisotropy_transform
         self._owned = owned_range(comm, len(points))
         self.size_global = comm.allreduce(len(points))
@@ -242,7 +241,7 @@ class CovarianceProbe:
         for batch in in_batches(range(len(global_indices)), self._operator.batch):
             unit_vectors = self._unit_vectors(global_indices[batch.start : batch.stop])
             points = self._comm.allreduce(unit_vectors @ self._points)
-            columns = self._operator.covariance(unit_vectors) / self._model.variance
+            columns = self._operator.covariance(unit_vectors) / self._variance
             variances = self._comm.allreduce(np.einsum("ij,ij->i", unit_vectors, columns))
             for point, column, variance in zip(points, columns, variances):
                 self._compare(point, column, variance)
@@ -289,13 +288,8 @@ class CovarianceProbe:
         if self._anisotropy_transform is None:
             self._findings.append(_Finding(abs(variance - 1), point, point, variance))
             return
-        offsets = self._anisotropy_transform @ (self._points - point).T
-        distances = np.sqrt(np.einsum("ij,ij->j", offsets, offsets))
-        if self._terms:
-            expected = correlation_of_sum(self._terms, self._points - point)
-        else:
-            expected = self._model.correlation(distances)
-        errors = np.nan_to_num(np.abs(column - expected), nan=np.inf)
+        offsets = self._points - point
+        errors = np.nan_to_num(np.abs(column - self._correlation(offsets)), nan=np.inf)
         np.maximum(self._worst_errors, errors, out=self._worst_errors)
 
         local_worst = [errors.argmax()] if len(errors) else []
@@ -303,12 +297,14 @@ class CovarianceProbe:
         worst = global_top(self._comm, errors[local_worst], error_and_point, 1)[0]
         finding = _Finding(error=worst[0], point=point, other_point=worst[1:], variance=variance)
         self._findings.append(finding)
-        self._keep_curve(finding, distances, column)
+        self._keep_curve(finding, offsets, column)
 
-    def _keep_curve(self, finding: _Finding, distances: Array, column: Array) -> None:
+    def _keep_curve(self, finding: _Finding, offsets: Array, column: Array) -> None:
         """Keep some entries of the column, if its error is among the largest so far."""
         if len(self._curves) >= MAX_CURVES and finding.error <= min(self._curves):
             return
+        assert self._anisotropy_transform is not None
+        distances = in_lengths(self._anisotropy_transform, offsets)
         # Squaring takes more of the near dofs, where the curve is steep.
         fractions = np.linspace(0, 1, min(len(column), MAX_CURVE_POINTS)) ** 2
         places = np.unique((fractions * (len(column) - 1)).astype(int))

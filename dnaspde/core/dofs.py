@@ -171,6 +171,12 @@ class ArrayDofs(Dofs[Array]):
         return out
 
 
+def in_lengths(transform: Array, offsets: Array) -> Array:
+    """Return |W δ| for offsets δ along the last axis."""
+    scaled = offsets @ transform.T
+    return np.sqrt(np.einsum("...i,...i->...", scaled, scaled))
+
+
 def format_point(point: ArrayLike) -> str:
     """Write a point for a message, as in "(0.25, 1)"."""
     rounded = np.round(np.asarray(point), PRINTED_DECIMALS) + 0  # adding 0 turns -0.0 into 0.0

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import in_lengths
 from dnaspde.core.varying import Varying
 
 SMOOTH_GROWTH = 2.5  # of the semivariogram as a short distance doubles; an exponential's is 2
@@ -69,9 +70,3 @@ def correlation_of_sum(terms: Sequence[Term], offsets: Array) -> Array:
         for term in terms
     )
     return np.asarray(sum(covariances)) / total_variance(terms)
-
-
-def in_lengths(transform: Array, offsets: Array) -> Array:
-    """Return |W δ| for offsets δ along the last axis."""
-    scaled = offsets @ transform.T
-    return np.sqrt(np.einsum("...i,...i->...", scaled, scaled))

@@ -195,7 +195,14 @@ def _couple_by_vecchia(fine: MeshField, coarse: MeshField) -> Coupled:
     config = fine.config
     parts = [exact_points(field.config.dofs) for field in (fine, coarse)]
     points = np.vstack(parts)
-    common = approximate(fine.comm, points, config.anisotropy_transform, config.model, fine.tol)
+    common = approximate(
+        fine.comm,
+        points,
+        config.anisotropy_transform,
+        config.model.semivariogram,
+        config.model.variance,
+        fine.tol,
+    )
     if not common.meets_tol:
         warn(common.complaint(fine.tol, SMOOTH_MODEL_ADVICE))
     on_fine, on_coarse = np.split(np.arange(len(points)), [len(parts[0])])

@@ -108,7 +108,14 @@ def plan_vecchia(config: FieldConfig, method: str) -> SamplerPlan:
     _refuse_if(straight_line_refusal(config, method))
     points = exact_points(config.dofs)
     transform = config.anisotropy_transform
-    vecchia = approximate(config.dofs.comm, points, transform, config.model, config.tol)
+    vecchia = approximate(
+        config.dofs.comm,
+        points,
+        transform,
+        config.model.semivariogram,
+        config.model.variance,
+        config.tol,
+    )
     return SamplerPlan(method, vecchia.description, vecchia.operator, vecchia=vecchia)
 
 

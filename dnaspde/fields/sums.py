@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from dnaspde.core.operators.sample_parallel import SampleParallel
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, owned_range
 from dnaspde.core.random.hashing import uniform_hash
-from dnaspde.core.terms import ReferenceModel, Term, total_variance
+from dnaspde.core.terms import ReferenceModel, Term, correlation_of_sum, total_variance
 
 
 class _Weighted(NamedTuple):
@@ -118,8 +119,8 @@ class Summands:
         operators = [field.checked_operator() for field in self.fields]
         operator = IndependentSum([*operators, *self._nugget_operators])
         transform = None if any(each.variance_only for each in checks) else terms[0].transform
-        model = _Weighted(terms[0].model, total_variance(terms))
-        probe = CovarianceProbe(operator, self._comm, self._points, model, transform, terms=terms)
+        model = (total_variance(terms), partial(correlation_of_sum, terms), transform)
+        probe = CovarianceProbe(operator, self._comm, self._points, *model)
 
         def hints() -> list[Array]:
             places = [place for each in checks for place in (*each.where, *each.curves)]

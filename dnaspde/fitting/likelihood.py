@@ -132,4 +132,4 @@ def _correlation_of(term: Model) -> Callable[[Array], Array]:
 
 @lru_cache(maxsize=8)
 def _matern_table(nu: float) -> SemivariogramTable:
-    return SemivariogramTable(Matern(nu=nu, length=1.0), *TABLE_RANGE)
+    return SemivariogramTable(Matern(nu=nu, length=1.0).semivariogram, *TABLE_RANGE)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from dnaspde.core.increments import Pair, range_over_pairs
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import CsrMatrix
 from dnaspde.core.operators.precision import Product
-from dnaspde.core.terms import Term
+from dnaspde.core.terms import Term, correlation_of_sum
 from dnaspde.fields.field import Field
 from dnaspde.fields.prior import PriorField
 from dnaspde.fields.sums import Summands
@@ -215,7 +215,12 @@ class GridField(PriorField[Array]):
         model = self._grid_covariance.model
         anisotropy_transform = model.anisotropy_transform(self.grid.dimension)
         probe = CovarianceProbe(
-            self._prior_operator, self.comm, self.grid.points, model, anisotropy_transform
+            self._prior_operator,
+            self.comm,
+            self.grid.points,
+            model.variance,
+            partial(correlation_of_sum, self.terms),
+            anisotropy_transform,
         )
         corners = _probe_corners(self._grid_covariance)
         probe.probe([int(np.ravel_multi_index(corner, self.grid.shape)) for corner in corners])

@@ -11,7 +11,7 @@ from dnaspde.core.arguments import Array, check_int, check_tol, names_nearest_ke
 from dnaspde.core.increments import increment_range
 from dnaspde.core.operators.matrices import DiagonalMatrix
 from dnaspde.core.operators.precision import Product
-from dnaspde.core.terms import Term
+from dnaspde.core.terms import Term, correlation_of_sum
 from dnaspde.core.varying import Varying, call_at, call_with_dofs
 from dnaspde.fields.prior import PriorField
 from dnaspde.fields.sums import Summands
@@ -86,7 +86,9 @@ class PointField(PriorField[Array]):
         self._transform = model.anisotropy_transform(dofs.dimension)
         varying_sigma = _varying_sigma(dofs, model)
         sigma = model.deviation * (varying_sigma.values if varying_sigma else 1.0)
-        self._vecchia = approximate(dofs.comm, self.points, self._transform, model, self.tol)
+        self._vecchia = approximate(
+            dofs.comm, self.points, self._transform, model.semivariogram, model.variance, self.tol
+        )
         self.description = self._vecchia.description
         terms = [Term(model, self._transform, sigma=varying_sigma, screens=model.screens)]
         super().__init__(dofs, self._vecchia.operator, prior_mean, sigma, terms)
@@ -122,7 +124,14 @@ class PointField(PriorField[Array]):
             return self.summands.check(checks, self.tol, probes)
         vecchia = self._vecchia
         model = self.terms[0].model
-        probe = CovarianceProbe(self.source, self.comm, self.points, model, self._transform)
+        probe = CovarianceProbe(
+            self.source,
+            self.comm,
+            self.points,
+            model.variance,
+            partial(correlation_of_sum, self.terms),
+            self._transform,
+        )
         probe.search(lambda: vecchia.probe_scores, probes)
 
         scaled = self.points @ self._transform.T

@@ -20,13 +20,12 @@ from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.core.reporting import note_stage
-from dnaspde.core.terms import ReferenceModel
 from dnaspde.vecchia.factor import ENTRY_COST, SITE_COST, VecchiaFactor
 from dnaspde.vecchia.neighbours import CandidateSearch, kriging_rows
 from dnaspde.vecchia.ordering import Ordering, coarse_to_fine
 from dnaspde.vecchia.replicated import ReplicatedFactor, make_factor
 from dnaspde.vecchia.selection import GreedySelection
-from dnaspde.vecchia.table import SemivariogramTable
+from dnaspde.vecchia.table import Semivariogram, SemivariogramTable
 
 # The first attempt for a tol of REFERENCE_TOL, which it met on nearly every mesh that was tried.
 REFERENCE_TOL = 0.02
@@ -112,7 +111,12 @@ def _first_neighbours(dimension: int, tol: float) -> float:
 
 
 def approximate(
-    comm: Comm, points: Array, transform: Array, model: ReferenceModel, tol: float
+    comm: Comm,
+    points: Array,
+    transform: Array,
+    semivariogram: Semivariogram,
+    variance: float,
+    tol: float,
 ) -> Vecchia:
     """Add neighbours until the probed error meets `tol`, or more would not help. Collective.
 
@@ -121,14 +125,15 @@ def approximate(
         points: This rank's, of shape (n, coordinates). The factor is the same on any partition
             that gives each point the same coordinates, to the last bit.
         transform: From an offset to lengths, of shape (dimension, coordinates).
-        model: Gives the correlation at a distance in lengths, and the variance.
+        semivariogram: The model's.
+        variance: The model's.
         tol: The covariance error over σ² to aim for.
     """
     neighbours = _first_neighbours(len(transform), tol)
     least_gain = FIRST_LEAST_GAIN * min(1, tol / REFERENCE_TOL) ** 2
     _require_room(comm, len(points), neighbours)
     note_stage("ordering the points")
-    problem = _Problem(comm, _in_lengths(points, transform), model)
+    problem = _Problem(comm, _in_lengths(points, transform), semivariogram, variance)
     last_error = math.inf
     while True:
         note_stage("choosing each point's neighbours")
@@ -164,26 +169,14 @@ def _in_lengths(points: Array, transform: Array) -> Array:
     return scaled
 
 
-@dataclass(frozen=True)
-class _Tabulated:
-    """A model that is read from its table, which is quicker than a Bessel function."""
-
-    variance: float
-    table: SemivariogramTable
-
-    def semivariogram(self, r: Array) -> Array:
-        return self.table(r**2)
-
-    def correlation(self, r: Array) -> Array:
-        return 1 - self.semivariogram(r)
-
-
 class _Problem:
     """What all attempts share: the order, who owns which site, and the tables."""
 
-    def __init__(self, comm: Comm, points: Array, model: ReferenceModel) -> None:
+    def __init__(
+        self, comm: Comm, points: Array, semivariogram: Semivariogram, variance: float
+    ) -> None:
         self._comm = comm
-        self._sigma = math.sqrt(model.variance)
+        self._sigma = math.sqrt(variance)
         parts = messages.allgather(comm, points)
         self._ordering, site_of_point = coarse_to_fine(np.vstack(parts), comm)
         sites_by_rank = np.split(site_of_point, np.cumsum([len(part) for part in parts])[:-1])
@@ -195,7 +188,7 @@ class _Problem:
         self._own_sites = np.flatnonzero(self._owners == comm.rank)
         self._search = CandidateSearch(self._ordering)
         with collective_errors(comm):
-            self._table = _table_for(model, self._ordering)
+            self._table = _table_for(semivariogram, self._ordering)
 
     def attempt(self, neighbours: int, least_gain: float, tol: float) -> Vecchia:
         comm = self._comm
@@ -229,15 +222,18 @@ class _Problem:
 
     def _probe(self, factor: VecchiaFactor | ReplicatedFactor, scores: list[Array]) -> Check:
         sites = self._ordering.sites
-        model = _Tabulated(self._sigma**2, self._table)
-        probe = CovarianceProbe(
-            factor.at_own_sites(), self._comm, sites[self._own_sites], model, np.eye(sites.shape[1])
-        )
+        own_sites = sites[self._own_sites]
+
+        def correlation(offsets: Array) -> Array:  # the table is quicker than a Bessel function
+            return 1 - self._table(np.einsum("ij,ij->i", offsets, offsets))
+
+        model = (self._sigma**2, correlation, np.eye(sites.shape[1]))
+        probe = CovarianceProbe(factor.at_own_sites(), self._comm, own_sites, *model)
         probe.search(lambda: scores, max(MIN_PROBES, PROBED_VALUES // len(sites)))
         return probe.result()
 
 
-def _table_for(model: ReferenceModel, ordering: Ordering) -> SemivariogramTable:
+def _table_for(semivariogram: Semivariogram, ordering: Ordering) -> SemivariogramTable:
     shortest = float(ordering.radii[-1])
     diameter = float(np.linalg.norm(np.ptp(ordering.sites, axis=0)))
-    return SemivariogramTable(model, shortest, max(diameter, shortest))
+    return SemivariogramTable(semivariogram, shortest, max(diameter, shortest))

@@ -5,10 +5,13 @@ squared distance in lengths. Its floating-point exponent and leading bits name t
 scale gets the same relative accuracy, about 1e-12 for a Matérn model.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.terms import ReferenceModel
+
+Semivariogram = Callable[[Array], Array]  # gives 1 - ρ at distances in lengths
 
 PIECE_BITS = 4  # 16 pieces for each doubling of the squared distance
 DEGREE = 5
@@ -27,14 +30,14 @@ class SemivariogramTable:
         first_piece: The leading bits of the squared distances in the first piece.
     """
 
-    def __init__(self, model: ReferenceModel, shortest: float, longest: float) -> None:
+    def __init__(self, semivariogram: Semivariogram, shortest: float, longest: float) -> None:
         self.first_piece = _piece_of(shortest**2) - 2
         pieces = np.arange(self.first_piece, _piece_of(longest**2) + 3, dtype=np.int64)
         edges = (pieces << SHIFT).view(float)
         # Chebyshev points that include both ends, so that the table is continuous.
         places = (1 - np.cos(np.linspace(0, np.pi, DEGREE + 1))) / 2
         squares = edges[:-1, np.newaxis] + np.outer(np.diff(edges), places)
-        values = model.semivariogram(np.sqrt(squares))
+        values = semivariogram(np.sqrt(squares))
         rises = np.linalg.solve(np.vander(places, increasing=True), (values - values[:, :1]).T)
         self.coefficients = np.ascontiguousarray(rises.T)
         self.coefficients[:, 0] = values[:, 0]

@@ -31,7 +31,7 @@ def test_the_table_keeps_its_digits_at_every_scale():
         (Matern(nu=0.5, length=1), -np.expm1(-r)),
         (Gaussian(length=1), -np.expm1(-(r**2) / 2)),
     ]:
-        table = SemivariogramTable(model, r[0], r[-1])
+        table = SemivariogramTable(model.semivariogram, r[0], r[-1])
         assert np.abs(table(r**2) / expected - 1).max() < 1e-11
         assert table(np.zeros(1)) == 0
 
@@ -44,7 +44,7 @@ def test_the_selection_is_greedy_and_its_weights_are_krigings(monkeypatch, has_c
     sites = 3 * np.random.default_rng(0).random((41, 2))
     covariance = oracle.matern(cdist(sites, sites), 1, 1)
     candidates = np.argsort(-covariance[40, :40]).astype(np.int32)
-    table = SemivariogramTable(Matern(nu=1, length=1), 1e-3, 5)
+    table = SemivariogramTable(Matern(nu=1, length=1).semivariogram, 1e-3, 5)
     with_repeats = np.r_[candidates, -1, candidates[:5]].astype(np.int32)
     found = GreedySelection(sites, table, 0.0).select(np.array([40]), with_repeats[None], 9)
 

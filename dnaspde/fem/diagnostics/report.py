@@ -1,6 +1,7 @@
 """What the user is told of a MeshField's accuracy: `check()`, and the warnings at set-up."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from dnaspde.core.increments import increment_range
 from dnaspde.core.operators.base import LinearOperator
 from dnaspde.core.parallel.collectives import global_max, global_min, global_quantile
 from dnaspde.core.reporting import note_stage
+from dnaspde.core.terms import Term, correlation_of_sum
 from dnaspde.fem.config import FieldConfig
 from dnaspde.fem.diagnostics.causes import (
     EMBED_ADVICE,
@@ -219,7 +221,9 @@ def _covariance_probe(
     dofs = config.dofs
     coincident = 1 if dofs.is_continuous or dofs.degree == 0 else MAX_CELLS_AT_POINT
     points = dofs.owned_points
-    return CovarianceProbe(operator, dofs.comm, points, config.model, transform, coincident)
+    correlation = partial(correlation_of_sum, [Term(config.model, config.anisotropy_transform)])
+    model = (config.model.variance, correlation)
+    return CovarianceProbe(operator, dofs.comm, points, *model, transform, coincident)
 
 
 def _length_below_cells(config: FieldConfig) -> str | None:

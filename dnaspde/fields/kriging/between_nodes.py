@@ -17,12 +17,12 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import TIE_BREAK_DIRECTION
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION, in_lengths
 from dnaspde.core.operators.base import in_batches
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import block_range, collective_errors, owned_range
 from dnaspde.core.random.hashing import uniform_hash
-from dnaspde.core.terms import Term, in_lengths, leading_term
+from dnaspde.core.terms import Term, leading_term
 from dnaspde.fields.kriging.observations import Data, Equations, Placement, interpolated
 from dnaspde.fields.kriging.sites import ContinuousField, Sites
 
