@@ -11,12 +11,12 @@ PACKAGE = ROOT / "dnaspde"
 # A folder may import from those that come before it. Its own modules follow its subfolders.
 LAYERS = [
     *("core/kernels", "core/parallel", "core/random", "core/operators", "core"),
-    *("models", "vecchia", "fields/kriging", "fields", "points", "grid", "fitting", "fenics"),
+    *("models", "vecchia", "fields/kriging", "fields"),
+    *("grid", "grid/embedding", "points", "fitting", "fenics"),
     *("files/readers/libraries", "files/readers/abaqus", "files/readers/nastran"),
     *("files/readers", "files/tables"),
     *("files/writers/for_solvers", "files/writers", "files"),
-    *("fem/linalg", "fem/mesh", "fem/collar", "fem/spde"),
-    *("fem/embedding", "fem/diagnostics", "fem"),
+    *("fem/linalg", "fem/mesh", "fem/collar", "fem/spde", "fem/diagnostics", "fem"),
     *("plots", "runs", "studies", "cli"),
 ]
 # The exceptions: what a folder's subfolders may take from it.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Generic, TypeVar
 
@@ -52,6 +53,24 @@ class Dofs(ABC, Generic[Values]):
     @abstractmethod
     def owned_points(self) -> Array:
         """The coordinates of the owned dofs, shape (owned dofs, dimension)."""
+
+    def exact_points(self) -> Array:
+        """Return `owned_points`, the same to the last bit on any partition."""
+        return self.owned_points
+
+    @property
+    def outline(self) -> Array:
+        """This rank's part of some points whose convex hull holds the domain."""
+        return self.owned_points
+
+    def extremes_along(self, axes: Array) -> Array:
+        """Return the domain's least and greatest position along each row of `axes`. Collective."""
+        positions = self.outline @ axes.T
+        return np.array([global_min(self.comm, positions), global_max(self.comm, positions)])
+
+    def natural_axes(self) -> Iterator[Array]:
+        """Yield orthonormal rows along which the dofs may form a regular grid. Collective."""
+        yield np.eye(self.dimension)
 
     @cached_property
     def bounds(self) -> Array:

@@ -12,14 +12,11 @@ import numpy as np
 
 from dnaspde.core.arguments import warn
 from dnaspde.core.parallel.collectives import global_max, global_min
-from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.diagnostics.probes import corner_scores
+from dnaspde.fem.config import MeshConfig
 from dnaspde.fem.diagnostics.report import check
 from dnaspde.fem.diagnostics.variance_check import worst_variance
-from dnaspde.fem.embedding.samplers import MAX_POINTS, GridEmbedding
-from dnaspde.fem.embedding.smoothing import MIN_INCREMENT_SHARE
 from dnaspde.fem.mesh.dofs import MeshDofs
-from dnaspde.fem.mesh.uniform import uniform_grid
+from dnaspde.fem.mesh.scores import corner_scores
 from dnaspde.fem.methods import (
     mesh_solve_refusal,
     plan_grid_embedding,
@@ -28,6 +25,9 @@ from dnaspde.fem.methods import (
 )
 from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.spde.sampler import MAX_NU, estimate_dna_cost
+from dnaspde.grid.embedding.samplers import MAX_POINTS, GridEmbedding
+from dnaspde.grid.embedding.smoothing import MIN_INCREMENT_SHARE
+from dnaspde.grid.embedding.uniform import uniform_grid
 from dnaspde.grid.fft import POINT_COST
 from dnaspde.models.matern import Matern
 from dnaspde.vecchia import approximation
@@ -66,7 +66,7 @@ class Choice(NamedTuple):
     is_checked: bool = False
 
 
-def choose_method(config: FieldConfig) -> Choice:
+def choose_method(config: MeshConfig) -> Choice:
     """Choose a method by the rules in docs/choosing.md, and set it up. Collective."""
     if config.groups is not None or config.extension or config.growth != 1:
         return Choice(plan_method(config, "dna"), "groups or an extension were given")
@@ -80,7 +80,7 @@ def choose_method(config: FieldConfig) -> Choice:
 class _Contest:
     """The grid, a solve on the mesh and "vecchia", of which each is set up only if it could win."""
 
-    def __init__(self, config: FieldConfig) -> None:
+    def __init__(self, config: MeshConfig) -> None:
         self._config = config
         self._solvable = _is_solvable(config)
         self._grid_allowed = straight_line_refusal(config, "embed") is None
@@ -225,13 +225,13 @@ class _Contest:
         return domain.box_faces is not None and uniform_grid(MeshDofs(domain.mesh)) is not None
 
 
-def _is_solvable(config: FieldConfig) -> bool:
+def _is_solvable(config: MeshConfig) -> bool:
     """Whether a solve on the mesh takes this model and these options."""
     model = config.model
     return isinstance(model, Matern) and model.nu <= MAX_NU and mesh_solve_refusal(config) is None
 
 
-def _required_mesh_solve(config: FieldConfig, why: str) -> Choice:
+def _required_mesh_solve(config: MeshConfig, why: str) -> Choice:
     # A closed surface has no boundary, and any method makes the same one solve on it.
     averages = not config.domain.has_boundary() or _is_wide_box(config)
     plan = plan_method(config, "dna" if averages else "collar")
@@ -242,7 +242,7 @@ def _required_mesh_solve(config: FieldConfig, why: str) -> Choice:
     return Choice(plan, f"{reason}; it is normalised to the model's variance", normalise=True)
 
 
-def _is_wide_box(config: FieldConfig) -> bool:
+def _is_wide_box(config: MeshConfig) -> bool:
     """Whether the domain is a box whose faces mirror the model, and do not see each other."""
     if config.domain.box_faces is None or config.cell_metric is None:
         return False
@@ -257,7 +257,7 @@ def _is_wide_box(config: FieldConfig) -> bool:
     return bool(global_max(comm, skew) < MAX_MIRROR_SKEW and error <= config.tol)
 
 
-def _averaging_cancels(config: FieldConfig) -> bool:
+def _averaging_cancels(config: MeshConfig) -> bool:
     """Whether the domain is a box or has no corners, so that "dna" suits it."""
     if config.domain.box_faces:
         return True

@@ -10,13 +10,15 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.fem.linalg.matrix import PetscMatrix
+from dnaspde.fem.mesh import scores
 from dnaspde.fem.mesh.dofs import NEGLIGIBLE_WEIGHT, MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.metric import MIN_PROJECTED_SHARE, CellMetric, cell_metric
 from dnaspde.fem.mesh.parameters import values_at
 from dnaspde.fenics.versions import interpolation_points
+from dnaspde.fields.config import Config
 from dnaspde.models.matern import Matern
-from dnaspde.models.model import Model, constant_direction
+from dnaspde.models.model import constant_direction
 
 # A locator function, an array of facets, or a name or number from the mesh file.
 BoundaryPart = Callable[[Array], Array] | Array | str | int
@@ -25,19 +27,15 @@ BoundaryGroups = dolfinx.mesh.MeshTags | Sequence[BoundaryPart | Sequence[Bounda
 PetscOptions = Mapping[str, str | float | None]
 
 FLAT_SHARE_OF_LENGTH = 0.01  # how thick a mesh may be and still count as flat; see `Domain.plane`
+MAX_CELLS_AT_POINT = 64  # tetrahedra around a vertex number about 24
 MAX_BORROWED_DEGREE = 2  # of the continuous space in which a discontinuous field is solved for
 
 
 @dataclass
-class FieldConfig:
+class MeshConfig(Config):
     """The checked arguments of a MeshField, and what several methods derive from them.
 
-    A cached property may be collective when it is first read, so all ranks must read it together.
-
     Attributes:
-        dofs: The dofs of one component of the field.
-        model: The covariance model.
-        tol: The error of the covariance, divided by σ², to aim for.
         extension: The distance that a solve on the mesh adds on every side.
         groups: The user's parts of the boundary, for "dna". They are checked where they are used.
         solver: "auto", "direct" or "iterative".
@@ -46,8 +44,6 @@ class FieldConfig:
     """
 
     dofs: MeshDofs
-    model: Model
-    tol: float
     extension: float = 0.0
     groups: BoundaryGroups | None = None
     solver: str = "auto"
@@ -145,6 +141,33 @@ class FieldConfig:
             self.solve_space.global_indices[self.solve_space.cells[:, solved]],
             np.tile(basis[own, solved], (self.domain.cell_count, 1)),
         )
+
+    @property
+    def max_coincident(self) -> int:
+        return 1 if self.dofs.is_continuous or self.dofs.degree == 0 else MAX_CELLS_AT_POINT
+
+    def spacings(self, transform: Array) -> Array:
+        return self.domain.cell_extents(transform) / max(self.dofs.degree, 1)
+
+    def finest_pairs(self, transform: Array) -> Array:
+        return scores.finest_pairs(self.dofs, transform)
+
+    def closeness_scores(self) -> Array:
+        return scores.shortest_edge_scores(self.dofs, self.anisotropy_transform)
+
+    def geometric_scores(self) -> list[Array]:
+        kinds = scores.geometric_scores(self.solve_space, self.anisotropy_transform)
+        return [self.on_own_dofs(kind) for kind in kinds]
+
+    def on_own_dofs(self, solve_scores: Array) -> Array:
+        """Take scores from the solve space to the field's dofs. Each gets its cell's highest."""
+        if self.solve_space is self.dofs:
+            return solve_scores
+        with_ghosts = self.solve_space.wrap(solve_scores).x.array
+        by_cell = with_ghosts[self.solve_space.cells].max(axis=1)
+        at_dofs = np.empty(self.dofs.size_local)
+        at_dofs[self.dofs.cells] = by_cell[:, np.newaxis]
+        return at_dofs
 
     def metrics_at(self, points: Array) -> Array:
         """Return a varying WᵀW in the cell of each point, the same on all ranks. Collective."""

@@ -13,15 +13,14 @@ from dnaspde.core.arguments import Array, warn
 from dnaspde.core.operators.base import IndependentSum, LinearOperator
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fem.diagnostics.causes import SMOOTH_MODEL_ADVICE
-from dnaspde.fem.embedding.background_grid import BackgroundGrid
-from dnaspde.fem.embedding.samplers import Embedding, GridEmbedding
 from dnaspde.fem.field import MeshField
-from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.same_model import model_difference
 from dnaspde.fem.spde.restriction import couple_solves
 from dnaspde.fem.spde.sampler import SpdeSampler
 from dnaspde.fields.sums import independent_at
+from dnaspde.grid.embedding.background_grid import BackgroundGrid
+from dnaspde.grid.embedding.samplers import Embedding, GridEmbedding
 from dnaspde.vecchia.approximation import approximate
 
 
@@ -174,7 +173,7 @@ def _couple_sums(fine: MeshField, coarse: MeshField) -> Coupled:
     pairs = list(map(coupled, fine.summands.fields, coarse.summands.fields))
     operators = [[pair.fine.operator, pair.coarse.operator] for pair in pairs]
     if fine.summands.nugget:
-        point_sets = [exact_points(field.dofs.scalar) for field in (fine, coarse)]
+        point_sets = [field.dofs.scalar.exact_points() for field in (fine, coarse)]
         sigma = math.sqrt(fine.summands.nugget.variance)
         operators.append(independent_at(fine.comm, point_sets, sigma))
     on_fine, on_coarse = map(IndependentSum, zip(*operators))
@@ -193,7 +192,7 @@ def _need_common_factor(fine: MeshField, coarse: MeshField) -> bool:
 def _couple_by_vecchia(fine: MeshField, coarse: MeshField) -> Coupled:
     """One new factor over the dofs of both meshes, which are then equal where they coincide."""
     config = fine.config
-    parts = [exact_points(field.config.dofs) for field in (fine, coarse)]
+    parts = [field.config.dofs.exact_points() for field in (fine, coarse)]
     points = np.vstack(parts)
     common = approximate(
         fine.comm,
@@ -224,7 +223,7 @@ def _couple_embeddings(fine: Embedding, coarse: Embedding) -> _Sources:
         common = GridEmbedding(fine.config, background)
         exact = True
     else:
-        common = type(fine)(fine.config, parts=[fine.config.dofs, coarse.config.dofs]).verified()
+        common = type(fine)(fine.config, parts=[fine.config, coarse.config]).verified()
         exact = False
     return _Sources(common.onto(fine.config.dofs), common.onto(coarse.config.dofs), exact)
 

@@ -33,12 +33,11 @@ from dnaspde.core.terms import Term
 from dnaspde.core.variance import variance_of
 from dnaspde.core.varying import Varying
 from dnaspde.fem.auto import Choice, choose_method
-from dnaspde.fem.config import BoundaryGroups, FieldConfig, PetscOptions
+from dnaspde.fem.config import BoundaryGroups, MeshConfig, PetscOptions
 from dnaspde.fem.diagnostics import report
 from dnaspde.fem.linalg.matrix import from_owned_rows, shell_matrix
 from dnaspde.fem.linalg.solvers import SOLVERS
 from dnaspde.fem.mesh.dofs import MeshDofs, check_space
-from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fem.mesh.parameters import varying
 from dnaspde.fem.methods import METHODS, plan_method
 from dnaspde.fem.plan import SamplerPlan
@@ -190,7 +189,7 @@ class MeshField(PriorField[dolfinx.fem.Function]):
             options |= {"method": method, "normalise": normalise}
             self._build_sum(dofs, prior_mean, options)
         else:
-            self.config = FieldConfig(dofs.scalar, model, tol, **options)
+            self.config = MeshConfig(dofs.scalar, model, tol, **options)
             self._build_term(dofs, prior_mean, method, normalise)
         self._add_components(covariance)
 
@@ -231,7 +230,7 @@ class MeshField(PriorField[dolfinx.fem.Function]):
     ) -> None:
         terms, nugget = split_off_nugget(self.model)
         fields = [MeshField(dofs.scalar.space, term, tol=self.tol, **options) for term in terms]
-        self.summands = summands = Summands(dofs.comm, exact_points(dofs.scalar), fields, nugget)
+        self.summands = summands = Summands(dofs.comm, dofs.scalar.exact_points(), fields, nugget)
         self.method = summands.method
         self.reason = summands.joined("reason")
         self.description = summands.joined("description")
@@ -324,7 +323,7 @@ class MeshField(PriorField[dolfinx.fem.Function]):
     def _preconditioner(self) -> Product:
         if self.summands or not self.plan.solves_on_mesh:
             terms = self.summands.stationary_terms if self.summands else self.terms
-            return vecchia_preconditioner(self.comm, exact_points(self.dofs.scalar), terms)
+            return vecchia_preconditioner(self.comm, self.dofs.scalar.exact_points(), terms)
         return solve_preconditioner(self.config, self.checked_operator())
 
     def noise_matrix(self) -> PETSc.Mat:

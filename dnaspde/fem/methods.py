@@ -8,15 +8,15 @@ and raises ValueError for an option that it cannot honour. `MeshField` then acce
 from collections.abc import Callable
 
 from dnaspde.core.operators.matrices import TransferMatrix
-from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.embedding.samplers import BoxEmbedding, GridEmbedding
-from dnaspde.fem.mesh.exact_points import exact_points
+from dnaspde.fem.box_embedding import BoxEmbedding
+from dnaspde.fem.config import MeshConfig
 from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.spde.extension import solve_on_extended_box
 from dnaspde.fem.spde.sampler import SpdeSampler
+from dnaspde.grid.embedding.samplers import GridEmbedding
 from dnaspde.vecchia.approximation import approximate
 
-Planner = Callable[[FieldConfig, str], SamplerPlan]
+Planner = Callable[[MeshConfig, str], SamplerPlan]
 
 VARYING_LENGTH_REFUSAL = (
     'A varying length or direction needs a solve on the mesh itself, such as "collar", and no '
@@ -24,7 +24,7 @@ VARYING_LENGTH_REFUSAL = (
 )
 
 
-def plan_method(config: FieldConfig, method: str) -> SamplerPlan:
+def plan_method(config: MeshConfig, method: str) -> SamplerPlan:
     """Set up the method of this name. Collective.
 
     Raises:
@@ -39,7 +39,7 @@ def plan_method(config: FieldConfig, method: str) -> SamplerPlan:
     return METHODS[method](config, method)
 
 
-def mesh_solve_refusal(config: FieldConfig) -> str | None:
+def mesh_solve_refusal(config: MeshConfig) -> str | None:
     """Say why a solve on the mesh cannot honour the options, or return None if it can."""
     curved = config.domain.plane is None
     if config.extension and not config.is_stationary:
@@ -51,7 +51,7 @@ def mesh_solve_refusal(config: FieldConfig) -> str | None:
     return None
 
 
-def straight_line_refusal(config: FieldConfig, method: str) -> str | None:
+def straight_line_refusal(config: MeshConfig, method: str) -> str | None:
     """Say why an embedding or "vecchia" cannot honour the options, or return None if it can."""
     if config.extension:
         why = "has no boundary" if method == "vecchia" else "finds its own margin"
@@ -63,7 +63,7 @@ def straight_line_refusal(config: FieldConfig, method: str) -> str | None:
     return None
 
 
-def plan_mesh_solve(config: FieldConfig, method: str) -> SamplerPlan:
+def plan_mesh_solve(config: MeshConfig, method: str) -> SamplerPlan:
     """Solve the SPDE on the mesh or its extension, under the method's boundary conditions."""
     _refuse_if(mesh_solve_refusal(config))
     if method == "collar" and config.extension:
@@ -84,7 +84,7 @@ def plan_mesh_solve(config: FieldConfig, method: str) -> SamplerPlan:
 
 
 def plan_grid_embedding(
-    config: FieldConfig, method: str, embedding: GridEmbedding | None = None
+    config: MeshConfig, method: str, embedding: GridEmbedding | None = None
 ) -> SamplerPlan:
     """Draw on a grid around the mesh by FFT. Pass `embedding` if the grid is chosen already."""
     _refuse_if(straight_line_refusal(config, method))
@@ -93,7 +93,7 @@ def plan_grid_embedding(
     return SamplerPlan(method, embedding.describe(), source, embedding=embedding)
 
 
-def plan_box_embedding(config: FieldConfig, method: str) -> SamplerPlan:
+def plan_box_embedding(config: MeshConfig, method: str) -> SamplerPlan:
     """Draw on a distributed box around the mesh by finite-element DNA."""
     _refuse_if(straight_line_refusal(config, method))
     embedding = BoxEmbedding(config).verified()
@@ -103,10 +103,10 @@ def plan_box_embedding(config: FieldConfig, method: str) -> SamplerPlan:
     )
 
 
-def plan_vecchia(config: FieldConfig, method: str) -> SamplerPlan:
+def plan_vecchia(config: MeshConfig, method: str) -> SamplerPlan:
     """Draw at the dofs themselves, by a sparse inverse Cholesky factor of their covariance."""
     _refuse_if(straight_line_refusal(config, method))
-    points = exact_points(config.dofs)
+    points = config.dofs.exact_points()
     transform = config.anisotropy_transform
     vecchia = approximate(
         config.dofs.comm,

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import TransferMatrix
-from dnaspde.fem.embedding.samplers import Embedding
 from dnaspde.fem.spde.sampler import SpdeSampler
+from dnaspde.grid.embedding.samplers import Embedding
 from dnaspde.vecchia.approximation import Vecchia
 
 

@@ -8,15 +8,14 @@ import numpy as np
 from dnaspde.core.operators.base import LinearOperator
 from dnaspde.core.operators.precision import SINGULAR, Product, quickest
 from dnaspde.core.terms import Term
-from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.mesh.exact_points import exact_points
+from dnaspde.fem.config import MeshConfig
 from dnaspde.fem.methods import plan_method
 from dnaspde.vecchia.preconditioner import vecchia_preconditioner
 
 SEED = 2**64 + 3  # of the trial's sample; far from seeds that users pick
 
 
-def solve_preconditioner(config: FieldConfig, operator: LinearOperator) -> Product:
+def solve_preconditioner(config: MeshConfig, operator: LinearOperator) -> Product:
     """Return a quick product with about the inverse of the operator's covariance. Collective.
 
     A Vecchia precision keeps the iterations flat under refinement, but knows nothing of a length
@@ -46,14 +45,14 @@ def solve_preconditioner(config: FieldConfig, operator: LinearOperator) -> Produ
     return quickest(dofs.comm, operator.covariance, candidates, operator.draw(SEED, range(1))[0])
 
 
-def _vecchia(config: FieldConfig) -> Product:
+def _vecchia(config: MeshConfig) -> Product:
     """For varying lengths it takes their mean, and makes up for the rest at each dof.
 
     At short distances a Matérn precision goes as ℓ^2ν, whatever the cell size.
     """
     dofs = config.dofs
     comm = dofs.comm
-    points = exact_points(dofs)
+    points = dofs.exact_points()
     if config.is_stationary:
         return vecchia_preconditioner(
             comm, points, [Term(config.model, config.anisotropy_transform)]

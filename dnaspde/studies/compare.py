@@ -14,7 +14,7 @@ import numpy as np
 from dnaspde.core.arguments import AccuracyWarning, names_nearest_keyword
 from dnaspde.core.parallel.collectives import Comm, collective_errors, require_same_on_ranks
 from dnaspde.core.parallel.ensembles import Ensembles
-from dnaspde.fem.config import FieldConfig
+from dnaspde.fem.config import MeshConfig
 from dnaspde.fem.diagnostics.report import warn_of_units
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.models.matern import Matern
@@ -171,7 +171,7 @@ def _measure_missing_rows(
             if not missing_cases:
                 continue
             mesh = level.make_mesh()
-            warn_of_units(FieldConfig(MeshDofs(mesh), plan.model, plan.tol))
+            warn_of_units(MeshConfig(MeshDofs(mesh), plan.model, plan.tol))
             for case in missing_cases:
                 with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                     row = measure_row(mesh, level.box_cells, case, plan, job)

@@ -188,7 +188,7 @@ def test_on_the_sphere_the_variance_is_the_harmonic_series(tmp_path):
 
 
 def test_a_grid_above_the_size_limit_warns_of_the_error(monkeypatch):
-    monkeypatch.setattr("dnaspde.fem.embedding.samplers.MAX_POINTS", 2**18)
+    monkeypatch.setattr("dnaspde.grid.embedding.samplers.MAX_POINTS", 2**18)
     with pytest.warns(AccuracyWarning, match=r"error of up to") as caught:
         field = MeshField(jiggled(l_shape(8)), Matern(nu=0.25, length=0.3), method="embed")
     expected = float(str(caught[0].message).split("up to ")[1].split(";")[0])
@@ -196,7 +196,7 @@ def test_a_grid_above_the_size_limit_warns_of_the_error(monkeypatch):
 
 
 def test_auto_solves_on_the_mesh_where_that_is_within_tol_and_a_grid_is_not(monkeypatch):
-    monkeypatch.setattr("dnaspde.fem.embedding.samplers.MAX_POINTS", 2**10)
+    monkeypatch.setattr("dnaspde.grid.embedding.samplers.MAX_POINTS", 2**10)
     field = MeshField(jiggled(unit_box("interval", 400)), Matern(nu=0.5, length=0.05), tol=0.01)
     assert field.method == "dna"
     assert oracle.error(dense_covariance(field), points_of(field), 0.5, 0.05) <= 0.01

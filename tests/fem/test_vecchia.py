@@ -23,7 +23,6 @@ from dnaspde import (
     load,
     read_mesh,
 )
-from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fenics.versions import interpolation_points
 from tests import oracle
 from tests.meshing import (
@@ -101,7 +100,7 @@ def test_a_uniform_mesh_is_within_tol_and_the_same_on_any_ranks(cell, n, element
         MeshField(space_on(unit_box(cell, n, comm), element), ROUGH, method="vecchia")
         for comm in (WORLD, SELF)
     )
-    assert np.allclose(exact_points(field.dofs), field.dofs.owned_points, rtol=0, atol=1e-11)
+    assert np.allclose(field.dofs.exact_points(), field.dofs.owned_points, rtol=0, atol=1e-11)
     assert oracle.error(dense_covariance(field), points_of(field), 0.5, 0.4) <= 0.02
     assert field.description == alone.description
     samples = whole(field, field.samples(19, seed=3))
@@ -197,7 +196,7 @@ def test_a_space_of_moments_is_refused():
 
 @pytest.mark.parallel
 def test_a_grid_smooths_the_finest_cells_and_says_so(monkeypatch):
-    monkeypatch.setattr("dnaspde.fem.embedding.samplers.MAX_POINTS", 2**23)
+    monkeypatch.setattr("dnaspde.grid.embedding.samplers.MAX_POINTS", 2**23)
     with pytest.warns(AccuracyWarning, match=r"differences have 0\.[0-4]\d* of the model's"):
         field = MeshField(graded(12), Matern(nu=0.7, length=0.5), method="embed")
     points = points_of(field)

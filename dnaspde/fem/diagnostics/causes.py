@@ -8,10 +8,10 @@ from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import format_point
 from dnaspde.core.parallel.collectives import global_top
-from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.embedding.background_grid import BackgroundGrid
+from dnaspde.fem.config import MeshConfig
 from dnaspde.fem.plan import SamplerPlan
 from dnaspde.grid.covariance import follows_axes, grid_covariance
+from dnaspde.grid.embedding.background_grid import BackgroundGrid
 from dnaspde.grid.grid import Grid
 
 EMBED_ADVICE = 'Use method="embed", which is right on any domain.'
@@ -40,7 +40,7 @@ class _AveragedBox(NamedTuple):
     anisotropy_transform: Array  # from offsets along the box's axes to correlation lengths
 
 
-def diagnose(config: FieldConfig, plan: SamplerPlan, checked: Check) -> Diagnosis:
+def diagnose(config: MeshConfig, plan: SamplerPlan, checked: Check) -> Diagnosis:
     """Name the likeliest cause of the largest error that a check found. Collective."""
     if plan.embedding:
         return _diagnose_embedding(plan.embedding.background, checked)
@@ -49,12 +49,12 @@ def diagnose(config: FieldConfig, plan: SamplerPlan, checked: Check) -> Diagnosi
     return _diagnose_mesh_solve(config, plan, checked)
 
 
-def reflections_cancel(config: FieldConfig, plan: SamplerPlan) -> bool:
+def reflections_cancel(config: MeshConfig, plan: SamplerPlan) -> bool:
     """Tell whether "dna" averages over a box whose faces are mirror planes of the model."""
     return _mirror_symmetric_box(config, plan) is not None
 
 
-def period_error(config: FieldConfig, plan: SamplerPlan) -> float:
+def period_error(config: MeshConfig, plan: SamplerPlan) -> float:
     """Compute the error, over σ², that "dna" has on a box because opposite faces see each other.
 
     The averaged covariance is the model's, summed over the lattice of twice the box's sides.
@@ -70,7 +70,7 @@ def period_error(config: FieldConfig, plan: SamplerPlan) -> float:
     return covariance.periodisation_error(periods)
 
 
-def _mirror_symmetric_box(config: FieldConfig, plan: SamplerPlan) -> _AveragedBox | None:
+def _mirror_symmetric_box(config: MeshConfig, plan: SamplerPlan) -> _AveragedBox | None:
     if plan.method != "dna" or not plan.solutions or config.groups is not None:
         return None
     box_faces = plan.solutions.dofs.domain.box_faces
@@ -90,7 +90,7 @@ def _diagnose_embedding(background: BackgroundGrid, checked: Check) -> Diagnosis
     return Diagnosis("period", advice)
 
 
-def _diagnose_mesh_solve(config: FieldConfig, plan: SamplerPlan, checked: Check) -> Diagnosis:
+def _diagnose_mesh_solve(config: MeshConfig, plan: SamplerPlan, checked: Check) -> Diagnosis:
     if period_error(config, plan) > checked.max_error / 2:
         advice = f"Opposite faces see each other: add an extension of one length. {EMBED_ADVICE}"
         return Diagnosis("period", advice)
@@ -122,7 +122,7 @@ def _diagnose_mesh_solve(config: FieldConfig, plan: SamplerPlan, checked: Check)
     return Diagnosis("curvature", "Take a shorter length, or pass normalise=True.")
 
 
-def _element_error_near(config: FieldConfig, point: Array) -> float:
+def _element_error_near(config: MeshConfig, point: Array) -> float:
     """About the largest error, over σ², that the size of the cells near the point explains."""
     domain = config.domain
     centres = domain.points[domain.cells].mean(axis=1)

@@ -13,7 +13,7 @@ from dnaspde.core.operators.base import LinearOperator
 from dnaspde.core.parallel.collectives import global_max, global_min, global_quantile
 from dnaspde.core.reporting import note_stage
 from dnaspde.core.terms import Term, correlation_of_sum
-from dnaspde.fem.config import FieldConfig
+from dnaspde.fem.config import MeshConfig
 from dnaspde.fem.diagnostics.causes import (
     EMBED_ADVICE,
     SMOOTH_MODEL_ADVICE,
@@ -22,11 +22,8 @@ from dnaspde.fem.diagnostics.causes import (
     reflections_cancel,
 )
 from dnaspde.fem.diagnostics.probes import (
-    field_corner_scores,
-    geometric_scores,
     probe_scores,
     quick_scores,
-    shortest_edge_scores,
     variance_outlier_scores,
 )
 from dnaspde.fem.diagnostics.variance_check import (
@@ -35,8 +32,9 @@ from dnaspde.fem.diagnostics.variance_check import (
     is_convex,
     worst_variance,
 )
-from dnaspde.fem.embedding.samplers import Embedding
+from dnaspde.fem.mesh.scores import corner_scores
 from dnaspde.fem.plan import SamplerPlan
+from dnaspde.grid.embedding.samplers import Embedding
 
 # The constants of the warnings are empirical choices.
 MIN_DOMAIN_DIAMETER = 0.1  # in correlation lengths; on a smaller domain a field is nearly constant
@@ -46,11 +44,10 @@ MAX_EXHAUSTIVE_DOFS = 200  # up to which a set-up compares all pairs
 MIN_CORNER_ERROR = 0.1  # over σ²; a smaller error at a corner is not worth a warning
 FINEST_INCREMENTS = 12  # pairs of neighbours at the shortest edges
 OTHER_INCREMENTS = 4  # and at each other kind of place
-MAX_CELLS_AT_POINT = 64  # tetrahedra around a vertex number about 24
 
 
 def check(
-    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator, probes: int | None = None
+    config: MeshConfig, plan: SamplerPlan, operator: LinearOperator, probes: int | None = None
 ) -> Check:
     """Compare columns of the covariance with the model, and explain the largest error.
 
@@ -73,7 +70,7 @@ def check(
     return checked.explained(config.tol, diagnosis.cause, diagnosis.advice)
 
 
-def warn_of_units(config: FieldConfig) -> None:
+def warn_of_units(config: MeshConfig) -> None:
     """Warn if the length is below the cells' size or far above the domain's. Collective.
 
     Either suggests that the length and the mesh are in different units.
@@ -88,7 +85,7 @@ def warn_of_units(config: FieldConfig) -> None:
 
 
 def warn_of_method(
-    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator, is_normalised: bool
+    config: MeshConfig, plan: SamplerPlan, operator: LinearOperator, is_normalised: bool
 ) -> None:
     """Warn if the method is known to miss `tol` on this problem. Collective.
 
@@ -117,7 +114,7 @@ def warn_of_method(
 
 
 def _complaint_of_averaging(
-    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator
+    config: MeshConfig, plan: SamplerPlan, operator: LinearOperator
 ) -> str | None:
     error = period_error(config, plan)
     if error > config.tol:
@@ -130,9 +127,7 @@ def _complaint_of_averaging(
     return _complaint_of_corners(config, plan, operator)
 
 
-def _complaint_of_variance(
-    config: FieldConfig, plan: SamplerPlan, probes: int | None
-) -> str | None:
+def _complaint_of_variance(config: MeshConfig, plan: SamplerPlan, probes: int | None) -> str | None:
     ratio, place = worst_variance(config, plan.operator, probes)
     if abs(ratio - 1) <= config.tol:
         return None
@@ -146,7 +141,7 @@ def _complaint_of_variance(
 
 
 def _complaint_of_correlation(
-    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator, probes: int | None
+    config: MeshConfig, plan: SamplerPlan, operator: LinearOperator, probes: int | None
 ) -> str | None:
     """Where a collar goes around a bay, it is meant to differ from the model's straight lines."""
     assert plan.solutions
@@ -169,12 +164,12 @@ def _complaint_of_correlation(
     )
 
 
-def _measures_straight(config: FieldConfig, plan: SamplerPlan) -> bool:
+def _measures_straight(config: MeshConfig, plan: SamplerPlan) -> bool:
     """A solve on a curved mesh or with a varying length does not, and has only a model variance."""
     return not plan.solves_on_mesh or (config.is_stationary and config.domain.plane is not None)
 
 
-def _complaint_of_embedding(config: FieldConfig, embedding: Embedding) -> str | None:
+def _complaint_of_embedding(config: MeshConfig, embedding: Embedding) -> str | None:
     error = embedding.background.error + embedding.period_error
     if embedding.negative_share > embedding.period_error:
         dimension = len(config.anisotropy_transform)
@@ -199,14 +194,14 @@ def _complaint_of_embedding(config: FieldConfig, embedding: Embedding) -> str | 
 
 
 def _increment_range(
-    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator
+    config: MeshConfig, plan: SamplerPlan, operator: LinearOperator
 ) -> tuple[float, float]:
     """Over pairs at the shortest edges, and at a few places of every other kind."""
     dofs = config.dofs
     probe = _covariance_probe(config, plan, operator)
-    shortest = shortest_edge_scores(config)
+    shortest = config.closeness_scores()
     centres = probe.select(shortest, FINEST_INCREMENTS)
-    for scores in geometric_scores(config):
+    for scores in config.geometric_scores():
         centres += probe.select(scores, OTHER_INCREMENTS)
     transform = config.anisotropy_transform
     metrics = None if config.is_stationary else config.dof_metrics()
@@ -215,18 +210,17 @@ def _increment_range(
 
 
 def _covariance_probe(
-    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator
+    config: MeshConfig, plan: SamplerPlan, operator: LinearOperator
 ) -> CovarianceProbe:
     transform = config.anisotropy_transform if _measures_straight(config, plan) else None
     dofs = config.dofs
-    coincident = 1 if dofs.is_continuous or dofs.degree == 0 else MAX_CELLS_AT_POINT
     points = dofs.owned_points
     correlation = partial(correlation_of_sum, [Term(config.model, config.anisotropy_transform)])
     model = (config.model.variance, correlation)
-    return CovarianceProbe(operator, dofs.comm, points, *model, transform, coincident)
+    return CovarianceProbe(operator, dofs.comm, points, *model, transform, config.max_coincident)
 
 
-def _length_below_cells(config: FieldConfig) -> str | None:
+def _length_below_cells(config: MeshConfig) -> str | None:
     """Words for the warning, if most dofs are more than a correlation length apart."""
     domain = config.domain
     spacings = config.cell_sizes / max(config.dofs.degree, 1)
@@ -240,7 +234,7 @@ def _length_below_cells(config: FieldConfig) -> str | None:
     return f"below {limit}: the mesh cannot carry this field"
 
 
-def _length_above_domain(config: FieldConfig) -> str | None:
+def _length_above_domain(config: MeshConfig) -> str | None:
     """Words for the warning, if the whole domain is a small part of a correlation length."""
     domain = config.domain
     transform = config.anisotropy_transform
@@ -253,11 +247,11 @@ def _length_above_domain(config: FieldConfig) -> str | None:
 
 
 def _complaint_of_corners(
-    config: FieldConfig, plan: SamplerPlan, operator: LinearOperator
+    config: MeshConfig, plan: SamplerPlan, operator: LinearOperator
 ) -> str | None:
     """Probe the sharpest corners and any inlets, where averaging does not cancel the boundary."""
     probe = _covariance_probe(config, plan, operator)
-    corners = probe.select(field_corner_scores(config), CORNER_PROBES)
+    corners = probe.select(config.on_own_dofs(corner_scores(config.solve_space)), CORNER_PROBES)
     if not corners:
         return None
     outliers = probe.select(variance_outlier_scores(config, operator), OUTLIER_PROBES)

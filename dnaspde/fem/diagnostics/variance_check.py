@@ -10,8 +10,8 @@ from dnaspde.core.operators.base import LinearOperator, in_batches
 from dnaspde.core.parallel.collectives import global_top, owned_range
 from dnaspde.core.variance import variance_of
 from dnaspde.fem.collar.cells import Collar
-from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.diagnostics.probes import PILOT_SAMPLES, geometric_scores, variance_outlier_scores
+from dnaspde.fem.config import MeshConfig
+from dnaspde.fem.diagnostics.probes import PILOT_SAMPLES, variance_outlier_scores
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.spde.sampler import SpdeSampler
 
@@ -39,7 +39,7 @@ def affordable_probes(sampler: SpdeSampler) -> int | None:
 
 
 def worst_variance(
-    config: FieldConfig, operator: LinearOperator, probes: int | None
+    config: MeshConfig, operator: LinearOperator, probes: int | None
 ) -> WorstVariance:
     """Compute this many variances where errors are likely, or all of them for None. Collective."""
     dofs = config.dofs
@@ -65,10 +65,10 @@ def is_convex(domain: Domain, collar: Collar) -> bool:
     return bool(depths.max() < MAX_CONVEX_DEPTH * domain.diameter)
 
 
-def _probed_variances(config: FieldConfig, operator: LinearOperator, count: int) -> Array:
+def _probed_variances(config: MeshConfig, operator: LinearOperator, count: int) -> Array:
     """Exact at the dofs that score highest, and the model's at the others."""
     comm = config.dofs.comm
-    all_scores = geometric_scores(config)
+    all_scores = config.geometric_scores()
     if count > PILOT_SAMPLES:
         all_scores.insert(0, variance_outlier_scores(config, operator))
 

@@ -1,6 +1,7 @@
 """The degrees of freedom (dofs) of a DOLFINx function space, and the spaces that are supported."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import collective_errors, global_top
 from dnaspde.fem.jit import compile_cached
 from dnaspde.fem.linalg.matrix import PetscMatrix, from_owned_rows
+from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fem.mesh.fingerprint import mesh_fingerprint
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.point_location import PointLocations, locate
@@ -168,6 +170,21 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
     def owned_points(self) -> Array:
         """The coordinates of the owned dofs, shape (size_local, gdim)."""
         return self.points[: self.size_local]
+
+    def exact_points(self) -> Array:
+        return exact_points(self.space, self.domain)
+
+    @property
+    def outline(self) -> Array:
+        return self.domain.points
+
+    def natural_axes(self) -> Iterator[Array]:
+        """Yield those of the mesh's plane, and then those of the domain if it is a box."""
+        domain = self.domain
+        if domain.plane is not None:
+            yield domain.plane
+            if domain.box_faces:
+                yield domain.box_faces.box.axes
 
     @property
     def scalar(self) -> "MeshDofs":

@@ -19,7 +19,6 @@ from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.core.varying import Varying, call_at, call_with_dofs
 from dnaspde.fem.jit import compile_cached
 from dnaspde.fem.mesh.dofs import MeshDofs
-from dnaspde.fem.mesh.exact_points import exact_points
 from dnaspde.fenics.versions import interpolation_points
 
 # Between the dofs, a Function or an expression is a polynomial of at least this degree in a cell.
@@ -83,7 +82,7 @@ def _evaluate_again(
         within_cells = _interior_dofs(dofs)
         table = _interpolate(within_cells, name, parameter).reshape(-1, dofs.components)
         return evaluate(dofs, name, parameter), values_at(within_cells.scalar, table, points)
-    dof_points = exact_points(dofs) if dofs.is_continuous else dofs.owned_points
+    dof_points = dofs.exact_points() if dofs.is_continuous else dofs.owned_points
     with collective_errors(dofs.comm):
         return call_with_dofs(partial(_call, dofs, name, parameter), dof_points, points)
 
@@ -91,7 +90,7 @@ def _evaluate_again(
 def _evaluate_function_of_x(dofs: MeshDofs, name: str, parameter: object) -> Array:
     if dofs.is_continuous:  # DOLFINx's points are rounded in a way that depends on the partition
         with collective_errors(dofs.comm):
-            return _call(dofs, name, parameter, exact_points(dofs)).ravel()
+            return _call(dofs, name, parameter, dofs.exact_points()).ravel()
     entries = math.prod(dofs.space.value_shape)
     function = dofs.wrap(np.zeros(dofs.shape))
     with collective_errors(dofs.comm):

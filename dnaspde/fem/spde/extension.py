@@ -7,13 +7,13 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import global_quantile
-from dnaspde.fem.config import FieldConfig
+from dnaspde.fem.config import MeshConfig
 from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.linalg.solvers import require_room
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.structured import CellPattern, StructuredDofs, padded_axis
-from dnaspde.fem.mesh.uniform import uniform_grid
 from dnaspde.fem.spde.sampler import SpdeSampler
+from dnaspde.grid.embedding.uniform import uniform_grid
 from dnaspde.grid.grid import Grid
 from dnaspde.grid.interpolation import corners, interpolation_weights
 
@@ -41,7 +41,7 @@ class _InnerBox:
     corner_correlations: Array | None
 
 
-def solve_on_extended_box(config: FieldConfig, method: str) -> tuple[SpdeSampler, PetscMatrix]:
+def solve_on_extended_box(config: MeshConfig, method: str) -> tuple[SpdeSampler, PetscMatrix]:
     """Set up the SPDE on a box that is larger than a flat mesh by `config.extension`. Collective.
 
     A uniform box is continued by its own cells. Any other mesh gets a bounding box of
@@ -62,7 +62,7 @@ def solve_on_extended_box(config: FieldConfig, method: str) -> tuple[SpdeSampler
     return sampler, box_dofs.restriction(indices, weights)
 
 
-def _own_uniform_box(config: FieldConfig) -> _InnerBox | None:
+def _own_uniform_box(config: MeshConfig) -> _InnerBox | None:
     """The mesh itself, if it is a box whose vertices are all the points of a uniform grid."""
     dofs = config.solve_space
     vertices = dofs if dofs.degree == 1 else MeshDofs(config.domain.mesh)
@@ -78,7 +78,7 @@ def _own_uniform_box(config: FieldConfig) -> _InnerBox | None:
     return _InnerBox(axes, grid, pattern, dofs.degree, corner_correlations=None)
 
 
-def _bounding_box(config: FieldConfig) -> _InnerBox:
+def _bounding_box(config: MeshConfig) -> _InnerBox:
     """A box of degree 1 whose step along each axis is about the median spacing of the dofs."""
     dofs = config.solve_space
     domain = config.domain
@@ -95,7 +95,7 @@ def _bounding_box(config: FieldConfig) -> _InnerBox:
     return _InnerBox(axes, grid, pattern, degree=1, corner_correlations=correlations)
 
 
-def _extended_dofs(config: FieldConfig, inner: _InnerBox) -> StructuredDofs:
+def _extended_dofs(config: MeshConfig, inner: _InnerBox) -> StructuredDofs:
     """Mesh the box with the extension added on every side."""
     comm = config.solve_space.comm
     grid = inner.grid

@@ -31,7 +31,7 @@ from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.core.operators.precision import SINGULAR, Precision
 from dnaspde.core.reporting import note_stage
 from dnaspde.fem.collar.cells import Collar
-from dnaspde.fem.config import BoundaryGroups, FieldConfig
+from dnaspde.fem.config import BoundaryGroups, MeshConfig
 from dnaspde.fem.linalg import cholesky
 from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.linalg.solver_sets import GroupedSolvers, SharedSolvers, SolverSet, Task
@@ -157,7 +157,7 @@ class SpdeSampler(IndependentSum):
     """
 
     def __init__(
-        self, dofs: MeshDofs, config: FieldConfig, method: str, anisotropy_transform: Array
+        self, dofs: MeshDofs, config: MeshConfig, method: str, anisotropy_transform: Array
     ) -> None:
         model = config.matern
         if model.nu > MAX_NU:
@@ -251,7 +251,7 @@ class SpdeSampler(IndependentSum):
 
 
 def _make_system(
-    dofs: MeshDofs, config: FieldConfig, method: str, anisotropy_transform: Array
+    dofs: MeshDofs, config: MeshConfig, method: str, anisotropy_transform: Array
 ) -> SpdeSystem:
     kappa_length = math.sqrt(2 * config.matern.nu)  # κ = √(2ν)/ℓ
     metric = config.cell_metric.scaled(kappa_length) if config.cell_metric else None
@@ -261,7 +261,7 @@ def _make_system(
     return SpdeSystem(matrices, None)
 
 
-def estimate_dna_cost(config: FieldConfig) -> float:
+def estimate_dna_cost(config: MeshConfig) -> float:
     """Estimate the nanoseconds that a sample of "dna" on the mesh takes, without setting it up."""
     dimension = config.domain.dimension
     alpha = config.matern.nu + dimension / 2

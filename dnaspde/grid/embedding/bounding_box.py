@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import Dofs, Values
 from dnaspde.core.parallel import messages
-from dnaspde.fem.mesh.dofs import MeshDofs
 
 # All of these are empirical choices. They decide the grid, so a change to one changes samples.
 MAX_PADDING_SHARE = 1 / 4  # of the box's longest side
@@ -29,7 +29,7 @@ def box_padding(sides: Array, effective_range: float) -> float:
 
 
 def oriented_bounding_box(
-    parts: list[MeshDofs], anisotropy_transform: Array, effective_range: float
+    parts: list[Dofs[Values]], anisotropy_transform: Array, effective_range: float
 ) -> Array:
     """Find coordinates in which the model is isotropic and the meshes' padded box is small.
 
@@ -74,7 +74,7 @@ def _turned_in_plane(axes: Array, i: int, j: int, angles: Array) -> Array:
     return turned
 
 
-def _hull_points(dofs: MeshDofs, anisotropy_transform: Array) -> Array:
+def _hull_points(dofs: Dofs[Values], anisotropy_transform: Array) -> Array:
     """The mesh's furthest point in each of some directions, in lengths. Collective."""
     dimension = len(anisotropy_transform)
     # Random directions are normal to no face of a mesh, so the furthest point is unique.
@@ -83,7 +83,7 @@ def _hull_points(dofs: MeshDofs, anisotropy_transform: Array) -> Array:
     directions = np.random.RandomState(0).normal(size=(count, dimension))
     directions = np.vstack([directions, -directions])
 
-    points = dofs.domain.points @ anisotropy_transform.T
+    points = dofs.outline @ anisotropy_transform.T
     if len(points):  # a rank may have no cells
         points = points[[np.argmax(points @ direction) for direction in directions]]
     candidates = np.vstack(messages.allgather(dofs.comm, points))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import Dofs, Values
 from dnaspde.core.parallel.collectives import global_max, global_min
-from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.grid.grid import Grid
 
 # Empirical tolerances, which allow for coordinates that a mesh file has rounded.
@@ -23,28 +23,20 @@ class OrientedGrid(NamedTuple):
     grid: Grid
 
 
-def uniform_grid(dofs: MeshDofs) -> OrientedGrid | None:
-    """Find a regular grid that has every dof as a point and is not mostly empty. Collective.
-
-    The axes of the mesh's plane are tried, and then those of the domain if it is a box. The result
-    is None if neither has such a grid.
-    """
-    domain = dofs.domain
-    if domain.plane is None:
-        return None
-    found = _grid_along(dofs, domain.plane)
-    if found is None and domain.has_boundary() and domain.box_faces:
-        found = _grid_along(dofs, domain.box_faces.box.axes)
-    return found
+def uniform_grid(dofs: Dofs[Values]) -> OrientedGrid | None:
+    """Find a regular grid that has every dof as a point and is not mostly empty. Collective."""
+    return next(filter(None, (_grid_along(dofs, axes) for axes in dofs.natural_axes())), None)
 
 
-def _grid_along(dofs: MeshDofs, axes: Array) -> OrientedGrid | None:
+def _grid_along(dofs: Dofs[Values], axes: Array) -> OrientedGrid | None:
     comm = dofs.comm
     positions = dofs.owned_points @ axes.T
     origin = global_min(comm, positions)
     positions -= origin
     sides = global_max(comm, positions)
-    domain_sides = dofs.domain.box_along(axes).sides
+    domain_sides = np.ptp(dofs.extremes_along(axes), axis=0)
+    if not domain_sides.all():
+        return None
 
     # A single layer of cell centres has no extent of its own.
     has_several_layers = sides > SAME_LAYER_TOLERANCE * domain_sides

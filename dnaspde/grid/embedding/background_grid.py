@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import Dofs, Values
 from dnaspde.core.parallel.collectives import global_max, global_quantile
-from dnaspde.fem.config import FieldConfig
-from dnaspde.fem.embedding.bounding_box import box_padding, oriented_bounding_box
-from dnaspde.fem.mesh.dofs import MeshDofs
-from dnaspde.fem.mesh.uniform import uniform_grid
+from dnaspde.fields.config import Config
+from dnaspde.grid.embedding.bounding_box import box_padding, oriented_bounding_box
+from dnaspde.grid.embedding.uniform import uniform_grid
 from dnaspde.grid.grid import Grid
 from dnaspde.grid.interpolation import interpolation_error, longest_step
 from dnaspde.models.model import Model
@@ -90,12 +90,17 @@ class BackgroundGrid:
         coarse_grid = Grid(self.coarse_grid.shape, self.coarse_grid.extent, origin)
         return dataclasses.replace(self, coarse_grid=coarse_grid)
 
-    def holds(self, dofs: MeshDofs) -> bool:
+    def holds(self, dofs: Dofs[Values]) -> bool:
         """Tell whether every dof lies on a point of the grid. Collective."""
         in_steps = (dofs.owned_points @ self.transform.T - self.grid.origin) / self.grid.steps
         nearest = np.clip(np.rint(in_steps), 0, np.subtract(self.grid.shape, 1))
         largest_offset = global_max(dofs.comm, np.abs(in_steps - nearest)).max()
         return bool(largest_offset < ON_GRID_TOL)
+
+    def mid_cell_scores(self, dofs: Dofs[Values]) -> Array:
+        """Score the dofs highest in the middle of a cell, where interpolation errs most."""
+        fractions = (dofs.owned_points @ self.transform.T - self.grid.origin) / self.grid.steps % 1
+        return (fractions * (1 - fractions)).sum(axis=1)
 
     def shares_coarse_grid(self, other: "BackgroundGrid") -> bool:
         """Tell whether both refine the same coarse grid, up to rounding, and use it alike."""
@@ -120,7 +125,7 @@ class BackgroundGrid:
 SampleSize = Callable[[BackgroundGrid], float]
 
 
-def uniform_background_grid(config: FieldConfig) -> BackgroundGrid | None:
+def uniform_background_grid(config: Config) -> BackgroundGrid | None:
     """Return a grid that has every dof as a point, or None if the dofs form no grid. Collective."""
     found = uniform_grid(config.dofs)
     if found is None:
@@ -148,8 +153,7 @@ def uniform_background_grid(config: FieldConfig) -> BackgroundGrid | None:
 
 
 def fitted_background_grid(
-    config: FieldConfig,
-    parts: list[MeshDofs],
+    parts: Sequence[Config],
     tol: float,
     size: SampleSize,
     max_size: float,
@@ -161,16 +165,15 @@ def fitted_background_grid(
     coarser than `tol` asks for if it would exceed the size limit, and finer if the cells are.
 
     Args:
-        config: The problem, which gives the model and its anisotropy.
-        parts: The dofs of each mesh that the grid must hold.
+        parts: The problems, with one model, whose dofs the grid must hold.
         tol: The covariance error that interpolation may cause, over σ².
         size: Counts the points that a sample on a candidate grid would take.
         max_size: The limit on that count.
         all_pairs: As for `longest_step`.
     """
-    model = config.model
-    box = _box_around(config, parts)
-    dof_count = sum(dofs.size_global for dofs in parts)
+    model = parts[0].model
+    box = _box_around(parts)
+    dof_count = sum(part.dofs.size_global for part in parts)
     soft_limit = min(max_size, max(SOFT_LIMIT_SHARE * max_size, SOFT_LIMIT_PER_DOF * dof_count))
 
     wanted_step = longest_step(model, box.dimension, tol, all_pairs)
@@ -178,7 +181,7 @@ def fitted_background_grid(
     background = box.grid_with_step(max(wanted_step, min_step), fits=wanted_step >= min_step)
     background = _coarsened_to_limit(background, box, model, size, max_size, soft_limit)
 
-    cell_steps = np.min([_steps_for_cells(dofs, model, box.transform) for dofs in parts], axis=0)
+    cell_steps = np.min([_steps_for_cells(part, box.transform) for part in parts], axis=0)
     background = _refined_towards(background, cell_steps, size, soft_limit)
 
     error = interpolation_error(model, box.dimension, background.grid.steps.max())
@@ -220,13 +223,14 @@ class _FittedBox:
         )
 
 
-def _box_around(config: FieldConfig, parts: list[MeshDofs]) -> _FittedBox:
-    """The oriented box that holds all the meshes. Collective."""
-    effective_range = config.model.effective_range(RANGE_CORRELATION)
-    transform = oriented_bounding_box(parts, config.anisotropy_transform, effective_range)
-    boxes = [dofs.domain.box_along(transform) for dofs in parts]
-    low = np.min([box.low for box in boxes], axis=0)
-    high = np.max([box.high for box in boxes], axis=0)
+def _box_around(parts: Sequence[Config]) -> _FittedBox:
+    """The oriented box that holds all the domains. Collective."""
+    effective_range = parts[0].model.effective_range(RANGE_CORRELATION)
+    domains = [part.dofs for part in parts]
+    transform = oriented_bounding_box(domains, parts[0].anisotropy_transform, effective_range)
+    extremes = np.vstack([dofs.extremes_along(transform) for dofs in domains])
+    low = extremes.min(axis=0)
+    high = extremes.max(axis=0)
     sides: Array = high - low
     return _FittedBox(transform, low, high, sides + box_padding(sides, effective_range))
 
@@ -263,13 +267,14 @@ def _refined_towards(
     return background.halved(levels + extra_levels)
 
 
-def _steps_for_cells(dofs: MeshDofs, model: Model, transform: Array) -> Array:
+def _steps_for_cells(config: Config, transform: Array) -> Array:
     """The steps at which differences between neighbouring dofs keep their size. Collective.
 
     Interpolation smooths the field within a step, so a rough field needs more steps than a smooth
     one between neighbours.
     """
-    dof_spacings = dofs.domain.cell_extents(transform) / max(dofs.degree, 1)  # (cells, d)
+    dofs, model = config.dofs, config.model
+    dof_spacings = config.spacings(transform)
     sizes = dof_spacings.max(axis=1)
     fine_spacings = np.array([_fine_spacing(dofs, column, sizes) for column in dof_spacings.T])
     distance = max(fine_spacings.min(), model.effective_range(NEAR_CORRELATION))
@@ -277,7 +282,7 @@ def _steps_for_cells(dofs: MeshDofs, model: Model, transform: Array) -> Array:
     return STEP_PER_SPACING * np.clip(exponent, MIN_HOELDER_EXPONENT, 1) * fine_spacings
 
 
-def _fine_spacing(dofs: MeshDofs, extents: Array, sizes: Array) -> float:
+def _fine_spacing(dofs: Dofs[Values], extents: Array, sizes: Array) -> float:
     """The extent of the finer cells along one axis. A face that is normal to the axis has none.
 
     Where rounding leaves such faces some, it stands, since it decides the samples of a seed.

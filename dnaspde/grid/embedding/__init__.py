@@ -1,0 +1,1 @@
+"""Fields at any points, by interpolation from a grid around them."""
