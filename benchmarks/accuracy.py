@@ -109,7 +109,7 @@ def dense_and_probed_error(field: MeshField) -> tuple[float, float]:
         columns = field.operator.covariance(1.0 * (rows[:, None] == np.arange(len(points))))
         expected = np.interp(cdist(points[rows], points), distances, model)
         worst = max(worst, np.abs(columns - expected).max())
-    return worst, field.plan.vecchia.error
+    return worst, field.terms[0].plan.factor.error
 
 
 def picture(path: str) -> None:

@@ -52,7 +52,7 @@ def ours(place: Any, nu: float, length: float, how: str = "batches", **options: 
     def facts() -> dict[str, Any]:
         found = {"method": random.method, "solver": getattr(random, "solver", None)}
         if found["solver"] == "iterative":
-            solvers = random.plan.solutions.solvers.solvers.values()
+            solvers = random.terms[0].plan.sampler.solvers.solvers.values()
             found["iterations"] = max(solver.ksp.getIterationNumber() for solver in solvers)
         if times_variance:
             started = time.perf_counter()

@@ -16,7 +16,7 @@ LAYERS = [
     *("files/readers/libraries", "files/readers/abaqus", "files/readers/nastran"),
     *("files/readers", "files/tables"),
     *("files/writers/for_solvers", "files/writers", "files"),
-    *("fem/linalg", "fem/mesh", "fem/collar", "fem/spde", "fem/diagnostics", "fem"),
+    *("fem/linalg", "fem/mesh", "fem/collar", "fem/spde", "fem/plans", "fem"),
     *("plots", "runs", "studies", "cli"),
 ]
 # The exceptions: what a folder's subfolders may take from it.
@@ -24,11 +24,11 @@ SHARED_WITH_SUBFOLDERS = {
     "dnaspde.core.arguments",
     "dnaspde.core.dofs",
     "dnaspde.core.machine",
-    "dnaspde.core.terms",
     "dnaspde.core.varying",
     "dnaspde.fem.config",
     "dnaspde.fem.jit",
-    "dnaspde.fem.plan",
+    "dnaspde.fields.prior",
+    "dnaspde.fields.terms",
     "dnaspde.files.grid_cells",
     "dnaspde.files.hdf5_access",
     "dnaspde.files.readers.node_ordering",
@@ -40,7 +40,7 @@ SHARED_WITH_SUBFOLDERS = {
     "dnaspde.files.writers.layout",
 }
 # These define public names, so they keep their paths, and belong to a later folder.
-BELONGS_TO = {"dnaspde.core.pointwise": "fields"}
+BELONGS_TO = {"dnaspde.core.pointwise": "fields", "dnaspde.grid.field": "points"}
 MAX_MODULES = 15
 
 

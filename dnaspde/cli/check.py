@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 import numpy as np
 
-import dnaspde
 from dnaspde.cli.job import checked_world_comm
 from dnaspde.cli.options import ProblemFlags, problem_options
 from dnaspde.cli.outputs import check_plot
@@ -46,7 +45,7 @@ def check(
     with showing_stages(job.world):
         layout = problem.build_domain(job.comm, needs_layout=plot is not None)
         field = problem.build_field()
-        result = field.check() if isinstance(field, dnaspde.GridField) else field.check(probes)
+        result = field.check(probes)
     if as_json:
         click.echo(json.dumps(problem.record(field) | result.record(), indent=1))
     else:

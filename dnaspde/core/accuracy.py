@@ -51,7 +51,7 @@ class Check:
             the point in correlation lengths, and the field's covariances at them.
         tol: The field's tolerance.
         cause: The likely cause of the error: "boundary", "cell size", "period", "curvature",
-            "varying length", "neighbours" or "ill-conditioning".
+            "varying length", "neighbours", "ill-conditioning", or else "the method".
         advice: What to change.
         increment_range: The least and the greatest Var(u_i - u_j) over the model's, for some pairs
             of neighbouring dofs, the closest among them. It shows a field that is too smooth or
@@ -128,6 +128,7 @@ class _Finding(NamedTuple):
     point: Array  # of the probed dof
     other_point: Array  # of the dof at which the column has that error
     variance: float
+    dof: int  # its global index
 
 
 class _Curve(NamedTuple):
@@ -239,12 +240,18 @@ class CovarianceProbe:
     def probe(self, global_indices: Sequence[int]) -> None:
         """Compute these dofs' columns and compare them with the model. All ranks pass the same."""
         for batch in in_batches(range(len(global_indices)), self._operator.batch):
-            unit_vectors = self._unit_vectors(global_indices[batch.start : batch.stop])
+            dofs = global_indices[batch.start : batch.stop]
+            unit_vectors = self._unit_vectors(dofs)
             points = self._comm.allreduce(unit_vectors @ self._points)
             columns = self._operator.covariance(unit_vectors) / self._variance
             variances = self._comm.allreduce(np.einsum("ij,ij->i", unit_vectors, columns))
-            for point, column, variance in zip(points, columns, variances):
-                self._compare(point, column, variance)
+            for dof, point, column, variance in zip(dofs, points, columns, variances):
+                self._compare(dof, point, column, variance)
+
+    @property
+    def worst(self) -> _Finding:
+        """The column with the largest error. In float32, so that the earliest of equals wins."""
+        return max(self._findings, key=lambda finding: np.float32(finding.error))
 
     def result(
         self, increment_range: tuple[float, float] = (math.nan, math.nan), exhaustive: bool = False
@@ -255,8 +262,7 @@ class CovarianceProbe:
             increment_range: As in `Check`, if it was measured.
             exhaustive: Whether the caller knows that they cover every pair, as by stationarity.
         """
-        # In float32, so that the earliest of equal errors wins on any partition.
-        worst = max(self._findings, key=lambda finding: np.float32(finding.error))
+        worst = self.worst
         variances = [float(finding.variance) for finding in self._findings]
         return Check(
             max_error=float(worst.error),
@@ -283,10 +289,10 @@ class CovarianceProbe:
         unit_vectors[owned_rows, local_indices[owned_rows]] = 1.0
         return unit_vectors
 
-    def _compare(self, point: Array, column: Array, variance: float) -> None:
+    def _compare(self, dof: int, point: Array, column: Array, variance: float) -> None:
         """Record the errors in the column of the dof at `point`."""
         if self._anisotropy_transform is None:
-            self._findings.append(_Finding(abs(variance - 1), point, point, variance))
+            self._findings.append(_Finding(abs(variance - 1), point, point, variance, dof))
             return
         offsets = self._points - point
         errors = np.nan_to_num(np.abs(column - self._correlation(offsets)), nan=np.inf)
@@ -295,7 +301,7 @@ class CovarianceProbe:
         local_worst = [errors.argmax()] if len(errors) else []
         error_and_point = np.column_stack([errors[local_worst], self._points[local_worst]])
         worst = global_top(self._comm, errors[local_worst], error_and_point, 1)[0]
-        finding = _Finding(error=worst[0], point=point, other_point=worst[1:], variance=variance)
+        finding = _Finding(worst[0], point, worst[1:], variance, dof)
         self._findings.append(finding)
         self._keep_curve(finding, offsets, column)
 

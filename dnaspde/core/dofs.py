@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 import scipy
@@ -54,6 +55,11 @@ class Dofs(ABC, Generic[Values]):
     def owned_points(self) -> Array:
         """The coordinates of the owned dofs, shape (owned dofs, dimension)."""
 
+    @property
+    @abstractmethod
+    def scalar(self) -> Dofs[Values]:
+        """The same dofs in the same order, with one component. The first use is collective."""
+
     def exact_points(self) -> Array:
         """Return `owned_points`, the same to the last bit on any partition."""
         return self.owned_points
@@ -96,7 +102,7 @@ class Dofs(ABC, Generic[Values]):
 
     def mass_matrix(self) -> TransferMatrix:
         """Return the M for which uᵀ M v is the integral of u v; here, its mean. Collective."""
-        return DiagonalMatrix(np.full(self.size_global, 1 / self.size_global))
+        return DiagonalMatrix(np.full(self.shape, 1 / self.size_global).ravel())
 
     @abstractmethod
     def wrap(self, values: Array, out: Values | None = None) -> Values:
@@ -162,6 +168,8 @@ class Dofs(ABC, Generic[Values]):
 class ArrayDofs(Dofs[Array]):
     """Dofs that are all in one process, whose values users get as an array of this shape."""
 
+    _scalar: Self | None = None
+
     def __init__(self, shape: tuple[int, ...], dimension: int) -> None:
         self.comm = SerialComm()
         self.shape = shape
@@ -170,6 +178,20 @@ class ArrayDofs(Dofs[Array]):
 
     def __str__(self) -> str:
         return f"{self.size_global} points"
+
+    def with_components(self, covariance: object) -> Self:
+        """Return dofs with a last axis for the components that have this matrix, if it is one."""
+        if covariance is None:
+            return self
+        dofs = copy.copy(self)
+        dofs.components = len(np.atleast_2d(check_finite_array("components", covariance)))
+        dofs.shape = (*self.shape, dofs.components)
+        dofs._scalar = self
+        return dofs
+
+    @property
+    def scalar(self) -> Self:
+        return self._scalar or self
 
     def check_out(self, out: object) -> None:
         if out is None:

@@ -13,10 +13,8 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION
 from dnaspde.core.operators.base import LinearOperator, in_batches
 from dnaspde.core.parallel.collectives import Comm, global_max, global_top, owned_range
-from dnaspde.core.terms import ReferenceModel
 
 COINCIDENT = 1e-13  # of the largest coordinate: points nearer than this differ by rounding alone
-MIN_SHARE = 1e-26  # of σ²: a difference with less variance is lost in the values' rounding
 TIE_SHARE = 1e-6  # of a distance, by which the direction decides between equally near points
 
 
@@ -29,51 +27,21 @@ class Pair:
     distance: float
 
 
-def increment_range(
-    operator: LinearOperator,
-    comm: Comm,
-    points: Array,
-    model: ReferenceModel,
-    transform: Array,
-    centres: Sequence[int],
-    metrics: Array | None = None,
-) -> tuple[float, float]:
-    """Pair each centre with a neighbour, and return `range_over_pairs`. Collective.
+def nearest_pairs(
+    comm: Comm, points: Array, transform: Array, centres: Sequence[int], metrics: Array | None
+) -> list[Pair]:
+    """Pair each centre with one of its nearest neighbours. Collective.
+
+    The centres take turns at the nearest, the second nearest and so on, up to the dimension, so
+    that on a regular mesh the pairs lie along every axis.
 
     Args:
-        operator: H, for a scalar field.
-        comm: The ranks that share it.
+        comm: The ranks that share the dofs.
         points: The coordinates of the owned dofs, shape (n, coordinates).
-        model: The covariance that the field should have.
         transform: From an offset to lengths, shape (dimension, coordinates).
         centres: Global indices of dofs, the same on all ranks.
         metrics: For a model that is not stationary, WᵀW at each of `points`, where |W δ| is the
             offset δ in lengths. They then give the pairs' distances.
-    """
-    pairs = _nearest_pairs(comm, points, transform, centres, metrics)
-    return range_over_pairs(operator, comm, model, pairs)
-
-
-def range_over_pairs(
-    operator: LinearOperator, comm: Comm, model: ReferenceModel, pairs: Sequence[Pair]
-) -> tuple[float, float]:
-    """The least and the greatest Var(u_i - u_j) over the model's; 1 without pairs. Collective."""
-    distances = np.array([pair.distance for pair in pairs])
-    expected = 2 * model.variance * model.semivariogram(distances)
-    is_resolved = expected > MIN_SHARE * model.variance
-    if not is_resolved.any():
-        return 1.0, 1.0
-    ratios = _increment_variances(operator, comm, pairs)[is_resolved] / expected[is_resolved]
-    return float(ratios.min()), float(ratios.max())
-
-
-def _nearest_pairs(
-    comm: Comm, points: Array, transform: Array, centres: Sequence[int], metrics: Array | None
-) -> list[Pair]:
-    """Each centre with one of its nearest neighbours.
-
-    The centres take turns at the nearest, the second nearest and so on, up to the dimension, so
-    that on a regular mesh the pairs lie along every axis.
     """
     owned = owned_range(comm, len(points))
     rounding = COINCIDENT * float(global_max(comm, np.abs(points)).max())
@@ -97,8 +65,8 @@ def _nearest_pairs(
     return pairs
 
 
-def _increment_variances(operator: LinearOperator, comm: Comm, pairs: Sequence[Pair]) -> Array:
-    """Var(u_i - u_j) for each pair, as |Hᵀ (e_i - e_j)|²."""
+def increment_variances(operator: LinearOperator, comm: Comm, pairs: Sequence[Pair]) -> Array:
+    """Compute Var(u_i - u_j) for each pair, as |Hᵀ (e_i - e_j)|². Collective."""
     owned = owned_range(comm, operator.size)
     variances = np.zeros(len(pairs))
     for part in in_batches(range(len(pairs)), operator.batch):

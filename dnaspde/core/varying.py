@@ -1,13 +1,14 @@
 """A mean or a σ that varies with position: at the dofs, and at observations between them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from dnaspde.core.arguments import REAL_KINDS, Array
-from dnaspde.core.dofs import PADDED_DIMENSION
+from dnaspde.core.dofs import PADDED_DIMENSION, Dofs, Values
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm
 
@@ -57,6 +58,15 @@ class Varying(NamedTuple):
             return np.zeros((len(points), 1))
         interpolant = messages.allreduce(comm, weights @ self.values.reshape(-1, exact.shape[1]))
         return np.where(np.isfinite(exact), exact - interpolant, 0)
+
+
+def varying_at_points(dofs: Dofs[Values], name: str, function: object, positive: bool) -> Varying:
+    """Evaluate a function of x at the points of one process, and keep it for places between."""
+    at_points = partial(call_at, name=name, function=function, components=dofs.components)
+    values = dofs.unwrap(name, at_points(dofs.owned_points).ravel())
+    if positive and (values <= 0).any():
+        raise ValueError(f"{name} must be above 0 everywhere, not {values.min():g}.")
+    return Varying(values, partial(call_with_dofs, at_points, dofs.owned_points))
 
 
 def call_with_dofs(

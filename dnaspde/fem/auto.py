@@ -6,30 +6,29 @@ would be wrong or far slower: elsewhere a seed keeps the samples that earlier re
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from dnaspde.core.arguments import warn
 from dnaspde.core.parallel.collectives import global_max, global_min
 from dnaspde.fem.config import MeshConfig
-from dnaspde.fem.diagnostics.report import check
-from dnaspde.fem.diagnostics.variance_check import worst_variance
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.scores import corner_scores
-from dnaspde.fem.methods import (
-    mesh_solve_refusal,
-    plan_grid_embedding,
-    plan_method,
-    straight_line_refusal,
-)
-from dnaspde.fem.plan import SamplerPlan
+from dnaspde.fem.plans.averaging import AveragingPlan
+from dnaspde.fem.plans.box import BoxPlan
+from dnaspde.fem.plans.solves import CollarPlan, RobinPlan, SolvePlan
+from dnaspde.fem.plans.variance_check import worst_variance
 from dnaspde.fem.spde.sampler import MAX_NU, estimate_dna_cost
+from dnaspde.fields.checking import check_terms
+from dnaspde.fields.planner import Choice
+from dnaspde.fields.terms import Term
 from dnaspde.grid.embedding.samplers import MAX_POINTS, GridEmbedding
 from dnaspde.grid.embedding.smoothing import MIN_INCREMENT_SHARE
 from dnaspde.grid.embedding.uniform import uniform_grid
 from dnaspde.grid.fft import POINT_COST
 from dnaspde.models.matern import Matern
+from dnaspde.points.embed_plan import EmbedPlan
+from dnaspde.points.vecchia_plan import VecchiaPlan
 from dnaspde.vecchia import approximation
 
 # An empirical allowance for the size of a grid's transform, before the grid is chosen.
@@ -50,26 +49,10 @@ MAX_MIRROR_SKEW = 1e-6  # the cosine between a box's edges, in lengths, that rou
 MIN_BOX_NU = 1  # from this smoothness on, a uniform box is left only if it misses tol
 
 
-class Choice(NamedTuple):
-    """A method that is set up.
-
-    Attributes:
-        plan: The method.
-        reason: Why it was taken, for the user.
-        normalise: Whether it must be scaled to the model's variance.
-        is_checked: Whether its error was measured, and warned of if need be.
-    """
-
-    plan: SamplerPlan
-    reason: str
-    normalise: bool = False
-    is_checked: bool = False
-
-
 def choose_method(config: MeshConfig) -> Choice:
     """Choose a method by the rules in docs/choosing.md, and set it up. Collective."""
     if config.groups is not None or config.extension or config.growth != 1:
-        return Choice(plan_method(config, "dna"), "groups or an extension were given")
+        return Choice(AveragingPlan.set_up(config), "groups or an extension were given")
     if not config.is_stationary:
         return _required_mesh_solve(config, "the length or its direction varies")
     if _is_solvable(config) and config.domain.plane is None:
@@ -83,7 +66,7 @@ class _Contest:
     def __init__(self, config: MeshConfig) -> None:
         self._config = config
         self._solvable = _is_solvable(config)
-        self._grid_allowed = straight_line_refusal(config, "embed") is None
+        self._grid_allowed = EmbedPlan.refusal(config) is None
         grid_may_fit = GRID_POINTS_PER_DOF * config.dofs.size_global < MAX_POINTS
         self._embedding = None
         self._grid_cost = np.inf
@@ -102,7 +85,7 @@ class _Contest:
         if self._embedding is None:
             why = "no rank could hold a grid" if self._grid_allowed else "a solver was asked for"
             reason = f"{why}, and a solve on the mesh would miss tol"
-            return Choice(plan_method(self._config, "embed-fe"), reason)
+            return Choice(BoxPlan.set_up(self._config), reason)
         return self._grid_or_better(self._embedding)
 
     def _solve_could_win(self) -> bool:
@@ -120,12 +103,12 @@ class _Contest:
         choice = self._vecchia_if_faster(min(estimate_dna_cost(config), self._grid_cost))
         if choice:
             return choice
-        plan = plan_method(config, "dna" if _averaging_cancels(config) else "robin")
+        plan = (AveragingPlan if _averaging_cancels(config) else RobinPlan).set_up(config)
         if self._grid_error > config.tol and self._plainly_misses(plan):
             choice = self._vecchia_if_closer(0.0)
             if choice:
                 return choice
-        checked = check(config, plan, plan.operator)
+        checked = check_terms([Term(config.model, plan)])
         error = checked.max_error
         if error <= (config.tol if checked.exhaustive else PROBED_ERROR_SHARE * config.tol):
             choice = self._vecchia_if_rougher("a solve on the mesh", checked.increment_range[0])
@@ -142,7 +125,7 @@ class _Contest:
         )
         return Choice(plan, "it comes closest to tol", is_checked=True)
 
-    def _plainly_misses(self, plan: SamplerPlan) -> bool:
+    def _plainly_misses(self, plan: SolvePlan) -> bool:
         """A few variances show that for a small part of a whole check's cost."""
         ratio, _ = worst_variance(self._config, plan.operator, QUICK_PROBES)
         return abs(ratio - 1) > self._config.tol
@@ -157,8 +140,7 @@ class _Contest:
             reason = f"it is the cheapest within tol={self._config.tol:g}"
         if choice:
             return choice
-        plan = plan_grid_embedding(self._config, "embed", embedding)
-        assert plan.embedding
+        plan = EmbedPlan(self._config, embedding.verified())
         if self._grid_error == 0 and not plan.embedding.background.fits:  # it had to be refined
             choice = self._vecchia_if_closer(plan.embedding.background.error)
             reason = "it comes closest to tol"
@@ -166,11 +148,11 @@ class _Contest:
 
     def _vecchia_if_closer(self, other_error: float) -> Choice | None:
         plan = self._vecchia
-        if plan is None or plan.vecchia is None:
+        if plan is None:
             return None
-        if plan.vecchia.meets_tol:
+        if plan.factor.meets_tol:
             return Choice(plan, f"the other methods would miss tol={self._config.tol:g}")
-        if plan.vecchia.error < other_error and not plan.vecchia.is_ill_conditioned:
+        if plan.factor.error < other_error and not plan.factor.is_ill_conditioned:
             return Choice(plan, "it comes closest to tol")
         return None
 
@@ -194,9 +176,9 @@ class _Contest:
     def _vecchia_if_sound(self, reason: str) -> Choice | None:
         """For a reason other than tol, which the other method meets."""
         plan = None if self._is_smooth_on_uniform_box else self._vecchia
-        if plan is None or plan.vecchia is None:
+        if plan is None:
             return None
-        is_sound = plan.vecchia.meets_tol and not plan.vecchia.is_ill_conditioned
+        is_sound = plan.factor.meets_tol and not plan.factor.is_ill_conditioned
         return Choice(plan, reason) if is_sound else None
 
     @property
@@ -204,17 +186,17 @@ class _Contest:
         return len(self._config.anisotropy_transform)
 
     @cached_property
-    def _vecchia(self) -> SamplerPlan | None:
+    def _vecchia(self) -> VecchiaPlan | None:
         """It is set up at the first use; None if it has no chance."""
         config = self._config
         count = config.dofs.size_global
         if (
-            straight_line_refusal(config, "vecchia") is not None
+            VecchiaPlan.refusal(config) is not None
             or count > MAX_VECCHIA_DOFS
             or not approximation.could_meet(count, self._dimension, config.tol)
         ):
             return None
-        return plan_method(config, "vecchia")
+        return VecchiaPlan(config)
 
     @cached_property
     def _is_smooth_on_uniform_box(self) -> bool:
@@ -228,16 +210,17 @@ class _Contest:
 def _is_solvable(config: MeshConfig) -> bool:
     """Whether a solve on the mesh takes this model and these options."""
     model = config.model
-    return isinstance(model, Matern) and model.nu <= MAX_NU and mesh_solve_refusal(config) is None
+    return (
+        isinstance(model, Matern) and model.nu <= MAX_NU and AveragingPlan.refusal(config) is None
+    )
 
 
 def _required_mesh_solve(config: MeshConfig, why: str) -> Choice:
     # A closed surface has no boundary, and any method makes the same one solve on it.
     averages = not config.domain.has_boundary() or _is_wide_box(config)
-    plan = plan_method(config, "dna" if averages else "collar")
+    plan = (AveragingPlan if averages else CollarPlan).set_up(config)
     reason = f"{why}, which needs a solve on the mesh"
-    assert plan.solutions
-    if not plan.solutions.has_exact_variance:
+    if not plan.sampler.has_exact_variance:
         return Choice(plan, f"{reason}; it is too large to be normalised")
     return Choice(plan, f"{reason}; it is normalised to the model's variance", normalise=True)
 

@@ -56,6 +56,17 @@ class MeshConfig(Config):
             self.domain.max_flat_thickness = FLAT_SHARE_OF_LENGTH * shortest
 
     @property
+    def given_options(self) -> list[str]:
+        is_given = {
+            "groups": self.groups is not None,
+            "extension": self.extension,
+            "growth": self.growth != 1,
+            "solver": self.solver != "auto",
+            "petsc_options": self.petsc_options,
+        }
+        return [name for name in is_given if is_given[name]]
+
+    @property
     def domain(self) -> Domain:
         """The geometry of the mesh."""
         return self.dofs.domain
@@ -169,18 +180,33 @@ class MeshConfig(Config):
         at_dofs[self.dofs.cells] = by_cell[:, np.newaxis]
         return at_dofs
 
-    def metrics_at(self, points: Array) -> Array:
-        """Return a varying WᵀW in the cell of each point, the same on all ranks. Collective."""
-        assert self.cell_metric
+    @cached_property
+    def mean_transform(self) -> Array:
+        if self.is_stationary:
+            return self.anisotropy_transform
+        total = self.dofs.comm.allreduce(float(self.log_lengths().sum()))
+        return self.anisotropy_transform / np.exp(total / self.dofs.size_global)
+
+    def log_lengths(self) -> Array:
+        """Return the logarithm of a varying length at each owned dof, averaged over the axes."""
+        metrics = self.dof_metrics()
+        assert metrics is not None
+        return -np.log(np.trace(metrics, axis1=1, axis2=2) / self.dofs.dimension) / 2
+
+    def transforms_at(self, points: Array) -> Array:
+        if self.cell_metric is None:
+            return super().transforms_at(points)
         gdim = self.dofs.dimension
         centres = MeshDofs(dolfinx.fem.functionspace(self.domain.mesh, ("DG", 0)))
         table = np.empty((centres.size_local, gdim**2))
         table[centres.cells[:, 0]] = self.cell_metric.tensors(1).reshape(table.shape)
-        return values_at(centres, table, points).reshape(-1, gdim, gdim)
+        squares, axes = np.linalg.eigh(values_at(centres, table, points).reshape(-1, gdim, gdim))
+        return (axes * np.sqrt(np.maximum(squares, 0))[:, np.newaxis]).transpose(0, 2, 1)
 
-    def dof_metrics(self) -> Array:
-        """Return a varying WᵀW at the owned dofs, as the mean over their cells. Collective."""
-        assert self.cell_metric
+    def dof_metrics(self) -> Array | None:
+        """Each is the mean over the dof's cells."""
+        if self.cell_metric is None:
+            return None
         cells = self.dofs.cells
         gdim = self.dofs.dimension
         entries = self.cell_metric.tensors(1).reshape(len(cells), gdim**2)

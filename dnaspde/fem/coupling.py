@@ -1,30 +1,24 @@
 """Samples on a fine and a coarse mesh from one noise, for multilevel Monte Carlo."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, Generic, TypeVar, cast
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array, warn
-from dnaspde.core.operators.base import IndependentSum, LinearOperator
 from dnaspde.core.parallel.collectives import collective_errors
-from dnaspde.fem.diagnostics.causes import SMOOTH_MODEL_ADVICE
-from dnaspde.fem.field import MeshField
-from dnaspde.fem.plan import SamplerPlan
 from dnaspde.fem.same_model import model_difference
-from dnaspde.fem.spde.restriction import couple_solves
-from dnaspde.fem.spde.sampler import SpdeSampler
-from dnaspde.fields.sums import independent_at
-from dnaspde.grid.embedding.background_grid import BackgroundGrid
-from dnaspde.grid.embedding.samplers import Embedding, GridEmbedding
-from dnaspde.vecchia.approximation import approximate
+from dnaspde.fields.field import Field, ReducedField
+from dnaspde.fields.plan import Plan
+from dnaspde.fields.terms import Term
+
+OwnField = TypeVar("OwnField", bound=Field[Any])
 
 
-class Coupled:
+class Coupled(Generic[OwnField]):
     """A fine and a coarse field that are driven by the same noise, as `coupled` makes them.
 
     Attributes:
@@ -36,7 +30,7 @@ class Coupled:
             `tol` of the model, and a multilevel sum telescopes only up to that error.
     """
 
-    def __init__(self, fine: MeshField, coarse: MeshField, exact: bool) -> None:
+    def __init__(self, fine: OwnField, coarse: OwnField, exact: bool) -> None:
         self.fine = fine
         self.coarse = coarse
         self.exact = exact
@@ -51,8 +45,8 @@ class Coupled:
         seed: int | None = None,
         index: int = 0,
         *,
-        out: Sequence[dolfinx.fem.Function] | None = None,
-    ) -> tuple[dolfinx.fem.Function, dolfinx.fem.Function]:
+        out: Sequence[Any] | None = None,
+    ) -> tuple[Any, Any]:
         """Draw one sample on both meshes. Collective.
 
         Args:
@@ -94,21 +88,13 @@ class Coupled:
         return fine, coarse
 
 
-class _Sources(NamedTuple):
-    """Two operators on the same noise, and whether each keeps its field's own distribution."""
-
-    fine: LinearOperator
-    coarse: LinearOperator
-    exact: bool
-
-
-def coupled(fine_field: MeshField, coarse_field: MeshField) -> Coupled:
+def coupled(fine_field: OwnField, coarse_field: OwnField) -> Coupled[OwnField]:
     """Couple two fields through one noise, as a pair of levels for multilevel Monte Carlo.
 
     The solves on the mesh need nested meshes, and restrict the fine white noise to the coarse
     space. The embeddings take any two meshes, and interpolate to both from one grid.
-    "vecchia" takes any two, and gives them one factor. Give each
-    pair of levels a seed of its own. Collective.
+    "vecchia" takes any two, and gives them one factor. Those two also couple grids, or sets of
+    points. Give each pair of levels a seed of its own. Collective.
 
     Args:
         fine_field: The field on the fine mesh.
@@ -116,155 +102,74 @@ def coupled(fine_field: MeshField, coarse_field: MeshField) -> Coupled:
             dimension, number of components and ranks.
 
     Returns:
-        The pair. It holds copies of the fields, so the two that were passed do not change.
+        The pair. It holds new fields, so the two that were passed do not change.
 
     Raises:
         ValueError: The fields do not match, or they solve on meshes that are not nested or
             under different boundary conditions.
     """
     _check_compatible(fine_field, coarse_field)
-    if fine_field.summands and coarse_field.summands:
-        return _couple_sums(fine_field, coarse_field)
-    if _need_common_factor(fine_field, coarse_field):
-        return _couple_by_vecchia(fine_field, coarse_field)
-    if fine_field.plan.embedding and coarse_field.plan.embedding:
-        sources = _couple_embeddings(fine_field.plan.embedding, coarse_field.plan.embedding)
-    else:
-        assert isinstance(fine_field.source, SpdeSampler)
-        assert isinstance(coarse_field.source, SpdeSampler)
-        sources = _Sources(*couple_solves(fine_field.source, coarse_field.source), exact=True)
-    fine = fine_field.with_source(sources.fine)
-    coarse = coarse_field.with_source(sources.coarse)
-    return Coupled(fine, coarse, sources.exact)
+    pairs = list(zip(fine_field.terms, coarse_field.terms))
+    plan_classes = [_coupling_method(*pair) for pair in pairs]
+    couplings = [
+        each.couple(fine.plan, coarse.plan) for each, (fine, coarse) in zip(plan_classes, pairs)
+    ]
+    fine = _level(fine_field, [(each.fine, each.is_exact) for each in couplings])
+    coarse = _level(coarse_field, [(each.coarse, each.is_exact) for each in couplings])
+    changed = (
+        term
+        for each, *pair in zip(couplings, fine.terms, coarse.terms)
+        if not each.is_exact
+        for term in pair
+    )
+    for complaint in filter(None, dict.fromkeys(map(Term.complaint, changed))):
+        warn(complaint)
+    return Coupled(fine, coarse, all(each.is_exact for each in couplings))
 
 
 def _check_compatible(fine: object, coarse: object) -> None:
-    if not (isinstance(fine, MeshField) and isinstance(coarse, MeshField)):
-        raise ValueError("coupled takes two MeshFields. Transform their samples afterwards.")
-    if fine.space.mesh.comm.Compare(coarse.space.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+    if not (isinstance(fine, Field) and isinstance(coarse, Field)):
+        raise ValueError("coupled takes two Gaussian fields. Transform their samples afterwards.")
+    if isinstance(fine, ReducedField) or isinstance(coarse, ReducedField):
+        raise ValueError("coupled takes whole fields, and not their leading modes.")
+    if type(fine.dofs) is not type(coarse.dofs):
+        raise ValueError("coupled takes two MeshFields, two GridFields or two PointFields.")
+    sizes = (fine.comm.size, coarse.comm.size)
+    comms = [cast(MPI.Comm, field.comm) for field in (fine, coarse)]
+    if sizes != (1, 1) and comms[0].Compare(comms[1]) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("The two meshes must be on the same ranks.")
     with collective_errors(fine.comm):
         fine.dofs.require_unmoved()
         coarse.dofs.require_unmoved()
-    if not np.array_equal(fine.component_covariance, coarse.component_covariance):
-        raise ValueError("The two spaces must have the same dimension and components.")
-    if fine.summands or coarse.summands:  # their terms are compared as they are coupled
-        if repr(fine.model) != repr(coarse.model):
-            models = f"{fine.model} and {coarse.model}"
-            raise ValueError(f"The two fields must have one model, not {models}.")
-        return
-    for name in ("tol",) if _need_common_factor(fine, coarse) else ("method", "tol"):
-        of_fine = getattr(fine, name)
-        of_coarse = getattr(coarse, name)
-        if of_fine != of_coarse:
-            raise ValueError(f"The two fields must have one {name}, not {of_fine} and {of_coarse}.")
-    if fine.config.anisotropy_transform.shape != coarse.config.anisotropy_transform.shape:
-        raise ValueError("The two spaces must have the same dimension and components.")
-    difference = model_difference(
-        fine.config.model, fine.config.domain, coarse.config.model, coarse.config.domain
-    )
-    if difference:
-        raise ValueError(f"The two fields must have one model, not {difference}.")
+    if len(fine.terms) != len(coarse.terms):
+        raise ValueError(
+            f"The two fields must have one model, not {fine.model} and {coarse.model}."
+        )
+    if fine.tol != coarse.tol:
+        raise ValueError(f"The two fields must have one tol, not {fine.tol} and {coarse.tol}.")
+    is_alike = np.array_equal(fine.prior.component_covariance, coarse.prior.component_covariance)
+    for one, other in zip(fine.terms, coarse.terms):
+        if not is_alike or one.transform.shape != other.transform.shape:
+            raise ValueError("The two spaces must have the same dimension and components.")
+        if difference := model_difference(one, other):
+            raise ValueError(f"The two fields must have one model, not {difference}.")
 
 
-def _couple_sums(fine: MeshField, coarse: MeshField) -> Coupled:
-    """Term by term. The nugget is the same at the points that the two have in common."""
-    assert fine.summands and coarse.summands
-    pairs = list(map(coupled, fine.summands.fields, coarse.summands.fields))
-    operators = [[pair.fine.operator, pair.coarse.operator] for pair in pairs]
-    if fine.summands.nugget:
-        point_sets = [field.dofs.scalar.exact_points() for field in (fine, coarse)]
-        sigma = math.sqrt(fine.summands.nugget.variance)
-        operators.append(independent_at(fine.comm, point_sets, sigma))
-    on_fine, on_coarse = map(IndependentSum, zip(*operators))
-    exact = all(pair.exact for pair in pairs)
-    return Coupled(fine.with_source(on_fine), coarse.with_source(on_coarse), exact)
+def _coupling_method(fine: Term, coarse: Term) -> type[Plan]:
+    """The method that both have, or one that can take over from a choice of "auto"."""
+    if type(fine.plan) is type(coarse.plan):
+        return type(fine.plan)
+    for one, other in ((fine, coarse), (coarse, fine)):
+        if one.plan.couples_with_any and other.is_automatic and other.config.is_stationary:
+            return type(one.plan)
+    methods = f"{fine.plan.method} and {coarse.plan.method}"
+    raise ValueError(f"The two fields must have one method, not {methods}.")
 
 
-def _need_common_factor(fine: MeshField, coarse: MeshField) -> bool:
-    """Whether both use "vecchia", or one does and the other left its method to "auto"."""
-    return any(field.plan.vecchia for field in (fine, coarse)) and all(
-        field.plan.vecchia or (field.is_automatic and field.config.is_stationary)
-        for field in (fine, coarse)
-    )
-
-
-def _couple_by_vecchia(fine: MeshField, coarse: MeshField) -> Coupled:
-    """One new factor over the dofs of both meshes, which are then equal where they coincide."""
-    config = fine.config
-    parts = [field.config.dofs.exact_points() for field in (fine, coarse)]
-    points = np.vstack(parts)
-    common = approximate(
-        fine.comm,
-        points,
-        config.anisotropy_transform,
-        config.model.semivariogram,
-        config.model.variance,
-        fine.tol,
-    )
-    if not common.meets_tol:
-        warn(common.complaint(fine.tol, SMOOTH_MODEL_ADVICE))
-    on_fine, on_coarse = np.split(np.arange(len(points)), [len(parts[0])])
-
-    def level(field: MeshField, indices: Array) -> MeshField:
-        own = common.restricted(indices)
-        return field.with_plan(SamplerPlan("vecchia", own.description, own.operator, vecchia=own))
-
-    return Coupled(level(fine, on_fine), level(coarse, on_coarse), exact=False)
-
-
-def _couple_embeddings(fine: Embedding, coarse: Embedding) -> _Sources:
-    """Embed both meshes in one grid. That is exact if the grid contains each mesh's own."""
-    if fine.background.shares_coarse_grid(coarse.background):
-        return _couple_nested_grids(fine, coarse)
-    common: Embedding
-    background = _common_shifted_grid(fine, coarse)
-    if background is not None:
-        common = GridEmbedding(fine.config, background)
-        exact = True
-    else:
-        common = type(fine)(fine.config, parts=[fine.config, coarse.config]).verified()
-        exact = False
-    return _Sources(common.onto(fine.config.dofs), common.onto(coarse.config.dofs), exact)
-
-
-def _couple_nested_grids(fine: Embedding, coarse: Embedding) -> _Sources:
-    """Both grids refine one coarse grid, so take the finer of the two along each axis."""
-    fine_levels = fine.background.refinement_levels
-    coarse_levels = coarse.background.refinement_levels
-    common_levels = np.maximum(fine_levels, coarse_levels)
-    if np.array_equal(common_levels, fine_levels):
-        common = fine
-    else:
-        common = type(fine)(fine.config, fine.background.halved(common_levels))
-
-    if isinstance(common, GridEmbedding):
-        # Each mesh reads only those points of the common grid that its own grid has.
-        on_fine = common.onto(fine.config.dofs, fine_levels)
-        on_coarse = common.onto(coarse.config.dofs, coarse_levels)
-        return _Sources(on_fine, on_coarse, exact=True)
-    # A finite-element field on a box changes its distribution with the box's cell size.
-    same_box = np.array_equal(fine_levels, coarse_levels)
-    return _Sources(common.onto(fine.config.dofs), common.onto(coarse.config.dofs), same_box)
-
-
-def _common_shifted_grid(fine: Embedding, coarse: Embedding) -> BackgroundGrid | None:
-    """A grid that holds the dofs of two grids that are nested but for a shift, if there is one.
-
-    The grids of cell centres are such a pair. The field is stationary, so the shift does not
-    change its distribution.
-    """
-    origin = np.minimum(
-        fine.background.coarse_grid.origin, coarse.background.coarse_grid.origin
-    ).tolist()
-    fine_grid = fine.background.moved(origin)
-    coarse_grid = coarse.background.moved(origin)
-    if fine_grid.interpolates or not fine_grid.shares_coarse_grid(coarse_grid):
-        return None
-    levels = np.maximum(fine_grid.refinement_levels, coarse_grid.refinement_levels)
-    # The coarse cells' centres may lie midway between the fine ones, which takes one more level.
-    for extra_levels in (0, 1):
-        candidate = fine_grid.halved(levels + extra_levels)
-        if candidate.holds(fine.config.dofs) and candidate.holds(coarse.config.dofs):
-            return candidate
-    return None
+def _level(field: OwnField, plans: Sequence[tuple[Plan, bool]]) -> OwnField:
+    """The field with other plans, of which each may have kept its distribution."""
+    terms = []
+    for term, (plan, is_exact) in zip(field.terms, plans):
+        term = replace(term, plan=plan)
+        terms.append(term.normalised() if term.is_normalised and not is_exact else term)
+    return field.rebuilt(replace(field.prior, terms=tuple(terms)), field.observations)

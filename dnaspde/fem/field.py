@@ -1,9 +1,6 @@
 """The field on a finite-element mesh."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
-from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -13,48 +10,55 @@ import ufl
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import (
     Array,
-    check_bool,
     check_choice,
-    check_covariance_matrix,
     check_finite,
-    check_int,
     check_non_negative,
-    check_tol,
     names_nearest_keyword,
 )
-from dnaspde.core.operators.components import BlockDiagonal
-from dnaspde.core.operators.matrices import DiagonalMatrix
-from dnaspde.core.operators.precision import Product
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
-from dnaspde.core.terms import Term
-from dnaspde.core.variance import variance_of
-from dnaspde.core.varying import Varying
-from dnaspde.fem.auto import Choice, choose_method
+from dnaspde.fem.auto import choose_method
 from dnaspde.fem.config import BoundaryGroups, MeshConfig, PetscOptions
-from dnaspde.fem.diagnostics import report
 from dnaspde.fem.linalg.matrix import from_owned_rows, shell_matrix
 from dnaspde.fem.linalg.solvers import SOLVERS
 from dnaspde.fem.mesh.dofs import MeshDofs, check_space
-from dnaspde.fem.mesh.parameters import varying
-from dnaspde.fem.methods import METHODS, plan_method
-from dnaspde.fem.plan import SamplerPlan
-from dnaspde.fem.preconditioner import solve_preconditioner
-from dnaspde.fields.prior import PriorField
-from dnaspde.fields.sums import Summands
-from dnaspde.models.classical import Nugget, split_off_nugget
-from dnaspde.models.model import Model, Sum, check_model
-from dnaspde.vecchia.preconditioner import vecchia_preconditioner
+from dnaspde.fem.mesh.parameters import varying, with_constants_as_numbers
+from dnaspde.fem.methods import METHODS
+from dnaspde.fem.units import warn_of_units
+from dnaspde.fields.field import Field
+from dnaspde.fields.planner import Choice, Planner
+from dnaspde.models.model import Model
 
 MAX_GROWTH = 10  # a guard against a mistaken value; useful ones are not far above 1
 
 Mean = float | Sequence[float] | Array | ufl.core.expr.Expr | Callable[[Array], ArrayLike]
 
 
+class MeshPlanner(Planner[MeshConfig]):
+    """On a mesh, "auto" compares the methods, and a parameter may be a Function or UFL."""
+
+    dofs: MeshDofs
+    methods = METHODS
+    varying = staticmethod(varying)
+
+    def configure(self, model: Model) -> MeshConfig:
+        dofs = self.dofs.scalar
+        if dofs.domain.max_flat_thickness < np.inf:  # which another term's length has set
+            dofs = MeshDofs(dofs.space)
+        with collective_errors(dofs.comm):
+            model = with_constants_as_numbers(model)
+        require_same_on_ranks(dofs.comm, model=repr(model))
+        config = MeshConfig(dofs, model, self.tol, **self.options)
+        warn_of_units(config)
+        return config
+
+    def choose(self, config: MeshConfig) -> Choice:
+        return choose_method(config)
+
+
 @names_nearest_keyword
-class MeshField(PriorField[dolfinx.fem.Function]):
+class MeshField(Field[dolfinx.fem.Function]):
     """A Gaussian random field in a DOLFINx function space.
 
     Samples are Functions whose ghost values are up to date. The constructor and all methods are
@@ -78,6 +82,8 @@ class MeshField(PriorField[dolfinx.fem.Function]):
               the matrices.
             - "neumann", "dirichlet" and "robin" solve once on the mesh, under that condition.
             - "auto" takes the cheapest method that meets `tol`.
+
+            For a sum, "+" may join one name for each term that has a length.
         extension: For the solves on a flat mesh, a distance in the mesh's unit that is added on
             every side. The solve then takes place on a larger box.
         groups: For "dna" without an extension, the parts of the boundary whose conditions are
@@ -85,7 +91,8 @@ class MeshField(PriorField[dolfinx.fem.Function]):
             the mesh file. Facets that are left out form one more group. k groups make 2^k
             boundary conditions.
         normalise: Whether to scale each value to the model's variance. That does not change the
-            correlation. "auto" does it anyway where it must solve on the mesh.
+            correlation. "auto" does it anyway where it must solve on the mesh. For a sum it may be
+            a flag for each term that has a length.
         tol: The largest error of the covariance, divided by σ², that "auto", "vecchia" and the
             embeddings aim for.
         solver: "direct" (Cholesky), "iterative" (conjugate gradients with algebraic multigrid),
@@ -100,18 +107,6 @@ class MeshField(PriorField[dolfinx.fem.Function]):
         components: For a vector space, the covariance matrix of its components at a point, over
             the model's variance. It must be symmetric and positive semidefinite.
 
-    Attributes:
-        space: The function space of the samples.
-        model: The covariance model.
-        tol: The tolerance that was asked for.
-        method: The method in use, which is never "auto". Where the terms of a sum have several,
-            they are joined by "+".
-        is_automatic: Whether "auto" chose it.
-        is_normalised: Whether each value is scaled to the model's variance.
-        reason: Why that method was taken.
-        description: A line on the grid or the solves that a sample takes.
-        solver: "direct" or "iterative", or None if the method solves nothing.
-
     Raises:
         ValueError: An argument is invalid or differs between ranks, or the method cannot honour
             an option or the model.
@@ -124,9 +119,6 @@ class MeshField(PriorField[dolfinx.fem.Function]):
     """
 
     dofs: MeshDofs
-    is_normalised: bool
-    solver: str | None
-    summands: Summands | None = None  # the terms' fields, if the model is a sum
 
     def __init__(
         self,
@@ -136,7 +128,7 @@ class MeshField(PriorField[dolfinx.fem.Function]):
         method: str = "auto",
         extension: float = 0.0,
         groups: BoundaryGroups | None = None,
-        normalise: bool = False,
+        normalise: bool | Sequence[bool] = False,
         tol: float = 0.02,
         solver: str = "auto",
         petsc_options: PetscOptions | None = None,
@@ -147,140 +139,24 @@ class MeshField(PriorField[dolfinx.fem.Function]):
         comm = _communicator_of(space)
         with collective_errors(comm):
             check_space(space)
-            check_model(model)
-            petsc_options = _check_petsc_options(petsc_options)
-            tol = check_tol(tol)
-            extension = check_non_negative("extension", extension)
-            check_finite("growth", growth)
-            check_choice("solver", solver, SOLVERS)
-            check_choice("method", method, ("auto", *METHODS))
-            check_bool("normalise", normalise)
+            options = {
+                "extension": check_non_negative("extension", extension),
+                "growth": check_finite("growth", growth),
+                "solver": check_choice("solver", solver, SOLVERS),
+                "petsc_options": _check_petsc_options(petsc_options),
+            }
             if not 1 <= growth <= MAX_GROWTH:
                 raise ValueError(f"growth must be from 1 to {MAX_GROWTH}, not {growth}.")
-            growth = float(growth)
-        require_same_on_ranks(
-            comm,
-            model=repr(model),
-            normalise=normalise,
-            method=method,
-            groups=groups is not None,
-            tol=tol,
-            extension=extension,
-            growth=growth,
-            solver=solver,
-            petsc_options=petsc_options,
-        )
-
+        require_same_on_ranks(comm, groups=groups is not None, **options)
         dofs = MeshDofs(space)
         dofs.fix_coordinates()
-        self.space = dofs.space
-        self.model = model
-        self.tol = tol
-        covariance = _check_components(dofs, components)
-        prior_mean = _evaluate_mean(dofs, mean)
-        options: dict[str, Any] = {
-            "extension": extension,
-            "groups": groups,
-            "solver": solver,
-            "petsc_options": petsc_options,
-            "growth": growth,
-        }
-        if isinstance(model, Sum | Nugget):
-            options |= {"method": method, "normalise": normalise}
-            self._build_sum(dofs, prior_mean, options)
-        else:
-            self.config = MeshConfig(dofs.scalar, model, tol, **options)
-            self._build_term(dofs, prior_mean, method, normalise)
-        self._add_components(covariance)
+        planner = MeshPlanner(dofs, tol, {**options, "groups": groups})
+        super().__init__(planner.prior(model, method, normalise, mean, components))
 
-    def _build_term(
-        self, dofs: MeshDofs, mean: ArrayLike | Varying, method: str, normalise: bool
-    ) -> None:
-        config = self.config
-        model = config.model
-        varying_sigma = None
-        if callable(model.sigma):
-            varying_sigma = varying(dofs.scalar, "sigma", model.sigma, positive=True)
-        sigma = model.deviation * (varying_sigma.values if varying_sigma else 1.0)
-
-        self._plan_sampler(method, normalise)
-        metrics = None if config.is_stationary else config.metrics_at
-        goes_around = self.plan.solves_on_mesh
-        term = Term(
-            model,
-            config.anisotropy_transform,
-            metrics,
-            goes_around,
-            sigma=varying_sigma,
-            screens=model.screens,
-        )
-        super().__init__(dofs, self.plan.source, mean, sigma, [term])
-        for transfer in self.plan.transfers:
-            self._pass_through(transfer)
-        if self.is_normalised:
-            self._normalise()
-        self._checked_step_count = len(self.steps)
-        if varying_sigma is not None:
-            self._pass_through(DiagonalMatrix(varying_sigma.values))
-        if not self._is_checked:
-            report.warn_of_method(config, self.plan, self.checked_operator(), self.is_normalised)
-
-    def _build_sum(
-        self, dofs: MeshDofs, mean: ArrayLike | Varying, options: dict[str, Any]
-    ) -> None:
-        terms, nugget = split_off_nugget(self.model)
-        fields = [MeshField(dofs.scalar.space, term, tol=self.tol, **options) for term in terms]
-        self.summands = summands = Summands(dofs.comm, dofs.scalar.exact_points(), fields, nugget)
-        self.method = summands.method
-        self.reason = summands.joined("reason")
-        self.description = summands.joined("description")
-        self.is_automatic = options["method"] == "auto"
-        self.is_normalised = all(field.is_normalised for field in fields)
-        self.solver = next((field.solver for field in fields if field.solver), None)
-        super().__init__(dofs, summands.operator, mean, summands.sigma, summands.terms)
-
-    def _add_components(self, covariance: Array | None) -> None:
-        """Make the scalar field a vector one."""
-        count = self.dofs.components
-        sigma = self.prior.sigma
-        mixing = None
-        if covariance is not None:
-            self.component_covariance = covariance
-            squares, axes = np.linalg.eigh(covariance)
-            mixing = axes * np.sqrt(np.maximum(squares, 0)) @ axes.T
-            sigma = np.full(self.operator.size, sigma)
-        if isinstance(sigma, np.ndarray):
-            sigma = np.kron(sigma, np.sqrt(self.component_covariance.diagonal()))
-            self.prior = self.prior._replace(sigma=sigma)
-        if count > 1 or mixing is not None:
-            self._add(lambda inner: BlockDiagonal(inner, count, mixing))
-
-    def check(self, probes: int | None = None) -> Check:
-        """Measure the covariance error, from exact columns of H Hᵀ where it is likely to be worst.
-
-        Unless every dof is probed, the result is no upper bound. It describes one component of
-        the field, before any conditioning or varying `sigma`. Collective.
-
-        Args:
-            probes: How many columns to compute; each costs about two samples. By default, as
-                many as take a few seconds, from 64 to 1024.
-
-        Returns:
-            The largest error that was found, divided by σ², with its place, its likely cause and
-            advice. It is the same on all ranks, and prints as a short report.
-
-        Raises:
-            ValueError: `probes` is not a positive whole number, or differs between ranks.
-        """
-        with collective_errors(self.comm):
-            if probes is not None:
-                probes = check_int("probes", probes, 1)
-            self.dofs.require_unmoved()
-        require_same_on_ranks(self.comm, probes=probes)
-        if self.summands:
-            checks = [field.check(probes) for field in self.summands.fields]
-            return self.summands.check(checks, self.tol, probes)
-        return report.check(self.config, self.plan, self.checked_operator(), probes)
+    @property
+    def space(self) -> dolfinx.fem.FunctionSpace:
+        """The function space of the samples."""
+        return self.dofs.space
 
     def covariance_matrix(self) -> PETSc.Mat:
         """Return the covariance H Hᵀ as a matrix-free PETSc matrix.
@@ -320,12 +196,6 @@ class MeshField(PriorField[dolfinx.fem.Function]):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # type: ignore[arg-type]
         return matrix
 
-    def _preconditioner(self) -> Product:
-        if self.summands or not self.plan.solves_on_mesh:
-            terms = self.summands.stationary_terms if self.summands else self.terms
-            return vecchia_preconditioner(self.comm, self.dofs.scalar.exact_points(), terms)
-        return solve_preconditioner(self.config, self.checked_operator())
-
     def noise_matrix(self) -> PETSc.Mat:
         """Return the H of u = mean + H z as a matrix-free PETSc matrix.
 
@@ -339,64 +209,11 @@ class MeshField(PriorField[dolfinx.fem.Function]):
         comm = self.space.mesh.comm
         return shell_matrix(comm, shape, self.operator.forward, self.operator.transpose)
 
-    def with_plan(self, plan: SamplerPlan) -> Self:
-        """Return a copy that draws by another plan, with the same mean, sigma and observations."""
-        field = copy.copy(self)
-        field.steps = self.steps[self._checked_step_count :]
-        field._checked_step_count = 0
-        field._adopt(plan)
-        return field.with_source(plan.operator)
-
-    def _plan_sampler(self, method: str, normalise: bool) -> None:
-        """Set the method up, and record what was chosen."""
-        report.warn_of_units(self.config)
-        self.is_automatic = method == "auto"
-        if self.is_automatic:
-            choice = choose_method(self.config)
-        else:
-            choice = Choice(plan_method(self.config, method), "it was asked for")
-        self.reason = choice.reason
-        self.is_normalised = bool(normalise or choice.normalise)
-        self._is_checked = choice.is_checked
-        self._adopt(choice.plan)
-
-    def _adopt(self, plan: SamplerPlan) -> None:
-        self.plan = plan
-        self.method = plan.method
-        self.description = plan.description
-        self.solver = plan.solutions.solver if plan.solutions else None
-
-    def _normalise(self) -> None:
-        variance, _ = variance_of(self.operator, self.comm, tol=self.tol)
-        with collective_errors(self.comm):
-            if not variance.all():
-                raise ValueError('normalise cannot mend "dirichlet", which is 0 on the boundary.')
-        self._pass_through(DiagonalMatrix(np.sqrt(self.model.variance / variance)))
-
 
 def _communicator_of(space: object) -> MPI.Comm:
     """The communicator of a mesh or a space. Anything else is refused by each rank on its own."""
     mesh = getattr(space, "mesh", space)
     return getattr(mesh, "comm", MPI.COMM_SELF)
-
-
-def _evaluate_mean(dofs: MeshDofs, mean: Mean) -> ArrayLike | Varying:
-    if isinstance(mean, Real | np.ndarray):
-        return mean
-    if isinstance(mean, list | tuple):  # a constant for each component
-        with collective_errors(dofs.comm):
-            return np.tile(mean, dofs.size_local)
-    return varying(dofs, "mean", mean)
-
-
-def _check_components(dofs: MeshDofs, components: ArrayLike | None) -> Array | None:
-    count = dofs.components
-    matrix = None
-    with collective_errors(dofs.comm):
-        if components is not None:
-            matrix = check_covariance_matrix("components", components, count)
-    require_same_on_ranks(dofs.comm, components=None if matrix is None else matrix.tolist())
-    return matrix
 
 
 def _check_petsc_options(options: object) -> PetscOptions:

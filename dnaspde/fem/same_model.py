@@ -8,9 +8,11 @@ import ufl
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel import messages
+from dnaspde.core.varying import call_at
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.parameters import evaluate
+from dnaspde.fields.terms import Term
 from dnaspde.models.model import Model, entries_of
 
 TRIAL_DISTANCES = np.geomspace(1e-4, 1e2, 200)  # in lengths
@@ -18,19 +20,22 @@ SAME_VALUE = 1e-9  # relative
 VARYING_PARAMETERS = ("length", "sigma", "angle_degrees", "direction")
 
 
-def model_difference(fine: Model, on_fine: Domain, coarse: Model, on_coarse: Domain) -> str | None:
-    """Say how the models differ, or return None if they do not. Collective."""
+def model_difference(on_fine: Term, on_coarse: Term) -> str | None:
+    """Say how the terms' models differ, or return None if they do not. Collective."""
+    fine, coarse = on_fine.model, on_coarse.model
     if fine is coarse:
         return None
     if repr(fine) != repr(coarse):
         return f"{fine} and {coarse}"
-    if not _is_same_function(fine, coarse):
+    if not _is_same_function(on_fine.config.model, on_coarse.config.model):
         return f"two functions in {fine}"
     for name in VARYING_PARAMETERS:
-        shape = (on_fine.points.shape[1],) if name == "direction" else ()
-        pairs = zip(entries_of(getattr(fine, name)), entries_of(getattr(coarse, name)))
-        for one, other in pairs:
-            if callable(one) and not _is_same_field(name, shape, one, on_fine, other, on_coarse):
+        for one, other in zip(entries_of(getattr(fine, name)), entries_of(getattr(coarse, name))):
+            if (
+                callable(one)
+                and one is not other
+                and not _is_same_field(name, one, on_fine, other, on_coarse)
+            ):
                 return f"two values of {name}"
     return None
 
@@ -43,9 +48,15 @@ def _is_same_function(first: Model, second: Model) -> bool:
 
 
 def _is_same_field(
-    name: str, shape: tuple[int, ...], first: object, fine: Domain, second: object, coarse: Domain
+    name: str, first: object, on_fine: Term, second: object, on_coarse: Term
 ) -> bool:
-    """Compare a parameter at the coarse cells' centres."""
+    """Compare a parameter at the coarse cells' centres, or without cells at the coarse points."""
+    of_fine, of_coarse = on_fine.config.dofs, on_coarse.config.dofs
+    if not (isinstance(of_fine, MeshDofs) and isinstance(of_coarse, MeshDofs)):
+        found, expected = (call_at(of_coarse.owned_points, name, each) for each in (first, second))
+        return np.allclose(found, expected, rtol=SAME_VALUE, atol=0)
+    fine, coarse = of_fine.domain, of_coarse.domain
+    shape = (of_fine.dimension,) if name == "direction" else ()
     comm = coarse.comm
     centres = _dofs(coarse, "DG", 0, shape)
     expected = evaluate(centres, name, second).reshape(centres.size_local, centres.components)

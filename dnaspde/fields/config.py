@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import Dofs
+from dnaspde.core.dofs import Dofs, in_lengths
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.models.model import Model
 from dnaspde.vecchia.ordering import search_tree
@@ -47,6 +47,24 @@ class Config:
     def anisotropy_transform(self) -> Array:
         """The matrix W for which |W δ| is the offset δ measured in correlation lengths."""
         return self.model.anisotropy_transform(self.dofs.dimension)
+
+    @property
+    def mean_transform(self) -> Array:
+        """`anisotropy_transform`, with lengths that vary taken at their geometric mean."""
+        return self.anisotropy_transform
+
+    def transforms_at(self, points: Array) -> Array:
+        """Return W at each of some points, which are the same on all ranks."""
+        transform = self.anisotropy_transform
+        return np.broadcast_to(transform, (len(points), *transform.shape))
+
+    def dof_metrics(self) -> Array | None:
+        """Return WᵀW at the owned dofs, or None if it is the same everywhere."""
+        return None
+
+    def correlation(self, offsets: Array) -> Array:
+        """Return a stationary model's correlation, for offsets along the last axis."""
+        return self.model.correlation(in_lengths(self.anisotropy_transform, offsets))
 
     @property
     def max_coincident(self) -> int:

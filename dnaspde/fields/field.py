@@ -1,370 +1,172 @@
-"""Everything that can be done with a Gaussian field, written once over its linear operator."""
+"""A field: its prior, its observations, and the other fields that are made from it."""
 
-import copy
-from collections.abc import Callable, Sequence
-from numbers import Real
-from typing import Literal, NamedTuple, Protocol, Self, overload
+from __future__ import annotations
+
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import (
     Array,
-    check_bool,
     check_choice,
-    check_finite,
-    check_finite_array,
     check_int,
+    check_positive,
     names_nearest_keyword,
     warn,
 )
-from dnaspde.core.dofs import Dofs, Values, format_point
-from dnaspde.core.operators.base import Composed, LinearOperator
-from dnaspde.core.operators.matrices import TransferMatrix
-from dnaspde.core.operators.threaded import draw_threaded, threaded_batch
-from dnaspde.core.parallel.collectives import collective_errors, global_min, require_same_on_ranks
-from dnaspde.core.parallel.threads import stack_rows
+from dnaspde.core.dofs import Values
+from dnaspde.core.eigenpairs import Eigenpairs, leading_eigenpairs
+from dnaspde.core.operators.base import Expansion
+from dnaspde.core.operators.matrices import DiagonalMatrix, TransferMatrix
+from dnaspde.core.operators.precision import Precision
+from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.reporting import note_stage
-from dnaspde.core.sampler import Sampler
-from dnaspde.core.terms import Term
-from dnaspde.core.variance import variance_of
-from dnaspde.core.varying import Varying
-from dnaspde.fields.kriging import observations
-from dnaspde.fields.kriging.between_nodes import continuous_equations
-from dnaspde.fields.kriging.conditioning import Observations
-from dnaspde.fields.kriging.global_mean import global_mean, needs_global_mean
-from dnaspde.fields.kriging.sites import ContinuousField
-from dnaspde.fields.kriging.trends import TRENDS, trend_functions
-
-BETWEEN_NODES = ("model", "interpolate")
-FAR_OUTSIDE = 0.1  # of the diagonal of the dofs' bounding box, by which a point lies outside it
-
-# What a summary shows of the attributes that a subclass may have, by their labels.
-SUMMARY_ATTRIBUTES = {"model": "model", "method": "method", "how": "description", "why": "reason"}
-
-# Builds one operator on another: it interpolates, scales, adds components or conditions.
-Step = Callable[[LinearOperator], LinearOperator]
+from dnaspde.fields.gaussian import GaussianSampler, PetscVector
+from dnaspde.fields.kriging.observations import check_data
+from dnaspde.fields.kriging.posterior import BETWEEN_NODES, Observations, observe
+from dnaspde.fields.kriging.trends import TRENDS
+from dnaspde.fields.prior import Prior
+from dnaspde.fields.terms import Term, structured
+from dnaspde.models.model import Model
 
 
-class PetscVector(Protocol):
-    """What is used of a `PETSc.Vec`, which this folder must not import."""
+class TermFlags(tuple[bool, ...]):
+    """A flag for each term of a sum that has a length. It is true if they all are."""
 
-    @property
-    def array_r(self) -> Array: ...
+    def __bool__(self) -> bool:
+        return all(self)
 
 
-class Prior(NamedTuple):
-    """A field's mean and σ before any conditioning: numbers, or one for each owned value.
+class Field(GaussianSampler[Values]):
+    """A Gaussian random field: the base of `MeshField`, `GridField` and `PointField`.
 
-    A mean that was given as a function is also kept as that.
+    It is made of dofs, a mean, terms and observations, and does not change. What would change one
+    of those returns a new field.
     """
 
-    mean: float | Array
-    sigma: float | Array
-    varying_mean: Varying | None
+    def __init__(self, prior: Prior, observations: Observations | None = None) -> None:
+        self._prior = prior
+        self._observations = observations
+        if observations:
+            operator = observations.operators(prior.operator)[-1]
+            super().__init__(prior.dofs, operator, observations.mean)
+        else:
+            super().__init__(prior.dofs, prior.operator, prior.centre)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "steps" in state and "_prior" not in state:
+            from dnaspde.former_pickles import rebuilt_state
 
-class _Conditioning(NamedTuple):
-    """What a field was conditioned on, by how many of its last steps, and how."""
+            state = rebuilt_state(state)
+        vars(self).update(state)
 
-    data: observations.Data
-    step_count: int
-    between_nodes: str
-    asked_between_nodes: str | None
-    trend: str | None
-    earlier_mean: float | Array
-
-
-class Field(Sampler[Values]):
-    """A Gaussian random field u = mean + H z, where z holds independent standard normals.
-
-    Its covariance matrix is H Hᵀ. `Values` is a DOLFINx Function on a mesh, and an array in the
-    grid's shape on a grid. Under MPI a plain array holds the entries that this rank owns, without
-    ghosts. On a mesh, any call that applies H raises RuntimeError if a linear solve fails.
-
-    Attributes:
-        operator: H. It is `source` passed through `steps`.
-        source: The operator that the sampling method starts from, such as an FFT or a solve.
-        steps: What is done to the source's result, in order.
-        prior: The mean and σ before any conditioning.
-        terms: The models whose sum the field should follow.
-        component_covariance: That of a vector field's components, over σ².
-    """
-
-    _follows_model = True  # False where another covariance was asked for, such as a periodic one
-
-    def __init__(
-        self,
-        dofs: Dofs[Values],
-        source: LinearOperator,
-        mean: ArrayLike | Values | Varying,
-        sigma: float | Array,
-        terms: Sequence[Term],
-    ) -> None:
-        """Make a field without steps. Collective.
-
-        Args:
-            dofs: Where the values lie.
-            source: H, until steps are added.
-            mean: A number, one for each owned value, or a function.
-            sigma: The model's standard deviation: a number, or one for each owned value. It is
-                only recorded, and does not scale H.
-            terms: The model, for observations between the dofs.
-        """
-        super().__init__(dofs)
-        self.source = source
-        self.operator = source
-        self.steps: tuple[Step, ...] = ()
-        varying_mean = mean if isinstance(mean, Varying) else None
-        self._mean = self._check_mean(varying_mean.values if varying_mean else mean)
-        self.prior = Prior(self._mean, sigma, varying_mean)
-        self.terms = terms
-        self.component_covariance = np.eye(dofs.components)
-        self._conditioning: _Conditioning | None = None
-        self._checked_step_count = 0
+    def rebuilt(self, prior: Prior, observations: Observations | None) -> Self:
+        """Construct a field of this kind from other parts. It keeps what a subclass has added."""
+        field = object.__new__(type(self))
+        vars(field).update(vars(self))
+        Field.__init__(field, prior, observations)
+        return field
 
     @property
-    def map(self) -> LinearOperator:
-        """H: another name for `operator`, which cannot be assigned to."""
-        return self.operator
+    def prior(self) -> Prior:
+        """The field before any conditioning."""
+        return self._prior
 
     @property
-    def batch(self) -> int:
-        """The number of samples that are drawn at once."""
-        return threaded_batch(self.operator)
+    def observations(self) -> Observations | None:
+        """What it is conditioned on, if anything."""
+        return self._observations
 
     @property
-    def noise_size(self) -> int:
-        """The number of entries of z that this rank owns."""
-        return self.operator.noise_size
+    def terms(self) -> tuple[Term, ...]:
+        """Each of the model's terms with its plan. Nuggets are merged into one, which is last."""
+        return self.prior.terms
 
-    def draw(self, seed: int, indices: range) -> Array:
-        parts = self._draw_parts(seed, indices)
-        if len(parts) == 1:
-            return parts[0]
-        rows = np.empty((len(indices), self.operator.size))
-        stack_rows(parts, rows)
-        return rows
+    @property
+    def model(self) -> Model:
+        """The covariance model, as given."""
+        return self.prior.model
 
-    def _draw_parts(self, seed: int, indices: range) -> list[Array]:
-        parts = draw_threaded(self.operator, seed, indices)
-        if np.any(self._mean):
-            for rows in parts:
-                rows += self._mean
-        return parts
+    @property
+    def tol(self) -> float:
+        """The tolerance that was asked for."""
+        return self.terms[0].config.tol
+
+    @property
+    def method(self) -> str:
+        """The method in use, which is never "auto". If a sum has several, "+" joins them."""
+        methods = [term.plan.method for term in structured(self.terms)]
+        return methods[0] if len(set(methods)) == 1 else "+".join(methods)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether "auto" chose the method."""
+        return all(term.is_automatic for term in self.terms)
+
+    @property
+    def is_normalised(self) -> bool | TermFlags:
+        """Whether each value is scaled to the model's variance; for each term, if they differ."""
+        flags = TermFlags(term.is_normalised for term in structured(self.terms))
+        return flags[0] if len(set(flags)) == 1 else flags
+
+    @property
+    def reason(self) -> str:
+        """Why the method was taken."""
+        return _joined([term.reason for term in structured(self.terms)])
+
+    @property
+    def description(self) -> str:
+        """A line on the grid, the factor or the solves that a sample takes."""
+        return _joined([term.plan.description for term in structured(self.terms)])
+
+    @property
+    def solver(self) -> str | None:
+        """The linear solver, "direct" or "iterative", or None if the method solves nothing."""
+        return next((term.plan.solver for term in self.terms if term.plan.solver), None)
+
+    @property
+    def space(self) -> Any:  # noqa: ANN401  (this folder must not import DOLFINx, even for a type)
+        """The samples' `dolfinx.fem.FunctionSpace`. A field on a grid or on points has none."""
+        return self.dofs.space  # type: ignore[attr-defined]
 
     def summary(self) -> dict[str, str]:
-        lines = super().summary()
-        for label, attribute in SUMMARY_ATTRIBUTES.items():
-            if value := getattr(self, attribute, None):
-                lines[label] = str(value)
+        lines = super().summary() | {"model": str(self.model), "method": self.method}
+        lines |= {"how": self.description, "why": self.reason}
         if np.any(self.prior.mean):
             is_number = np.ndim(self.prior.mean) == 0
             lines["mean"] = f"{self.prior.mean:g}" if is_number else "one for each value"
-        if given := self._conditioning:
+        if given := self.observations:
             trend = f", with a {given.trend} trend" if given.trend else ""
             lines["data"] = f"conditioned on {len(given.data.values)} values{trend}"
         return lines
 
-    def noise(self, seed: int, index: int = 0) -> Array:
-        """Return the normals z behind a sample, which is the mean plus `from_noise(z)`.
+    def check(self, probes: int | None = None) -> Check:
+        """Measure the covariance error, from exact columns of H Hᵀ where it is likely to be worst.
 
-        Collective: every rank passes the same seed and index.
-
-        Args:
-            seed: An integer, 0 or more.
-            index: The sample's place in the seed's sequence, from 0.
-
-        Returns:
-            This rank's entries of z, shape (noise_size,).
-
-        Raises:
-            ValueError: The seed or the index is invalid, or differs between ranks.
-        """
-        with collective_errors(self.comm):
-            seed = check_int("seed", seed, most=np.inf)
-            index = check_int("index", index)
-        require_same_on_ranks(self.comm, seed=seed, index=index)
-        return next(self.operator.noise(seed, range(index, index + 1)))
-
-    @overload
-    def from_noise(self, z: ArrayLike, *, out: None = None) -> Array: ...
-
-    @overload
-    def from_noise(self, z: ArrayLike, *, out: Values) -> Values: ...
-
-    def from_noise(self, z: ArrayLike, *, out: Values | None = None) -> Array | Values:
-        """Compute H z. The mean is not added.
-
-        Collective: each rank passes its own entries of z.
+        Unless every dof is probed, the result is no upper bound. It describes one component of
+        the field before any conditioning, with a varying `sigma` at its root mean square.
+        Collective.
 
         Args:
-            z: Shape (noise_size,). Independent standard normals give the field's covariance.
-            out: Where to write the result: a Function in the field's space, or an array of floats
-                in the grid's shape.
+            probes: How many columns to compute; each costs about two samples. By default, as
+                many as take a few seconds, from 64 to 1024. An FFT on a grid needs only a few,
+                which cover all pairs, and takes those whatever is given.
 
         Returns:
-            `out` if that is given. Otherwise an array, also on a mesh: of the owned values there,
-            and in the grid's shape on a grid.
+            The largest error that was found, divided by σ², with its place, its likely cause and
+            advice. It is the same on all ranks, and prints as a short report.
 
         Raises:
-            ValueError: `z` has the wrong shape or is not finite, or `out` does not fit the field.
+            ValueError: `probes` is not a positive whole number, or differs between ranks.
         """
         with collective_errors(self.comm):
+            if probes is not None:
+                probes = check_int("probes", probes, 1)
             self.dofs.require_unmoved()
-            self.dofs.check_out(out)
-        return self._array_or_out(self.operator.forward(self._own_noise(z)[np.newaxis]), out)
-
-    def _own_noise(self, z: ArrayLike) -> Array:
-        size = self.noise_size
-        with collective_errors(self.comm):
-            z = check_finite_array("z", z)
-            if z.shape != (size,):
-                raise ValueError(f"z must have shape ({size},), not {z.shape}.")
-        return z
-
-    def adjoint(self, r: ArrayLike | Values | PetscVector) -> Array:
-        """Compute Hᵀ r, which turns a gradient with respect to u into one with respect to z.
-
-        Collective: each rank passes its own entries of r.
-
-        Args:
-            r: An array of the owned values, flat or in the grid's shape. On a mesh it may also be
-                a Function in the field's space, or a PETSc vector. No mass matrix is applied.
-
-        Returns:
-            This rank's entries of Hᵀ r, shape (noise_size,).
-
-        Raises:
-            ValueError: `r` does not fit the field, or is not finite.
-        """
-        return self.operator.transpose(self._as_row(r))[0]
-
-    @overload
-    def apply_covariance(
-        self, r: ArrayLike | Values | PetscVector, *, out: None = None
-    ) -> Array: ...
-
-    @overload
-    def apply_covariance(self, r: ArrayLike | Values | PetscVector, *, out: Values) -> Values: ...
-
-    def apply_covariance(
-        self, r: ArrayLike | Values | PetscVector, *, out: Values | None = None
-    ) -> Array | Values:
-        """Compute H Hᵀ r, the product of the covariance matrix with a vector.
-
-        Collective: each rank passes its own entries of r.
-
-        Args:
-            r: An array of the owned values, flat or in the grid's shape. On a mesh it may also be
-                a Function in the field's space, or a PETSc vector. No mass matrix is applied.
-            out: Where to write the result: a Function in the field's space, or an array of floats
-                in the grid's shape.
-
-        Returns:
-            `out` if that is given. Otherwise an array, also on a mesh: of the owned values there,
-            and in the grid's shape on a grid.
-
-        Raises:
-            ValueError: `r` or `out` does not fit the field, or `r` is not finite.
-        """
-        row = self._as_row(r, out)
-        return self._array_or_out(self.operator.covariance(row), out)
-
-    def mean(self) -> Values:
-        """Return the mean of every value; after `condition`, the kriging mean. Collective.
-
-        Returns:
-            A new Function on a mesh, or a new array on a grid.
-        """
-        return self.dofs.wrap(self._mean_array())
-
-    def covariance(self, point: ArrayLike) -> Values:
-        """Compute the exact covariance of every value with the one nearest a point.
-
-        This is a column of H Hᵀ, so it is the sampler's covariance, which approximates the
-        model's. Collective: every rank passes the same point.
-
-        Args:
-            point: Coordinates, shape (gdim,), which may be padded to three with zeros. The point
-                need not be a dof, nor lie in the domain.
-
-        Returns:
-            A new Function on a mesh, or a new array on a grid. In a vector space, each component
-            holds its covariance with the same component at the point.
-
-        Raises:
-            ValueError: The point has the wrong shape, is not finite, or differs between ranks.
-
-        Warns:
-            AccuracyWarning: The point lies far outside the domain.
-        """
-        with collective_errors(self.comm):
-            self.dofs.require_unmoved()
-            point = self.dofs.as_points("point", point, 1)
-        require_same_on_ranks(self.comm, point=point.tolist())
-        self._warn_if_far_outside(point)
-        components = self.dofs.components
-        unit_vectors = np.zeros((components, self.operator.size // components, components))
-        nearest = self.dofs.nearest(point)
-        if nearest is not None:  # this rank owns it
-            unit_vectors[:, nearest] = np.eye(components)
-        columns = self.operator.covariance(unit_vectors.reshape(components, self.operator.size))
-        return self.dofs.wrap(np.einsum("kik->ik", columns.reshape(unit_vectors.shape)).flatten())
-
-    @overload
-    def variance(
-        self, *, samples: int | None = None, return_error: Literal[False] = False
-    ) -> Values: ...
-
-    @overload
-    def variance(
-        self, *, samples: int | None = None, return_error: Literal[True]
-    ) -> tuple[Values, Values]: ...
-
-    @overload
-    def variance(
-        self, *, samples: int | None = None, return_error: bool
-    ) -> Values | tuple[Values, Values]: ...
-
-    def variance(
-        self, *, samples: int | None = None, return_error: bool = False
-    ) -> Values | tuple[Values, Values]:
-        """Compute the variance of every value; after `condition`, the kriging variance.
-
-        By default it is exact if it is known or takes under about half a minute. Otherwise it is
-        estimated from samples with a fixed seed; an unconditioned "vecchia" field gives the
-        model's, with the error that its probes found.
-
-        Collective: every rank passes the same arguments.
-
-        Args:
-            samples: Estimate it from this many samples. 0 insists on the exact values, which can
-                cost as much as one sample for each value.
-            return_error: Whether to return the standard error too.
-
-        Returns:
-            The variance, as a new Function on a mesh or a new array on a grid. With
-            `return_error`, the pair of it and its standard error, which is 0 if it is exact.
-
-        Raises:
-            ValueError: An argument is invalid, or `samples` differs between ranks.
-
-        Warns:
-            AccuracyWarning: The result is an estimate, and neither argument was given.
-        """
-        with collective_errors(self.comm):
-            if samples is not None:
-                samples = check_int("samples", samples)
-            check_bool("return_error", return_error)
-            self.dofs.require_unmoved()
-        require_same_on_ranks(self.comm, samples=samples)
-        expects_estimate = return_error or samples is not None
-        tol = np.inf if expects_estimate else 0
-        values, relative_error = variance_of(self.operator, self.comm, samples, tol)
-        if return_error:
-            return self.dofs.wrap(values), self.dofs.wrap(relative_error * values)
-        return self.dofs.wrap(values)
+        require_same_on_ranks(self.comm, probes=probes)
+        return self.prior.check(probes)
 
     @names_nearest_keyword
     def condition(
@@ -422,146 +224,130 @@ class Field(Sampler[Values]):
             check_choice("between_nodes", between_nodes, (None, *BETWEEN_NODES))
         require_same_on_ranks(self.comm, trend=trend, between_nodes=between_nodes)
         note_stage("conditioning on the observations")
-        new_data = observations.check_data(self.dofs, points, values, noise, component)
-        new_placement = observations.place(self.dofs, new_data)
-        if not self.dofs.has_cells:  # so nothing lies outside the domain
-            observations.warn_if_all_far(self.dofs, new_data, self.terms)
+        data = check_data(self.dofs, points, values, noise, component)
+        observations = observe(self.prior, self.observations, data, trend, between_nodes)
+        return self.rebuilt(self.prior, observations)
 
-        earlier = self._conditioning
-        data = earlier.data.followed_by(new_data) if earlier else new_data
-        placement = observations.place(self.dofs, data) if earlier else new_placement
-        asked = between_nodes
-        if earlier:
-            trend = max(trend, earlier.trend, key=(None, *TRENDS).index)
-            asked = earlier.asked_between_nodes or between_nodes
-            if between_nodes not in (None, asked):
-                raise ValueError(
-                    f'The earlier observations have between_nodes="{asked}", and all need the same.'
-                )
-        between_nodes = self._choose_between_nodes(asked, data, placement)
+    @names_nearest_keyword
+    def karhunen_loeve(
+        self,
+        modes: int | None = None,
+        variance: float | None = None,
+        *,
+        weights: ArrayLike | None = None,
+    ) -> ReducedField[Values]:
+        """Truncate the field to the leading modes of its Karhunen-Loève expansion.
 
-        if earlier and between_nodes == earlier.between_nodes == "interpolate" and trend is None:
-            # Independent observations can be taken in one after another.
-            base = self
-            equations = observations.interpolated(self.dofs, new_data, new_placement)
-            step_count = earlier.step_count + 1
-        else:
-            base = self._unconditioned()
-            equations = base._equations(between_nodes, data, placement)
-            step_count = 1
+        They are the eigenpairs of the covariance operator, C M φ = λ φ with φᵀ M φ = 1, and so do
+        not depend on the mesh's grading. M is the mass matrix on a mesh, the trapezoidal rule on a
+        grid, and 1/n for each of n points. Collective: every rank passes the same number.
 
-        min_sigma = float(global_min(self.comm, np.ravel(self.prior.sigma)))
-        functions = trend_functions(trend, self.dofs, data) if trend else None
-        mean = base._mean_array()
-        kriging = Observations(self.comm, base.operator, mean, min_sigma, equations, functions)
-        field = base.with_source(self.source, kriging.condition)
-        field._mean = kriging.mean
-        uses_neighbours = between_nodes == "model" and not placement.on_node.all()
-        if uses_neighbours and self._follows_model and needs_global_mean(self.terms):
-            exact_mean = global_mean(base._continuous(), mean, equations, placement, functions)
-            field._mean = kriging.mean if exact_mean is None else exact_mean
-        first_mean = earlier.earlier_mean if earlier else self._mean
-        field._conditioning = _Conditioning(
-            data, step_count, between_nodes, asked, trend, first_mean
-        )
-        return field
+        Args:
+            modes: How many to keep.
+            variance: In place of `modes`, the share of the variance to keep, above 0 and up to 1.
+            weights: In place of M, the volume that each owned value stands for.
 
-    def _choose_between_nodes(
-        self, asked: str | None, data: observations.Data, placement: observations.Placement
-    ) -> str:
-        if not self.dofs.has_cells and not placement.on_node.all():
-            if asked == "interpolate":
-                raise ValueError(
-                    f"{data.describe(int(np.argmin(placement.on_node)))} is not one of the field's "
-                    'points, and there are no cells to interpolate in. Use between_nodes="model".'
-                )
-            return "model"
-        if asked:
-            return asked
-        has_nugget = any(term.is_nugget for term in self.terms)
-        if has_nugget or (self._conditioning and self._conditioning.between_nodes == "model"):
-            return "model"
-        return "model" if observations.are_crowded(self.dofs, data, placement) else "interpolate"
+        Returns:
+            The field mean + Σ √λₖ zₖ φₖ. The modes' signs, and their choice among equal
+            eigenvalues, do not depend on the ranks.
 
-    def _equations(
-        self, between_nodes: str, data: observations.Data, placement: observations.Placement
-    ) -> observations.Equations:
-        if between_nodes == "interpolate":
-            return observations.interpolated(self.dofs, data, placement)
-        return continuous_equations(self._continuous(), data, placement)
+        Raises:
+            ValueError: Not exactly one of `modes` and `variance` is given, or an argument is
+                invalid or differs between ranks, or the modes would not fit in memory.
 
-    def _continuous(self) -> ContinuousField:
-        return ContinuousField(
-            self.dofs, self.operator, self.terms, self.prior.varying_mean, self.component_covariance
-        )
-
-    def _unconditioned(self) -> Self:
-        if self._conditioning is None:
-            return self
-        field = copy.copy(self)
-        field.steps = self.steps[: -self._conditioning.step_count]
-        field._mean = self._conditioning.earlier_mean
-        field._conditioning = None
-        return field.with_source(self.source)
-
-    def _warn_if_far_outside(self, point: Array) -> None:
-        low, high = self.dofs.bounds
-        outside = np.linalg.norm(point - np.clip(point, low, high))
-        if outside > FAR_OUTSIDE * self.dofs.diameter and not self._lies_in_domain(point):
-            warn(
-                f"{format_point(point)} lies far outside the domain, which runs from "
-                f"{format_point(low)} to {format_point(high)}. The covariance is that of the "
-                "nearest value."
-            )
-
-    def _lies_in_domain(self, point: Array) -> bool:
-        return self.dofs.has_cells and bool(self.dofs.observation_operator(point[np.newaxis])[1][0])
-
-    def checked_operator(self) -> LinearOperator:
-        """Return H as far as it should have the model's covariance: what `check` compares."""
-        operator = self.source
-        for step in self.steps[: self._checked_step_count]:
-            operator = step(operator)
-        return operator
-
-    def with_source(self, source: LinearOperator, *more: Step) -> Self:
-        """Return a copy that passes another source through the same steps, and then `more`."""
-        field = copy.copy(self)
-        field._discard_prefetched()
-        field.source = source
-        field.operator = source
-        field.steps = ()
-        for step in (*self.steps, *more):
-            field._add(step)
-        return field
-
-    def _add(self, step: Step) -> None:
-        """Append a step, and apply it to the operator."""
-        self.operator = step(self.operator)
-        self.steps = (*self.steps, step)
-
-    def _pass_through(self, transfer: TransferMatrix) -> None:
-        """Append the step that multiplies the values by a matrix."""
-        self._add(lambda inner: Composed(transfer, inner))
-
-    def _check_mean(self, mean: object) -> float | Array:
-        with collective_errors(self.comm):
-            if isinstance(mean, Real):
-                return check_finite("mean", mean)
-            return self.dofs.unwrap("mean", mean).copy()
-
-    def _mean_array(self) -> Array:
-        return np.full(self.operator.size, self._mean)
-
-    def _as_row(self, r: object, out: object = None, name: str = "r") -> Array:
-        """Check both arguments, and return r as a batch of one, shape (1, owned values)."""
+        Warns:
+            AccuracyWarning: The field has fewer modes than were asked for.
+        """
+        size_global = self.comm.allreduce(self.operator.size)
+        mass: TransferMatrix | None = None
         with collective_errors(self.comm):
             self.dofs.require_unmoved()
-            self.dofs.check_out(out)
-            return self.dofs.unwrap(name, r)[np.newaxis]
+            if (modes is None) == (variance is None):
+                raise ValueError("Give either modes, or the share of the variance.")
+            if modes is not None:
+                modes = check_int("modes", modes, 1, size_global)
+            elif check_positive("variance", variance) > 1:
+                raise ValueError(f"variance must be a share, up to 1, not {variance}.")
+            if weights is not None:
+                volumes = self.dofs.unwrap("weights", weights)
+                if (volumes <= 0).any():
+                    raise ValueError("weights must be above 0.")
+                mass = DiagonalMatrix(volumes)
+        require_same_on_ranks(self.comm, modes=modes, variance=variance, weights=mass is not None)
 
-    def _array_or_out(self, rows: Array, out: Values | None) -> Array | Values:
-        """Hand a batch of one to the user."""
-        if out is None:
-            return rows.reshape(self.dofs.shape)
-        return self.dofs.wrap(rows[0], out)
+        mass = mass or self.dofs.mass_matrix()
+        pairs = leading_eigenpairs(self.comm, self.operator, mass, modes, variance or 0.0)
+        found = len(pairs.eigenvalues)
+        if modes and found < modes:
+            warn(f"The field has only {found} modes whose eigenvalues are not 0 but for rounding.")
+        return ReducedField(self, pairs)
+
+    def _find_precision(self) -> Precision:
+        precision = self.prior.precision()
+        for operator in (
+            self.observations.operators(self.prior.operator) if self.observations else []
+        ):
+            precision = operator.precision_given(precision)
+        return precision
+
+
+def _joined(lines: list[str]) -> str:
+    if len(set(lines)) == 1:
+        return lines[0]
+    return "; ".join(f"term {number}: {line}" for number, line in enumerate(lines, 1))
+
+
+class ReducedField(Field[Values]):
+    """The field mean + Σ √λₖ zₖ φₖ, as `karhunen_loeve` returns it.
+
+    Its z is not divided among the ranks: `noise_size` is the number of modes on every rank, all
+    pass the same z to `from_noise`, and all get the whole of it from `noise` and `adjoint`.
+
+    It cannot be checked, and on a mesh has no PETSc matrices. `model` and `method` are the whole
+    field's. Conditioning it leaves the attributes as they are: `karhunen_loeve` of the result has
+    the new ones.
+
+    Attributes:
+        eigenvalues: The λₖ in descending order, in σ² times the unit of volume.
+        modes: The φₖ, laid out like the array of `samples`.
+        variance_share: The share of the variance, integrated over the domain, that they keep. On a
+            large field the rest is estimated from samples, to a few per cent of itself.
+    """
+
+    def __init__(self, whole: Field[Values], pairs: Eigenpairs) -> None:
+        operator = Expansion(whole.comm, np.sqrt(pairs.eigenvalues), pairs.modes)
+        super().__init__(whole.prior.truncated(operator, whole._mean))
+        self.eigenvalues = pairs.eigenvalues.copy()
+        self.modes = pairs.modes.reshape(len(pairs.modes), *self.dofs.shape)
+        self.modes.flags.writeable = False
+        self.variance_share = min(1.0, float(pairs.eigenvalues.sum() / pairs.trace))
+
+    @property
+    def noise_size(self) -> int:
+        """The number of entries of z, on every rank. Noisy observations add one each."""
+        if self.observations:
+            return self.comm.bcast(self.operator.noise_size)
+        return len(self.eigenvalues)
+
+    def summary(self) -> dict[str, str]:
+        kept = f"{len(self.eigenvalues)} modes, with {self.variance_share:.1%} of the variance"
+        lines = {label: text for label, text in super().summary().items() if label != "how"}
+        return lines | {"kept": kept}
+
+    def mode(self, index: int) -> Values:
+        """Return the mode with this index, from 0, as a sample is returned. Collective."""
+        index = check_int("index", index, 0, len(self.modes) - 1)
+        return self.dofs.wrap(self.modes[index].flatten())
+
+    def noise(self, seed: int, index: int = 0) -> Array:
+        """As for any field, with the whole of z on every rank."""
+        return self.comm.bcast(super().noise(seed, index))
+
+    def adjoint(self, r: ArrayLike | Values | PetscVector) -> Array:
+        """As for any field, with the whole of Hᵀ r on every rank."""
+        return self.comm.bcast(super().adjoint(r))
+
+    def _own_noise(self, z: ArrayLike) -> Array:
+        whole = super()._own_noise(z)
+        require_same_on_ranks(self.comm, z=whole.tolist())
+        return whole[: self.operator.noise_size]

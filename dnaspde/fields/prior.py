@@ -1,266 +1,164 @@
-"""A field as the prior of an inverse problem: its precision, its density and its leading modes."""
+"""A field before any conditioning. Its operator is derived from its parts here, and only here."""
 
 from __future__ import annotations
 
-import functools
 import math
-from typing import Any, overload
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy
-from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import (
-    Array,
-    check_bool,
-    check_int,
-    check_positive,
-    names_nearest_keyword,
-    warn,
-)
-from dnaspde.core.dofs import Values
-from dnaspde.core.eigenpairs import Eigenpairs, leading_eigenpairs
-from dnaspde.core.operators.base import Expansion, WithPrecision
-from dnaspde.core.operators.matrices import DiagonalMatrix, TransferMatrix
+from dnaspde.core.accuracy import Check
+from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import Dofs
+from dnaspde.core.operators.base import IndependentSum, LinearOperator
+from dnaspde.core.operators.components import BlockDiagonal
 from dnaspde.core.operators.precision import SINGULAR, Precision, Product, by_iteration
-from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
-from dnaspde.fields.field import Field, PetscVector
+from dnaspde.core.varying import Varying
+from dnaspde.fields.checking import check_terms
+from dnaspde.fields.terms import Term, dominant_term, variance_shares
+from dnaspde.models.model import Model
+from dnaspde.vecchia.approximation import approximate_inverse
 
 
-class PriorField(Field[Values]):
-    """What every mesh, grid and point field offers beyond `Field`."""
-
-    _known_precision: tuple[object, Precision] | None = None  # with the operator that it is of
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_known_precision": None}
-
-    @overload
-    def apply_precision(
-        self, u: ArrayLike | Values | PetscVector, *, out: None = None
-    ) -> Array: ...
-
-    @overload
-    def apply_precision(self, u: ArrayLike | Values | PetscVector, *, out: Values) -> Values: ...
-
-    def apply_precision(
-        self, u: ArrayLike | Values | PetscVector, *, out: Values | None = None
-    ) -> Array | Values:
-        """Compute (H Hᵀ)⁻¹ u, the product of the precision matrix with a vector.
-
-        It is direct for "vecchia", "neumann" and "robin". Otherwise it takes conjugate gradients
-        on the covariance, and so costs some dozens of samples. The first call sets it up.
-        Collective: each rank passes its own entries of u.
-
-        Args:
-            u: As for `apply_covariance`. The mean is not subtracted.
-            out: As for `apply_covariance`.
-
-        Returns:
-            `out` if that is given. Otherwise an array, as for `apply_covariance`.
-
-        Raises:
-            ValueError: `u` or `out` does not fit the field; or the covariance is singular, as with
-                exact observations, Dirichlet values, or a grid that is coarser than the mesh.
-
-        Warns:
-            AccuracyWarning: The iteration leaves a relative error above 1e-6.
-        """
-        row = self._as_row(u, out, name="u")
-        return self._array_or_out(self._precision().apply(row), out)
-
-    def precision_matrix(self) -> Any:  # noqa: ANN401  (SciPy's here, and PETSc's on a mesh)
-        """Return the precision matrix (H Hᵀ)⁻¹, which acts on flat arrays of values.
-
-        Returns:
-            A SciPy sparse array for "vecchia", and otherwise a SciPy `LinearOperator`.
-
-        Raises:
-            ValueError: The covariance is known to be singular.
-        """
-        precision = self._precision()
-        if precision.assemble:
-            return precision.assemble()
-
-        def product(vector: Array) -> Array:
-            return precision.apply(np.reshape(vector, (1, -1)).astype(float))[0]
-
-        shape = (self.operator.size, self.operator.size)
-        return scipy.sparse.linalg.LinearOperator(shape, product, product, dtype=float)
-
-    @names_nearest_keyword
-    def log_density(
-        self, u: ArrayLike | Values | PetscVector, *, determinant: bool = True
-    ) -> float:
-        """Compute the logarithm of the probability density of a sample's n values.
-
-        That is -(u - m)ᵀ C⁻¹ (u - m)/2 - log|C|/2 - n log(2π)/2, for the mean m and the sampler's
-        covariance C = H Hᵀ. Collective: each rank passes its own entries of u.
-
-        Args:
-            u: As for `apply_covariance`.
-            determinant: If False, the result is the first term alone. The others do not depend on
-                u, and are known at any size only where `apply_precision` is direct.
-
-        Returns:
-            The same number on all ranks.
-
-        Raises:
-            ValueError: As for `apply_precision`; or the determinant cannot be had exactly, as for
-                other methods beyond 5,000 values.
-        """
-        with collective_errors(self.comm):
-            check_bool("determinant", determinant)
-        require_same_on_ranks(self.comm, determinant=determinant)
-        centred = self._as_row(u, name="u") - self._mean
-        precision = self._precision()
-        constant = 0.0
-        if determinant:
-            count = self.comm.allreduce(self.operator.size)
-            constant = precision.log_determinant() + count * math.log(2 * math.pi)
-        return (
-            -(self.comm.allreduce(float(np.vdot(centred, precision.apply(centred)))) + constant) / 2
-        )
-
-    @names_nearest_keyword
-    def karhunen_loeve(
-        self,
-        modes: int | None = None,
-        variance: float | None = None,
-        *,
-        weights: ArrayLike | None = None,
-    ) -> ReducedField[Values]:
-        """Truncate the field to the leading modes of its Karhunen-Loève expansion.
-
-        They are the eigenpairs of the covariance operator, C M φ = λ φ with φᵀ M φ = 1, and so do
-        not depend on the mesh's grading. M is the mass matrix on a mesh, the trapezoidal rule on a
-        grid, and 1/n for each of n points. Collective: every rank passes the same number.
-
-        Args:
-            modes: How many to keep.
-            variance: In place of `modes`, the share of the variance to keep, above 0 and up to 1.
-            weights: In place of M, the volume that each owned value stands for.
-
-        Returns:
-            The field mean + Σ √λₖ zₖ φₖ. The modes' signs, and their choice among equal
-            eigenvalues, do not depend on the ranks.
-
-        Raises:
-            ValueError: Not exactly one of `modes` and `variance` is given, or an argument is
-                invalid or differs between ranks, or the modes would not fit in memory.
-
-        Warns:
-            AccuracyWarning: The field has fewer modes than were asked for.
-        """
-        size_global = self.comm.allreduce(self.operator.size)
-        mass: TransferMatrix | None = None
-        with collective_errors(self.comm):
-            self.dofs.require_unmoved()
-            if (modes is None) == (variance is None):
-                raise ValueError("Give either modes, or the share of the variance.")
-            if modes is not None:
-                modes = check_int("modes", modes, 1, size_global)
-            elif check_positive("variance", variance) > 1:
-                raise ValueError(f"variance must be a share, up to 1, not {variance}.")
-            if weights is not None:
-                volumes = self.dofs.unwrap("weights", weights)
-                if (volumes <= 0).any():
-                    raise ValueError("weights must be above 0.")
-                mass = DiagonalMatrix(volumes)
-        require_same_on_ranks(self.comm, modes=modes, variance=variance, weights=mass is not None)
-
-        mass = mass or self.dofs.mass_matrix()
-        pairs = leading_eigenpairs(self.comm, self.operator, mass, modes, variance or 0.0)
-        found = len(pairs.eigenvalues)
-        if modes and found < modes:
-            warn(f"The field has only {found} modes whose eigenvalues are not 0 but for rounding.")
-        return ReducedField(self, pairs)
-
-    def _precision(self) -> Precision:
-        if self._known_precision is None or self._known_precision[0] is not self.operator:
-            operator = self.checked_operator()
-            precision = operator.precision() or by_iteration(
-                self.comm, operator.size, operator.covariance, self._preconditioner()
-            )
-            operator = WithPrecision(operator, precision)
-            for step in self.steps[self._checked_step_count :]:
-                operator = step(operator)
-            whole = operator.precision()
-            assert whole  # scaling, components and conditioning all pass it on
-            known = functools.cache(whole.log_determinant)
-            self._known_precision = (self.operator, whole._replace(log_determinant=known))
-        return self._known_precision[1]
-
-    def _preconditioner(self) -> Product:
-        """A quick product with about the inverse of the covariance of `checked_operator`."""
-        raise NotImplementedError
-
-
-class ReducedField(PriorField[Values]):
-    """The field mean + Σ √λₖ zₖ φₖ, as `karhunen_loeve` returns it.
-
-    Its z is not divided among the ranks: `noise_size` is the number of modes on every rank, all
-    pass the same z to `from_noise`, and all get the whole of it from `noise` and `adjoint`.
-
-    It has no `check`, and on a mesh no PETSc matrices. Conditioning it leaves the attributes as
-    they are: `karhunen_loeve` of the result has the new ones.
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The mean plus the sum of some terms, for each component.
 
     Attributes:
-        eigenvalues: The λₖ in descending order, in σ² times the unit of volume.
-        modes: The φₖ, laid out like the array of `samples`.
-        variance_share: The share of the variance, integrated over the domain, that they keep. On a
-            large field the rest is estimated from samples, to a few per cent of itself.
-        model: That of the whole field.
-        method: Likewise.
+        dofs: Where its values lie.
+        model: As the user gave it.
+        terms: What draws that.
+        mean: A number, or one for each owned value.
+        varying_mean: The mean as a function, if it was given as one.
+        components: The covariance of a vector's components over σ², if one was given.
     """
 
-    _follows_model = False
+    dofs: Dofs[Any]
+    model: Model
+    terms: tuple[Term, ...]
+    mean: float | Array = 0.0
+    varying_mean: Varying | None = None
+    components: Array | None = None
 
-    def __init__(self, whole: PriorField[Values], pairs: Eigenpairs) -> None:
-        operator = Expansion(whole.comm, np.sqrt(pairs.eigenvalues), pairs.modes)
-        super().__init__(whole.dofs, operator, whole._mean, whole.prior.sigma, whole.terms)
-        self.prior = whole.prior
-        self.component_covariance = whole.component_covariance
-        self.eigenvalues = pairs.eigenvalues.copy()
-        self.modes = pairs.modes.reshape(len(pairs.modes), *self.dofs.shape)
-        self.modes.flags.writeable = False
-        self.variance_share = min(1.0, float(pairs.eigenvalues.sum() / pairs.trace))
-        self.model = getattr(whole, "model", None)
-        self.method = getattr(whole, "method", None)
+    @cached_property
+    def operator(self) -> LinearOperator:
+        """H."""
+        return self._vector_operator or self._scalar_operator
 
     @property
-    def space(self) -> Any:  # noqa: ANN401  (this folder must not import DOLFINx, even for a type)
-        """The samples' `dolfinx.fem.FunctionSpace`. A field on a grid or on points has none."""
-        return self.dofs.space  # type: ignore[attr-defined]
+    def centre(self) -> float | Array:
+        """What is added to H z."""
+        return self.mean
 
     @property
-    def noise_size(self) -> int:
-        """The number of entries of z, on every rank. Noisy observations add one each."""
-        return self.comm.bcast(self.operator.noise_size) if self.steps else len(self.eigenvalues)
+    def follows_model(self) -> bool:
+        """Whether it is meant to have the model's covariance."""
+        return all(term.plan.follows_model for term in self.terms)
 
-    def summary(self) -> dict[str, str]:
-        kept = f"{len(self.eigenvalues)} modes, with {self.variance_share:.1%} of the variance"
-        return super().summary() | {"kept": kept}
+    @property
+    def component_covariance(self) -> Array:
+        """`components`, or the identity."""
+        return np.eye(self.dofs.components) if self.components is None else self.components
 
-    def mode(self, index: int) -> Values:
-        """Return the mode with this index, from 0, as a sample is returned. Collective."""
-        index = check_int("index", index, 0, len(self.modes) - 1)
-        return self.dofs.wrap(self.modes[index].flatten())
+    @property
+    def sigma(self) -> float | Array:
+        """The model's standard deviation: a number, or one for each owned value."""
+        sigma = self._scalar_sigma
+        if np.ndim(sigma) == 0 and self.components is None:
+            return sigma
+        at_dofs = np.full(self._scalar_operator.size, sigma)
+        return np.kron(at_dofs, np.sqrt(self.component_covariance.diagonal()))
 
-    def noise(self, seed: int, index: int = 0) -> Array:
-        """As for any field, with the whole of z on every rank."""
-        return self.comm.bcast(super().noise(seed, index))
+    def check(self, probes: int | None) -> Check:
+        """Do what `Field.check` says. Collective."""
+        return check_terms(self.terms, probes)
 
-    def adjoint(self, r: ArrayLike | Values | PetscVector) -> Array:
-        """As for any field, with the whole of Hᵀ r on every rank."""
-        return self.comm.bcast(super().adjoint(r))
+    def precision(self) -> Precision:
+        """Set up the inverse of H Hᵀ. Collective."""
+        scalar = self._scalar_operator
+        precision = scalar.precision() or by_iteration(
+            self.dofs.comm, scalar.size, scalar.covariance, self._preconditioner()
+        )
+        vector = self._vector_operator
+        return vector.precision_given(precision) if vector else precision
 
-    def _own_noise(self, z: ArrayLike) -> Array:
-        whole = super()._own_noise(z)
-        require_same_on_ranks(self.comm, z=whole.tolist())
-        return whole[: self.operator.noise_size]
+    def truncated(self, expansion: LinearOperator, centre: float | Array) -> TruncatedPrior:
+        """Return the prior that draws `centre` plus some modes, in place of its terms."""
+        parts = (self.dofs, self.model, self.terms, self.mean, self.varying_mean, self.components)
+        return TruncatedPrior(*parts, expansion=expansion, expansion_centre=centre)
+
+    @property
+    def _scalar_operator(self) -> LinearOperator:
+        operators = [term.operator for term in self.terms]
+        return IndependentSum(operators) if len(operators) > 1 else operators[0]
+
+    @property
+    def _scalar_sigma(self) -> float | Array:
+        variance = sum(term.deviation**2 for term in self.terms)
+        return np.sqrt(variance) if np.ndim(variance) else math.sqrt(variance)
+
+    @property
+    def _vector_operator(self) -> BlockDiagonal | None:
+        count = self.dofs.components
+        if self.components is None:
+            return BlockDiagonal(self._scalar_operator, count) if count > 1 else None
+        squares, axes = np.linalg.eigh(self.components)
+        mixing = axes * np.sqrt(np.maximum(squares, 0)) @ axes.T
+        return BlockDiagonal(self._scalar_operator, count, mixing)
 
     def _preconditioner(self) -> Product:
+        """About the inverse of one component's covariance, up to a factor."""
+        term, *others = self.terms
+        own = None if others else term.plan.preconditioner(term.plain_operator)
+        stationary = own or self._radial_preconditioner()
+        factors = math.sqrt(sum(term.mean_variance for term in self.terms)) / self._scalar_sigma
+        return lambda rows: factors * stationary(factors * rows)
+
+    def _radial_preconditioner(self) -> Product:
+        """A Vecchia precision of the terms, as if all had the dominant one's axes."""
+        transform = dominant_term(self.terms).config.mean_transform
+        ratios = [_scale(term.config.mean_transform) / _scale(transform) for term in self.terms]
+        parts = list(zip(self.terms, variance_shares(self.terms), ratios))
+
+        def semivariogram(r: Array) -> Array:
+            return np.asarray(sum(w * term.model.semivariogram(r * k) for term, w, k in parts))
+
+        points = self.dofs.scalar.exact_points()
+        return approximate_inverse(self.dofs.comm, points, transform, semivariogram)
+
+
+def _scale(transform: Array) -> float:
+    """The geometric mean of the inverse lengths."""
+    return float(np.exp(np.log(np.linalg.svd(transform)[1]).mean()))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TruncatedPrior(Prior):
+    """The leading modes of a field. Its model, `mean` and `sigma` are still the whole field's."""
+
+    expansion: LinearOperator
+    expansion_centre: float | Array
+
+    @cached_property
+    def operator(self) -> LinearOperator:
+        return self.expansion
+
+    @property
+    def centre(self) -> float | Array:
+        return self.expansion_centre
+
+    @property
+    def follows_model(self) -> bool:
+        return False
+
+    def check(self, probes: int | None) -> Check:
+        raise ValueError(
+            "The expansion is truncated: read variance_share, or check the whole field."
+        )
+
+    def precision(self) -> Precision:
         raise ValueError(
             f"{SINGULAR}: the expansion is truncated. Work with its z, which is standard normal."
         )

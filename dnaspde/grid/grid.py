@@ -128,25 +128,25 @@ class GridDofs(ArrayDofs):
         """Return the weights of the trapezoidal rule."""
         by_axis = (
             step * np.pad(np.ones(count - 2), 1, constant_values=0.5)
-            for step, count in zip(self.grid.steps, self.shape)
+            for step, count in zip(self.grid.steps, self.grid.shape)
         )
-        return DiagonalMatrix(reduce(np.kron, by_axis))
+        return DiagonalMatrix(reduce(np.kron, by_axis).repeat(self.components))
 
     def points_of(self, indices: Array) -> Array:
-        steps_from_origin = np.column_stack(np.unravel_index(indices, self.shape))
+        steps_from_origin = np.column_stack(np.unravel_index(indices, self.grid.shape))
         return self.grid.origin + self.grid.steps * steps_from_origin
 
     def candidates_near(self, points: Array) -> Array:
         cells = np.floor((points - self.grid.origin) / self.grid.steps).astype(int)
         box = np.indices([2 * NEAR_STEPS] * self.dimension).reshape(self.dimension, -1).T
         near = np.unique(cells, axis=0)[:, np.newaxis] + box + 1 - NEAR_STEPS
-        return np.unique(np.ravel_multi_index(tuple(near.T), self.shape, mode="clip"))
+        return np.unique(np.ravel_multi_index(tuple(near.T), self.grid.shape, mode="clip"))
 
     def nearest(self, point: Array) -> int:
         in_steps = (point - self.grid.origin) / self.grid.steps
-        clipped = np.clip(in_steps, 0, np.subtract(self.shape, 1))
+        clipped = np.clip(in_steps, 0, np.subtract(self.grid.shape, 1))
         multi_index = tuple(np.rint(clipped).astype(int))
-        return int(np.ravel_multi_index(multi_index, self.shape))
+        return int(np.ravel_multi_index(multi_index, self.grid.shape))
 
     def observation_operator(self, points: Array) -> tuple[scipy.sparse.csr_array, Array]:
         in_unit_box = (points - self.grid.origin) / self.grid.extent

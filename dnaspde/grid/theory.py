@@ -17,9 +17,9 @@ import scipy
 from dnaspde.core.arguments import check_non_negative, check_tol
 from dnaspde.grid.bisection import bisect_smallest
 from dnaspde.grid.covariance import REPORT_PROBES, GridCovariance, grid_covariance
-from dnaspde.grid.field import dna_periods
 from dnaspde.grid.grid import Grid, check_grid
 from dnaspde.grid.padding import SETUP_TABLES, require_fft_memory, require_periodisable
+from dnaspde.grid.plans import dna_periods
 from dnaspde.models.matern import Matern
 from dnaspde.models.model import Model, check_model
 

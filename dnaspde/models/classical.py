@@ -89,6 +89,10 @@ class Nugget(Model):
     def correlation(self, r: Array) -> Array:
         return np.where(np.asarray(r) == 0, 1.0, 0.0)
 
+    @property
+    def screens(self) -> bool:
+        return True
+
     def record(self) -> dict[str, Any]:
         return {"name": "Nugget", "sigma": self.sigma}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from abc import ABC, abstractmethod
@@ -174,6 +175,12 @@ class Model(ABC):
     def _set_frozen(self, name: str, value: object) -> None:
         """Replace a parameter by its checked form, although the dataclass is frozen."""
         object.__setattr__(self, name, value)
+
+    def with_checked(self, **parameters: object) -> Self:
+        """Return a copy with other lengths, axes or `sigma`, which are taken as they are."""
+        model = copy.copy(self)
+        vars(model).update(parameters)
+        return model
 
     @abstractmethod
     def correlation(self, r: Array) -> Array:

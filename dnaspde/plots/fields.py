@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import Array
-from dnaspde.core.terms import Term, correlation_of_sum
+from dnaspde.fields.terms import Term, correlation_of_sum
 from dnaspde.files.writers.layout import Layout
 from dnaspde.plots.canvas import Canvas
 from dnaspde.plots.saving import save_figure

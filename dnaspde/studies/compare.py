@@ -15,8 +15,8 @@ from dnaspde.core.arguments import AccuracyWarning, names_nearest_keyword
 from dnaspde.core.parallel.collectives import Comm, collective_errors, require_same_on_ranks
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.fem.config import MeshConfig
-from dnaspde.fem.diagnostics.report import warn_of_units
 from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.units import warn_of_units
 from dnaspde.models.matern import Matern
 from dnaspde.runs.progress import progress_bar
 from dnaspde.studies.levels import BoxCells, Level, StudyDomain, domain_fingerprint, mesh_levels

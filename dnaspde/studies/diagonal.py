@@ -10,6 +10,7 @@ from dnaspde.core.operators.base import in_batches
 from dnaspde.core.parallel.collectives import block_range
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.fem.field import MeshField
+from dnaspde.fields.terms import correlation_of_sum
 
 
 class MonteCarloEstimate(NamedTuple):
@@ -51,9 +52,8 @@ class DiagonalCovariance:
                 self._owned_dofs.append(dof)
 
         points = self._restrict(field.dofs.owned_points.T).T
-        scaled_points = points @ field.config.anisotropy_transform.T
-        distances = np.linalg.norm(scaled_points[:, np.newaxis] - scaled_points, axis=2)
-        self._model_correlation = field.config.model.correlation(distances)  # (count, count)
+        offsets = points[:, np.newaxis] - points
+        self._model_correlation = correlation_of_sum(field.terms, offsets)  # (count, count)
 
     def exact_error(self) -> float:
         """Return the largest error over σ², from the columns of H Hᵀ at the diagonal's dofs."""

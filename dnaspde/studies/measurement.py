@@ -85,7 +85,7 @@ def measure_row(
         "h": cell_size,
         "diagonal_error": diagonal_error,
         "probed_error": max(diagonal_error, field.check(PROBES).max_error),
-        "unknowns": field.plan.unknowns,
+        "unknowns": field.terms[0].plan.unknowns,
         "setup_seconds": float(global_max(job.world, np.array([cost.setup_seconds]))),
         "seconds_per_sample": cost.seconds_per_sample,
         "peak_memory_mb": cost.peak_bytes / BYTES_PER_MB,

@@ -16,6 +16,7 @@ import numpy as np
 from dnaspde.core.accuracy import Check, CovarianceProbe
 from dnaspde.core.arguments import Array
 from dnaspde.core.machine import require_memory
+from dnaspde.core.operators.precision import Product
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.random.hashing import uniform_hash
@@ -34,6 +35,7 @@ FIRST_LEAST_GAIN = 1e-5
 ERROR_RATE = 2.0  # the error falls about as this power of the neighbours
 GROWTH = 1.6  # of the neighbours, from one attempt to the next
 MAX_FINEST_NEIGHBOURS = 160  # a row's cost grows as their cube
+ANY_ERROR = 10.0  # as a tolerance, it takes the first attempt's neighbours
 MIN_PROGRESS = 0.9  # an ill-conditioned attempt must lower the error to this share to go on
 
 # Probes may miss the worst pair, so unless they cover all, their error must be this share of tol.
@@ -64,36 +66,11 @@ class Vecchia:
     is_ill_conditioned: bool
     probe_scores: list[Array]
 
-    @property
-    def description(self) -> str:
-        neighbours = self.operator.entries / self.operator.site_count
-        text = (
-            f"a sparse inverse Cholesky factor with {neighbours:.1f} neighbours a point "
-            f"and a probed error of {self.error:.2g}"
-        )
-        return f"{text}; the model is ill-conditioned here" if self.is_ill_conditioned else text
-
     def restricted(self, indices: Array) -> "Vecchia":
         """The same field, at only these of this rank's points."""
         scattered = uniform_hash(np.arange(len(indices)))
         scores = [*(each[indices] for each in self.probe_scores), scattered]
         return replace(self, operator=self.operator.restricted(indices), probe_scores=scores)
-
-    def diagnosis(self, alternative: str) -> tuple[str, str]:
-        """The likely cause of the error, and advice. `alternative` is what suits smooth models."""
-        if self.is_ill_conditioned:
-            return "ill-conditioning", (
-                "The model is ill-conditioned on these points: it is very smooth at their spacing, "
-                f"or not positive definite. {alternative}"
-            )
-        if self.meets_tol:
-            return "neighbours", "Lower tol, which adds neighbours."
-        return "neighbours", f"It has as many neighbours as it may take. Raise tol. {alternative}"
-
-    def complaint(self, tol: float, alternative: str) -> str:
-        """The warning for a factor that is not sure to meet `tol`."""
-        found = f'"vecchia" is not sure to meet tol={tol:g}: its probed error is {self.error:.2g}.'
-        return f"{found} {self.diagnosis(alternative)[1]}"
 
 
 def estimated_cost(count: int, dimension: int, tol: float) -> float:
@@ -146,6 +123,19 @@ def approximate(
         neighbours *= GROWTH
         least_gain /= GROWTH ** (2 * ERROR_RATE)
         _require_room(comm, len(points), neighbours)
+
+
+def approximate_inverse(
+    comm: Comm, points: Array, transform: Array, semivariogram: Semivariogram
+) -> Product:
+    """Return a quick product with about the inverse of a correlation matrix. Collective.
+
+    The arguments are those of `approximate`. Points that coincide raise ValueError.
+    """
+    factor = approximate(comm, points, transform, semivariogram, 1.0, ANY_ERROR).operator
+    precision = factor.precision()
+    assert precision
+    return precision.apply
 
 
 def _require_room(comm: Comm, own_count: int, neighbours: float) -> None:

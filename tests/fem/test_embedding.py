@@ -85,7 +85,7 @@ def test_embedding_by_finite_elements_meets_the_tolerance(nu, length):
     mesh = jiggled(l_shape(6, SELF))
     field = MeshField(mesh, Matern(nu=nu, length=length), method="embed-fe")
     assert oracle.error(dense_covariance(field), points_of(field), nu, length) <= 0.02
-    sizes = WORLD.allgather(field.plan.solutions.size)
+    sizes = WORLD.allgather(field.terms[0].plan.sampler.size)
     assert max(sizes) < 1.2 * sum(sizes) / WORLD.size
 
 
@@ -127,7 +127,7 @@ def test_nodes_that_form_a_grid_are_not_interpolated(degree):
     turn = Rotation.from_euler("z", 0.4).as_matrix()[:2, :2]
     space = lagrange(remade(unit_box("triangle", 8 // degree), lambda x: x @ turn + 1e3), degree)
     field = MeshField(space, Matern(nu=0.3, length=0.4), tol=1e-6)
-    assert field.plan.embedding.background.grid.shape == (9, 9)
+    assert field.terms[0].plan.embedding.background.grid.shape == (9, 9)
     assert oracle.error(dense_covariance(field), points_of(field), 0.3, 0.4) <= 1e-6
 
 
@@ -137,7 +137,7 @@ def test_the_box_turns_to_fit_a_slanted_strip():
     for angle in (0, 0.7):
         turn = Rotation.from_euler("z", angle).as_matrix()[:2, :2]
         field = MeshField(remade(strip, lambda x, t=turn: x @ t), Matern(nu=2, length=0.4))
-        sizes.append(np.prod(field.plan.embedding.background.grid.extent))
+        sizes.append(np.prod(field.terms[0].plan.embedding.background.grid.extent))
     assert sizes[1] < 2 * sizes[0]  # the box along x and y is 25 times as large
 
 
@@ -178,7 +178,7 @@ def test_on_the_sphere_the_variance_is_the_harmonic_series(tmp_path):
     mesh = read_mesh(tmp_path / "sphere.geo", cell_size=0.12)
     with pytest.warns(AccuracyWarning, match=r"its variance is 1\.2\d times"):
         field = MeshField(lagrange(mesh, 2), Matern(nu=1, length=1), method="dna")
-    assert field.plan.solutions.solves == 1
+    assert field.terms[0].plan.sampler.solves == 1
     order = np.arange(10**5)
     series = 2 * ((2 * order + 1) / (2 + order * (order + 1.0)) ** 2).sum()  # κ² = 2, g² = 4πκ²
     found = field.check(probes=64)
@@ -219,8 +219,8 @@ def test_auto_takes_a_method_that_honours_the_options(mesh, options, method):
     ("options", "message"),
     [
         ({"method": "embed", "extension": 0.1}, "no extension"),
-        ({"method": "embed", "solver": "direct"}, "solves nothing"),
-        ({"method": "embed", "groups": [1]}, "groups belong"),
+        ({"method": "embed", "solver": "direct"}, "takes no solver"),
+        ({"method": "embed", "groups": [1]}, "takes no groups"),
         ({"method": "dna", "model": Gaussian(length=0.3)}, 'needs method="embed"'),
         ({"method": "dirichlet", "normalise": True}, "normalise cannot"),
         ({"method": "neumann", "extension": 1e5}, "GiB"),

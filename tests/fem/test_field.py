@@ -118,7 +118,7 @@ def test_no_rank_holds_all_the_noise(field):
 def test_petsc_options_reach_the_solver():
     options = {"pc_type": "jacobi", "-ksp_rtol": 1e-12}
     field = MeshField(l_shape(4), MODEL, method="neumann", petsc_options=options)
-    ksp = field.source.solvers.solvers[0].ksp
+    ksp = field.terms[0].plan.sampler.solvers.solvers[0].ksp
     assert (field.solver, ksp.getPC().getType(), ksp.rtol) == ("iterative", "jacobi", 1e-12)
 
 

@@ -24,7 +24,7 @@ MODEL = Matern(nu=1, length=0.4)
 
 def conditions(mesh, **options):
     model = Matern(nu=2 - mesh.topology.dim / 2, length=0.4)
-    return len(MeshField(mesh, model, method="dna", **options).source.conditions)
+    return len(MeshField(mesh, model, method="dna", **options).terms[0].plan.sampler.conditions)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -117,7 +117,7 @@ def test_where_the_default_must_solve_it_has_the_models_variance(mesh, length, m
 @pytest.mark.parametrize("method", ["dna", "robin", "neumann", "dirichlet"])
 @pytest.mark.parametrize("exact_work", [0, 10**6])
 def test_a_named_method_warns_of_its_variance(monkeypatch, method, exact_work):
-    monkeypatch.setattr("dnaspde.fem.diagnostics.variance_check.MAX_EXACT_WORK", exact_work)
+    monkeypatch.setattr("dnaspde.fem.plans.variance_check.MAX_EXACT_WORK", exact_work)
     strip = rectangle((4, 0.05), (80, 1))
     model = Matern(nu=1, length=lambda x: 0.4 + 0.01 * x[0])
     with pytest.warns(AccuracyWarning, match=f'"{method}" misses tol=0.02: at .* its variance is'):

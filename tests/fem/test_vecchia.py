@@ -112,7 +112,7 @@ def test_a_uniform_mesh_is_within_tol_and_the_same_on_any_ranks(cell, n, element
 def test_of_a_large_factor_a_rank_keeps_only_its_own_rows(monkeypatch):
     monkeypatch.setattr("dnaspde.vecchia.replicated.MAX_REPLICATED_ENTRIES", 1000)
     field = MeshField(unit_box("triangle", 40), ROUGH, method="vecchia")
-    assert field.source._system.weights.shape[0] == field.dofs.size_local
+    assert field.operator._system.weights.shape[0] == field.dofs.size_local
 
 
 @pytest.mark.parallel
@@ -148,7 +148,7 @@ def test_a_tilted_plate_has_lengths_along_its_own_axes():
         )
         for comm in (WORLD, SELF)
     )
-    offsets = (points_of(field)[:, None] - points_of(field)) @ field.config.domain.plane.T
+    offsets = (points_of(field)[:, None] - points_of(field)) @ field.dofs.domain.plane.T
     assert np.abs(dense_covariance(field) - model.covariance(offsets)).max() <= 0.02
     assert np.allclose(whole(field, field.sample(1)), whole(alone, alone.sample(1)), atol=1e-12)
 
@@ -210,7 +210,7 @@ def test_a_grid_smooths_the_finest_cells_and_says_so(monkeypatch):
     found = field.check(4)
     assert found.meets_tol
     assert found.increment_range[0] == pytest.approx(least, rel=0.5)
-    assert field.plan.embedding.smoothing.share == pytest.approx(least, rel=0.5)
+    assert field.terms[0].plan.embedding.smoothing.share == pytest.approx(least, rel=0.5)
 
 
 @pytest.mark.parametrize("method", ["dna", "robin", "embed", "vecchia"])

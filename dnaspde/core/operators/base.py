@@ -279,27 +279,6 @@ class Composed(LinearOperator):
         return self.transfer.apply(self.inner.draw(seed, indices, stream))
 
 
-class WithPrecision(LinearOperator):
-    """An operator, together with a precision that was found for it."""
-
-    def __init__(self, inner: LinearOperator, precision: Precision) -> None:
-        self._inner = inner
-        self._precision = precision
-        self.size = inner.size
-        self.streams = inner.streams
-        self.batch = inner.batch
-        self.cost = inner.cost
-
-    def forward(self, noise: Array) -> Array:
-        return self._inner.forward(noise)
-
-    def transpose(self, rows: Array) -> Array:
-        return self._inner.transpose(rows)
-
-    def precision(self) -> Precision:
-        return self._precision
-
-
 class Expansion(LinearOperator):
     """u = Σ scaleₖ zₖ modeₖ, where the modes are rows of owned values. The first rank owns z."""
 

@@ -50,10 +50,8 @@ class BlockDiagonal(LinearOperator):
             return None
         return Variance(np.kron(inner.values, self._variances), inner.relative_error)
 
-    def precision(self) -> Precision | None:
-        inner = self._inner.precision()
-        if inner is None:
-            return None
+    def precision_given(self, inner: Precision) -> Precision:
+        """Return the precision, from that of the scalar field."""
         count = self._count
         covariance = np.eye(count) if self._mixing is None else self._mixing @ self._mixing
         correlation = covariance / np.sqrt(np.outer(self._variances, self._variances))

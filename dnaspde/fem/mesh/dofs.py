@@ -188,7 +188,6 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
 
     @property
     def scalar(self) -> "MeshDofs":
-        """The same dofs in the same order, with one component. The first use is collective."""
         return self._first_component if self.space.value_shape else self
 
     @cached_property

@@ -3,14 +3,17 @@
 The user gives it as a Function or a UFL expression on the mesh, or as a function of x.
 """
 
+import dataclasses
 import math
 from functools import partial
+from typing import Any
 
 import basix
 import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.dofs import format_point
@@ -20,6 +23,7 @@ from dnaspde.core.varying import Varying, call_at, call_with_dofs
 from dnaspde.fem.jit import compile_cached
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fenics.versions import interpolation_points
+from dnaspde.models.model import Model, entries_of
 
 # Between the dofs, a Function or an expression is a polynomial of at least this degree in a cell.
 MIN_DEGREE_IN_CELL = 2
@@ -64,6 +68,30 @@ def varying(dofs: MeshDofs, name: str, parameter: object, positive: bool = False
     if isinstance(parameter, ufl.core.expr.Expr) and dofs.is_continuous and dofs.comm.size > 1:
         _warn_of_jumps(dofs, name, parameter, values)
     return Varying(values, partial(_evaluate_again, dofs, name, parameter))
+
+
+def with_constants_as_numbers(model: Model) -> Model:
+    """Return the model with today's value in place of each length or axis that is constant UFL."""
+    changed: dict[str, Any] = {}
+    for name in ("length", "angle_degrees", "direction"):
+        given = entries_of(getattr(model, name))
+        entries = tuple(map(_number_if_constant, given))
+        if any(new is not old for new, old in zip(entries, given)):
+            changed[name] = entries if len(entries) > 1 else entries[0]
+    return dataclasses.replace(model, **changed) if changed else model
+
+
+def _number_if_constant(entry: object) -> object:
+    if not isinstance(entry, ufl.core.expr.Expr):
+        return entry
+    values = {}
+    for leaf in traverse_unique_terminals(entry):
+        if isinstance(leaf, dolfinx.fem.Constant):
+            values[leaf] = leaf.value if leaf.ufl_shape else float(leaf.value)
+        elif isinstance(leaf, ufl.classes.FormArgument | ufl.classes.GeometricQuantity):
+            return entry
+    numbers = [entry[index]((), values) for index in np.ndindex(entry.ufl_shape)]
+    return np.reshape(numbers, entry.ufl_shape).tolist()
 
 
 def values_at(dofs: MeshDofs, table: Array, points: Array) -> Array:

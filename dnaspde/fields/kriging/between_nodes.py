@@ -22,9 +22,10 @@ from dnaspde.core.operators.base import in_batches
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import block_range, collective_errors, owned_range
 from dnaspde.core.random.hashing import uniform_hash
-from dnaspde.core.terms import Term, leading_term
 from dnaspde.fields.kriging.observations import Data, Equations, Placement, interpolated
-from dnaspde.fields.kriging.sites import ContinuousField, Sites
+from dnaspde.fields.kriging.sites import Sites, sites_at, sites_of_dofs
+from dnaspde.fields.prior import Prior
+from dnaspde.fields.terms import dominant_term
 
 # These are empirical choices, and each enters a conditioned field's samples.
 NEAR_DOFS = (8, 32, 72, 96)  # by the dimension
@@ -39,15 +40,15 @@ TIE_BREAK = 1e-7  # of the domain's size, by which a search is moved so that no 
 PLACE_DECIMALS = 11  # dofs whose positions, over the domain's size, agree this far share a point
 
 
-def continuous_equations(field: ContinuousField, data: Data, placement: Placement) -> Equations:
+def continuous_equations(prior: Prior, data: Data, placement: Placement) -> Equations:
     """Write the observations as equations in the values at the dofs. Collective."""
-    dofs = field.dofs
+    dofs = prior.dofs
     comm = dofs.comm
     plain = interpolated(dofs, data, placement)
     between = np.flatnonzero(~placement.on_node)
     if not len(between):
         return plain
-    neighbourhoods = _Neighbourhoods(field, data, placement, between)
+    neighbourhoods = _Neighbourhoods(prior, data, placement, between)
 
     share = block_range(len(between), comm.rank, comm.size)
     with collective_errors(comm):
@@ -55,7 +56,7 @@ def continuous_equations(field: ContinuousField, data: Data, placement: Placemen
     rows = [row for part in messages.allgather(comm, own_rows) for row in part]
 
     count = len(data.values)
-    owned = owned_range(comm, field.operator.size)
+    owned = owned_range(comm, prior.operator.size)
     kriged = _matrix(between, [row.on_field for row in rows], (count, comm.allreduce(len(owned))))
     on_nodes = scipy.sparse.diags_array(placement.on_node.astype(float)) @ plain.on_field
     on_field = scipy.sparse.csr_array(kriged[:, owned.start : owned.stop] + on_nodes)
@@ -63,8 +64,10 @@ def continuous_equations(field: ContinuousField, data: Data, placement: Placemen
     noise = data.noise.copy()
     noise[between] = [row.deviation for row in rows]
     mean_offset = np.zeros(count)
-    if field.mean:
-        offsets = field.mean.departure(comm, data.points[between], placement.weights[between])
+    if prior.varying_mean:
+        offsets = prior.varying_mean.departure(
+            comm, data.points[between], placement.weights[between]
+        )
         offsets = np.broadcast_to(offsets, (len(between), dofs.components))
         mean_offset[between] = offsets[np.arange(len(between)), data.components[between]]
     on_data = scipy.sparse.csr_array(on_data)
@@ -93,25 +96,23 @@ def _matrix(rows: Array, weights: list[_Weights], shape: tuple[int, int]) -> sci
 class _Neighbourhoods:
     """The dofs and the earlier observations around each of the observations `between`."""
 
-    def __init__(
-        self, field: ContinuousField, data: Data, placement: Placement, between: Array
-    ) -> None:
-        self._field = field
+    def __init__(self, prior: Prior, data: Data, placement: Placement, between: Array) -> None:
+        self._prior = prior
         self._data = data
         self._between = between
-        self._transform = leading_term(field.terms).transform
+        self._transform = dominant_term(prior.terms).transform
         self._local_transforms = [
-            _transforms_at(term, data.points[between]) for term in field.terms
+            term.config.transforms_at(data.points[between]) for term in prior.terms
         ]
 
         self._first_exact = _first_exact_observations(data)
 
         self._near_dofs, self._dof_indices, self._dof_sites, self._sites = _find_dofs(
-            field, data.points[between], placement.weights[between]
+            prior, data.points[between], placement.weights[between]
         )
         self._near_observations = self._find_earlier_observations()
-        if any(term.goes_around for term in field.terms):
-            self._drop_those_behind_barriers(interpolated(field.dofs, data, placement).on_field)
+        if any(term.plan.goes_around for term in prior.terms):
+            self._drop_those_behind_barriers(interpolated(prior.dofs, data, placement).on_field)
 
     def krige(self, number: int) -> _Row:
         """Find the weights of observation `between[number]`."""
@@ -124,7 +125,7 @@ class _Neighbourhoods:
             nothing = _Weights(np.empty(0, int), np.empty(0))
             return _Row(nothing, _Weights(np.array([repeated]), np.ones(1)), 0.0)
 
-        coupling = self._field.component_covariance
+        coupling = self._prior.component_covariance
         related = np.flatnonzero(coupling[data.components[own]])
         earlier = earlier[np.isin(data.components[self._between[earlier]], related)]
         near = self._near_dofs[number]
@@ -163,7 +164,7 @@ class _Neighbourhoods:
         offsets = first.points - second.points
         scales = first.sigma * second.sigma
         covariances = np.zeros(len(offsets))
-        for term, transforms, scale in zip(self._field.terms, self._local_transforms, scales.T):
+        for term, transforms, scale in zip(self._prior.terms, self._local_transforms, scales.T):
             covariances += scale * term.model.correlation(in_lengths(transforms[number], offsets))
         return covariances
 
@@ -194,15 +195,15 @@ class _Neighbourhoods:
 
     def _drop_those_behind_barriers(self, interpolation: scipy.sparse.csr_array) -> None:
         """Leave out the neighbours that the field hardly correlates with an observation."""
-        field = self._field
-        comm = field.dofs.comm
+        prior = self._prior
+        comm = prior.dofs.comm
         interpolation = interpolation[self._between]
-        owned = owned_range(comm, field.operator.size)
+        owned = owned_range(comm, prior.operator.size)
         components = self._data.components[self._between]
-        for batch in in_batches(range(len(self._between)), field.operator.batch):
-            columns = field.operator.covariance(interpolation[batch.start : batch.stop].toarray())
+        for batch in in_batches(range(len(self._between)), prior.operator.batch):
+            columns = prior.operator.covariance(interpolation[batch.start : batch.stop].toarray())
             at_observations = messages.allreduce(comm, interpolation @ columns.T).T
-            values = field.dofs.components * self._dof_indices[self._near_dofs[batch]]
+            values = prior.dofs.components * self._dof_indices[self._near_dofs[batch]]
             values += components[batch, np.newaxis] - owned.start
             is_owned = (values >= 0) & (values < len(owned))
             at_dofs = np.zeros(values.shape)
@@ -228,14 +229,6 @@ class _Neighbourhoods:
         return MIN_CORRELATION_SHARE * covariances / np.sum(own.sigma**2)
 
 
-def _transforms_at(term: Term, points: Array) -> Array:
-    """The term's W at each point. Collective."""
-    if term.metrics is None:
-        return np.broadcast_to(term.transform, (len(points), *term.transform.shape))
-    squares, axes = np.linalg.eigh(term.metrics(points))
-    return (axes * np.sqrt(np.maximum(squares, 0))[:, np.newaxis]).transpose(0, 2, 1)
-
-
 def _first_exact_observations(data: Data) -> Array:
     """For each exact observation, the first exact one of the same thing. Others get themselves."""
     indices = np.arange(len(data.values))
@@ -245,7 +238,7 @@ def _first_exact_observations(data: Data) -> Array:
 
 
 def _find_dofs(
-    field: ContinuousField, points: Array, weights: scipy.sparse.csr_array
+    prior: Prior, points: Array, weights: scipy.sparse.csr_array
 ) -> tuple[Array, Array, Sites, Sites]:
     """Find the dofs nearest each point, on any rank.
 
@@ -253,10 +246,12 @@ def _find_dofs(
         For each point the places of its dofs in a list, where -1 stands for none; the list's
         global indices; its sites; and the points' own sites.
     """
-    dofs = field.dofs
+    dofs = prior.dofs
     comm = dofs.comm
-    transform = leading_term(field.terms).transform
-    is_smooth = leading_term(field.terms).is_smooth
+    dominant = dominant_term(prior.terms)
+    transform = dominant.transform
+    # A smooth first term gets them too, since a seed must keep its samples.
+    is_smooth = dominant.is_smooth or prior.terms[0].is_smooth
     count = NEAR_DOFS[len(transform) - 1] * (SMOOTH_DOFS_FACTOR if is_smooth else 1)
     shift = TIE_BREAK * dofs.diameter * TIE_BREAK_DIRECTION[: dofs.dimension]
     queries = (points + shift) @ transform.T
@@ -274,9 +269,9 @@ def _find_dofs(
     bound = np.min(comm.allgather(distances[:, -1]), axis=0)
     offered = candidates[np.unique(near[(distances <= bound[:, np.newaxis]) & (near >= 0)])]
 
-    owned_count = field.operator.size // dofs.components
-    own = (owned_range(comm, owned_count).start + offered, *field.sites_of_dofs(offered))
+    owned_count = prior.operator.size // dofs.components
+    own = (owned_range(comm, owned_count).start + offered, *sites_of_dofs(prior, offered))
     indices, *columns = map(np.concatenate, zip(*messages.allgather(comm, own)))
     dof_sites = Sites(*columns)
-    sites = field.sites_at(points, weights, on_node=np.zeros(len(points), bool))
+    sites = sites_at(prior, points, weights, on_node=np.zeros(len(points), bool))
     return nearest(dof_sites.points)[1], indices, dof_sites, sites

@@ -51,7 +51,7 @@ class Trend(NamedTuple):
     at_data: Array  # shape (observations, functions)
 
 
-class Observations:
+class Kriging:
     """Observations of a field, factorised so that they can correct its samples.
 
     Redundant observations are dropped, and everything here refers to those that are kept. Making
@@ -121,10 +121,6 @@ class Observations:
     def keeps_gain(self) -> bool:
         """Whether a correction is a product with a stored matrix, and not with the covariance."""
         return self._gain_factor is not None
-
-    def condition(self, prior: LinearOperator) -> LinearOperator:
-        """Return the conditioned field's operator. The prior must have the covariance C."""
-        return Conditioned(prior, self)
 
     def correct(self, rows: Array, error_normals: Array) -> Array:
         """Turn samples u without their mean into u - K (B u + e), in place.
@@ -246,36 +242,34 @@ class Conditioned(LinearOperator):
     rank owns those.
     """
 
-    def __init__(self, prior: LinearOperator, observations: Observations) -> None:
+    def __init__(self, prior: LinearOperator, kriging: Kriging) -> None:
         self._prior = prior
-        self._observations = observations
-        owns_errors = observations.noise.any() and observations.comm.rank == 0
-        self._error_count = len(observations.noise) if owns_errors else 0
+        self._kriging = kriging
+        owns_errors = kriging.noise.any() and kriging.comm.rank == 0
+        self._error_count = len(kriging.noise) if owns_errors else 0
         self.size = prior.size
         self.streams = (*prior.streams, range(self._error_count))
         self.batch = prior.batch
-        self.cost = prior.cost * (1 if observations.keeps_gain else 3)
+        self.cost = prior.cost * (1 if kriging.keeps_gain else 3)
 
     def forward(self, noise: Array) -> Array:
         prior_normals, error_normals = np.split(noise, [self._prior.noise_size], axis=1)
-        return self._observations.correct(self._prior.forward(prior_normals), error_normals)
+        return self._kriging.correct(self._prior.forward(prior_normals), error_normals)
 
     def transpose(self, rows: Array) -> Array:
-        prior_part, error_part = self._observations.correct_transposed(rows)
+        prior_part, error_part = self._kriging.correct_transposed(rows)
         return np.hstack([self._prior.transpose(prior_part), error_part[:, : self._error_count]])
 
     def diagonal(self) -> Array | None:
         prior_variance = self._prior.diagonal()
         if prior_variance is None:
             return None
-        return np.maximum(prior_variance - self._observations.explained_variance(), 0)
+        return np.maximum(prior_variance - self._kriging.explained_variance(), 0)
 
-    def precision(self) -> Precision | None:
-        prior = self._prior.precision()
-        if prior is None:
-            return None
-        known_mean = self._observations.posterior_precision(prior)
-        if not self._observations.has_trend:
+    def precision_given(self, prior: Precision) -> Precision:
+        """Return the precision, from the prior's."""
+        known_mean = self._kriging.posterior_precision(prior)
+        if not self._kriging.has_trend:
             return known_mean
         # A trend changes it by a matrix of low rank, so a few iterations are enough.
         return by_iteration(prior.comm, self.size, self.covariance, known_mean.apply)
@@ -283,7 +277,7 @@ class Conditioned(LinearOperator):
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         error_stream = stream + len(self._prior.streams)
         error_normals = NormalStreams(seed).rows(indices, self.streams[-1:], error_stream)
-        return self._observations.correct(self._prior.draw(seed, indices, stream), error_normals)
+        return self._kriging.correct(self._prior.draw(seed, indices, stream), error_normals)
 
 
 def _independent_observations(

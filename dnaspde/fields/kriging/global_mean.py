@@ -18,21 +18,22 @@ import scipy
 
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.operators.base import in_batches
-from dnaspde.core.terms import Term
 from dnaspde.fields.kriging.conditioning import REDUNDANT_VARIANCE, Trend
 from dnaspde.fields.kriging.observations import ON_NODE, Data, Equations, Placement
-from dnaspde.fields.kriging.sites import ContinuousField, Sites
+from dnaspde.fields.kriging.sites import Sites, sites_at, sites_of_dofs
+from dnaspde.fields.prior import Prior
+from dnaspde.fields.terms import Term
 
 BLOCK_ENTRIES = 2**16  # of a covariance matrix that are computed together, within the cache
 
 
 def needs_global_mean(terms: Sequence[Term]) -> bool:
     """Tell whether some rough term may not screen. A smooth one's system is ill-conditioned."""
-    return any(not term.screens and not term.is_smooth for term in terms)
+    return any(not term.model.screens and not term.is_smooth for term in terms)
 
 
 def global_mean(
-    field: ContinuousField,
+    prior: Prior,
     prior_mean: Array,
     equations: Equations,
     placement: Placement,
@@ -43,7 +44,7 @@ def global_mean(
     Returns:
         None, with a warning, if the model gives no covariance at the observations.
     """
-    if any(term.metrics or term.goes_around for term in field.terms):
+    if any(term.plan.goes_around for term in prior.terms):
         warn(
             "One term of the model is solved on the mesh, and another needs all observations at "
             "once, so the kriging mean may be off by a few tenths of that term's sigma. Use "
@@ -52,10 +53,10 @@ def global_mean(
         return None
 
     data = equations.data
-    observed = field.sites_at(data.points, placement.weights, placement.on_node)
-    misfit = equations.misfit(field.dofs.comm, prior_mean)
-    factor = _factorise(field, observed, data)
-    if any(field.dofs.comm.allgather(factor is None)):
+    observed = sites_at(prior, data.points, placement.weights, placement.on_node)
+    misfit = equations.misfit(prior.dofs.comm, prior_mean)
+    factor = _factorise(prior, observed, data)
+    if any(prior.dofs.comm.allgather(factor is None)):
         warn(
             "The model is not positive definite at the observations, so the kriging mean may be "
             "off. Give them some noise, or check the model."
@@ -71,21 +72,21 @@ def global_mean(
         mean += trend.at_values @ coefficients
     weights = scipy.linalg.solve_triangular(factor, innovations, lower=True, trans="T")
 
-    by_component = weights[:, np.newaxis] * field.component_covariance[data.components]
-    by_dof = mean.reshape(-1, field.dofs.components)
+    by_component = weights[:, np.newaxis] * prior.component_covariance[data.components]
+    by_dof = mean.reshape(-1, prior.dofs.components)
     for block in in_batches(range(len(by_dof)), _block_rows(observed)):
-        dofs = field.sites_of_dofs(np.array(block))
-        by_dof[block] += _covariance(field, dofs, observed) @ by_component
+        dofs = sites_of_dofs(prior, np.array(block))
+        by_dof[block] += _covariance(prior, dofs, observed) @ by_component
     return mean
 
 
-def _factorise(field: ContinuousField, observed: Sites, data: Data) -> Array | None:
+def _factorise(prior: Prior, observed: Sites, data: Data) -> Array | None:
     """The lower Cholesky factor of C_yy + E, or None if there is none."""
     count = len(data.values)
     covariance = np.empty((count, count))
     for block in in_batches(range(count), _block_rows(observed)):
-        coupling = field.component_covariance[np.ix_(data.components[block], data.components)]
-        covariance[block] = coupling * _covariance(field, observed.take(np.array(block)), observed)
+        coupling = prior.component_covariance[np.ix_(data.components[block], data.components)]
+        covariance[block] = coupling * _covariance(prior, observed.take(np.array(block)), observed)
     variances = covariance.diagonal()
     scales = np.where(variances > 0, variances, 1.0)  # a component may have no variance
     covariance[np.diag_indices(count)] += data.noise**2 + REDUNDANT_VARIANCE * scales
@@ -96,14 +97,14 @@ def _factorise(field: ContinuousField, observed: Sites, data: Data) -> Array | N
         return None
 
 
-def _covariance(field: ContinuousField, rows: Sites, columns: Sites) -> Array:
+def _covariance(prior: Prior, rows: Sites, columns: Sites) -> Array:
     """The model's between two sets of sites, before any `components`."""
     covariance = np.zeros((len(rows.points), len(columns.points)))
-    for term, row_sigma, column_sigma in zip(field.terms, rows.sigma.T, columns.sigma.T):
+    for term, row_sigma, column_sigma in zip(prior.terms, rows.sigma.T, columns.sigma.T):
         scaled = (sites.points @ term.transform.T for sites in (rows, columns))
         distances = scipy.spatial.distance.cdist(*scaled)
         if term.is_nugget:  # an observation on a dof shares its nugget, despite rounding
-            distances[distances <= ON_NODE * field.dofs.diameter] = 0
+            distances[distances <= ON_NODE * prior.dofs.diameter] = 0
         covariance += np.outer(row_sigma, column_sigma) * term.model.correlation(distances)
     return covariance
 

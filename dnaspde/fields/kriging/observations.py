@@ -14,7 +14,7 @@ from dnaspde.core.arguments import Array, check_finite_array, check_int, warn
 from dnaspde.core.dofs import Dofs, Values, format_point
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
-from dnaspde.core.terms import Term
+from dnaspde.fields.terms import Term
 
 ON_NODE = 1e-9  # of the domain's size: an observation that is nearer a dof lies on it
 MAX_WEIGHT_ON_OBSERVED = 0.8  # an observation that leans more on an observed dof is too close to it

@@ -55,10 +55,12 @@ class Embedding(ABC):
     Attributes:
         max_size: The limit on `size` for a grid that is chosen here.
         interpolation_share: The share of the tolerance that interpolation may use up.
+        has_subgrids: Whether the field at the points of a coarser grid has that grid's own law.
     """
 
     max_size: float
     interpolation_share: float
+    has_subgrids: bool
 
     def __init__(
         self,
@@ -116,7 +118,7 @@ class Embedding(ABC):
         Args:
             dofs: The dofs of a mesh that lies within the background grid.
             refinement_levels: Interpolate from only the points of the coarser grid with these
-                levels, shape (d,). Only `GridEmbedding` does so; `BoxEmbedding` ignores them.
+                levels, shape (d,). They need `has_subgrids`.
         """
 
     def _period_tol(self, background: BackgroundGrid) -> float:
@@ -132,6 +134,7 @@ class GridEmbedding(Embedding):
     """
 
     interpolation_share = GRID_INTERPOLATION_SHARE
+    has_subgrids = True
 
     def __init__(
         self,

@@ -1,16 +1,14 @@
 """Preconditioners for the covariance of a solve on the mesh."""
 
-import dataclasses
 from contextlib import suppress
 
 import numpy as np
 
 from dnaspde.core.operators.base import LinearOperator
 from dnaspde.core.operators.precision import SINGULAR, Product, quickest
-from dnaspde.core.terms import Term
 from dnaspde.fem.config import MeshConfig
-from dnaspde.fem.methods import plan_method
-from dnaspde.vecchia.preconditioner import vecchia_preconditioner
+from dnaspde.fem.spde.sampler import SpdeSampler
+from dnaspde.vecchia.approximation import approximate_inverse
 
 SEED = 2**64 + 3  # of the trial's sample; far from seeds that users pick
 
@@ -37,8 +35,7 @@ def solve_preconditioner(config: MeshConfig, operator: LinearOperator) -> Produc
         candidates.append(_vecchia(config))
     if candidates and config.is_stationary:
         return candidates[0]
-    plain = dataclasses.replace(config, extension=0.0, groups=None, growth=1.0)
-    if robin := plan_method(plain, "robin").source.precision():
+    if robin := SpdeSampler(dofs, config, "robin", config.anisotropy_transform).precision():
         candidates.append(robin.apply)
     if len(candidates) < 2:
         return candidates[0] if candidates else _vecchia(config)
@@ -51,16 +48,11 @@ def _vecchia(config: MeshConfig) -> Product:
     At short distances a Matérn precision goes as ℓ^2ν, whatever the cell size.
     """
     dofs = config.dofs
-    comm = dofs.comm
-    points = dofs.exact_points()
+    model = (config.mean_transform, config.model.semivariogram)
+    stationary = approximate_inverse(dofs.comm, dofs.exact_points(), *model)
     if config.is_stationary:
-        return vecchia_preconditioner(
-            comm, points, [Term(config.model, config.anisotropy_transform)]
-        )
-    inverse_squares = np.trace(config.dof_metrics(), axis1=1, axis2=2) / dofs.dimension
-    log_lengths = -np.log(inverse_squares) / 2
-    mean_log_length = comm.allreduce(float(log_lengths.sum())) / dofs.size_global
-    transform = config.anisotropy_transform / np.exp(mean_log_length)
-    stationary = vecchia_preconditioner(comm, points, [Term(config.model, transform)])
+        return stationary
+    log_lengths = config.log_lengths()
+    mean_log_length = dofs.comm.allreduce(float(log_lengths.sum())) / dofs.size_global
     factors = np.exp(config.matern.nu * (log_lengths - mean_log_length))
     return lambda rows: factors * stationary(factors * rows)

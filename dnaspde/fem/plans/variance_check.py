@@ -11,7 +11,6 @@ from dnaspde.core.parallel.collectives import global_top, owned_range
 from dnaspde.core.variance import variance_of
 from dnaspde.fem.collar.cells import Collar
 from dnaspde.fem.config import MeshConfig
-from dnaspde.fem.diagnostics.probes import PILOT_SAMPLES, variance_outlier_scores
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.spde.sampler import SpdeSampler
 
@@ -20,8 +19,13 @@ MAX_EXACT_WORK = 8000  # unknowns times solves, up to which every variance is co
 PROBING_BUDGET = 5e8  # nanoseconds, as in LinearOperator.cost
 MIN_PROBES = 3
 MAX_PROBES = 40
+MAX_EXHAUSTIVE_DOFS = 200  # up to which all pairs are compared
 CONVEXITY_SAMPLES = 500
 MAX_CONVEX_DEPTH = 0.005  # of the diameter, by which a facet may lie inside the convex hull
+
+# By chance, the mean square of this many samples exceeds 3σ² at one dof in 20,000.
+PILOT_SAMPLES = 16
+OUTLIER_VARIANCE = 3  # in σ²
 
 
 class WorstVariance(NamedTuple):
@@ -38,6 +42,12 @@ def affordable_probes(sampler: SpdeSampler) -> int | None:
     return int(np.clip(PROBING_BUDGET / sampler.cost, MIN_PROBES, MAX_PROBES))
 
 
+def correlation_probes(config: MeshConfig, sampler: SpdeSampler) -> int:
+    """Return how many columns to compare with the model at a field's set-up."""
+    count = config.dofs.size_global
+    return affordable_probes(sampler) or (count if count <= MAX_EXHAUSTIVE_DOFS else MAX_PROBES)
+
+
 def worst_variance(
     config: MeshConfig, operator: LinearOperator, probes: int | None
 ) -> WorstVariance:
@@ -51,6 +61,14 @@ def worst_variance(
     rows = np.column_stack([ratios, dofs.owned_points])
     worst = global_top(dofs.comm, np.abs(ratios - 1), rows)[0]
     return WorstVariance(float(worst[0]), worst[1:])
+
+
+def variance_outlier_scores(config: MeshConfig, operator: LinearOperator) -> Array:
+    """Score the dofs at which a few samples are far too large, as they are in a narrow inlet."""
+    estimate, _ = variance_of(operator, config.dofs.comm, PILOT_SAMPLES, tol=np.inf)
+    relative = estimate / config.model.variance
+    # Rounded, so that the solver's last digits do not decide between dofs.
+    return np.where(relative > OUTLIER_VARIANCE, np.round(relative, 2), -np.inf)
 
 
 def is_convex(domain: Domain, collar: Collar) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.fem.config import MeshConfig
 from dnaspde.fem.linalg.solvers import require_room
 from dnaspde.fem.mesh.structured import CellPattern, StructuredDofs, padded_axis
+from dnaspde.fem.plans.variance_check import correlation_probes
 from dnaspde.fem.spde.sampler import SpdeSampler
 from dnaspde.fields.config import Config
 from dnaspde.grid.covariance import grid_covariance
@@ -25,6 +27,7 @@ from dnaspde.grid.interpolation import (
     longest_step,
 )
 from dnaspde.grid.padding import format_shape, shortest_periods
+from dnaspde.points.embed_plan import EmbedPlan
 
 # These are empirical choices.
 BOX_INTERPOLATION_SHARE = 0.45  # of tol; the elements' own error is up to half as much again
@@ -40,6 +43,7 @@ class BoxEmbedding(Embedding):
 
     config: MeshConfig
     interpolation_share = BOX_INTERPOLATION_SHARE
+    has_subgrids = False  # a finite-element field changes its law with the cell size
 
     def __init__(
         self,
@@ -96,3 +100,30 @@ class BoxEmbedding(Embedding):
             padded_axis(axis, margin, MARGIN_GROWTH, max_step)
             for axis, margin in zip(background.grid.axes, margins)
         ]
+
+
+class BoxPlan(EmbedPlan):
+    """As "embed", but the elements have an error of their own, which is probed."""
+
+    config: MeshConfig
+    embedding: BoxEmbedding
+    method = "embed-fe"
+    options = ("solver", "petsc_options")
+    embedding_class = BoxEmbedding
+
+    def __init__(self, config: MeshConfig, embedding: BoxEmbedding | None = None) -> None:
+        super().__init__(config, embedding)
+        self.sampler = self.embedding.spde
+        self.solver = self.sampler.solver
+
+    @property
+    def unknowns(self) -> int:
+        return self.sampler.system.size_global
+
+    def complaint(self, operator: LinearOperator, is_normalised: bool) -> str | None:
+        if of_grid := super().complaint(operator, is_normalised):
+            return of_grid
+        probes = correlation_probes(self.config, self.sampler)
+        with suppress(RuntimeError):  # a solver that fails says so at the first sample
+            return self._probed_complaint(operator, probes, lambda: self.probe_scores(operator))
+        return None

@@ -1,1 +1,0 @@
-"""How far a field on a mesh is from its model, and why."""

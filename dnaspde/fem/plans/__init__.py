@@ -1,0 +1,1 @@
+"""The methods that solve by finite elements."""
