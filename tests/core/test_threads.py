@@ -29,7 +29,10 @@ FIELDS = {
     "embed": lambda: MeshField(square(), SMOOTH, method="embed"),
     "vecchia": lambda: MeshField(square(), ROUGH + Nugget(sigma=0.1), method="vecchia"),
     "points": lambda: PointField(np.random.default_rng(0).random((2000, 3)), ROUGH),
+    "conditioned": lambda: FIELDS["grid"]().condition(PLACES, PLACES[:, 0], 0.1, trend="linear"),
+    "conditioned points": lambda: FIELDS["points"]().condition([(0.5, 0.5, 0.5)], [1.0]),
 }
+PLACES = np.random.default_rng(1).integers(65, size=(5, 2)) / 64
 
 
 @pytest.fixture
@@ -50,6 +53,8 @@ def threads_that_draw(field, monkeypatch):
 
 @pytest.mark.parametrize("name", FIELDS)
 def test_threads_do_not_change_a_sample(name, use, monkeypatch):
+    if name == "conditioned points":  # each correction is then a product with the covariance
+        monkeypatch.setattr("dnaspde.fields.kriging.conditioning.MAX_KEPT_ENTRIES", 0)
     field = FIELDS[name]()
     count = 5 * field.operator.batch + 3
     use(1)

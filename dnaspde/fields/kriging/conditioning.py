@@ -69,6 +69,7 @@ class Kriging:
         noise: The standard deviations of the errors, shape (observations,).
         mean: The kriging mean of the owned values.
         has_trend: Whether there is one.
+        is_thread_safe: Whether several threads may `correct` at once.
 
     Raises:
         ValueError: They contradict each other, do not determine the trend, or are too many.
@@ -85,6 +86,7 @@ class Kriging:
     ) -> None:
         self.comm = comm
         self._prior = prior
+        self.is_thread_safe = comm.size == 1 and prior.is_thread_safe
         data = equations.data
         count = len(data.values)
         entries = count * comm.allreduce(prior.size)
@@ -250,6 +252,7 @@ class Conditioned(LinearOperator):
         self.size = prior.size
         self.streams = (*prior.streams, range(self._error_count))
         self.batch = prior.batch
+        self.is_thread_safe = prior.is_thread_safe and kriging.is_thread_safe
         self.cost = prior.cost * (1 if kriging.keeps_gain else 3)
 
     def forward(self, noise: Array) -> Array:
