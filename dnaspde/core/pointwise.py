@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ class Transformed(Sampler[Values]):
 
     def summary(self) -> dict[str, str]:
         lines = self.field.summary()
-        name = getattr(self.function, "__name__", type(self.function).__name__)
+        name = getattr(self.function, "__name__", type(self.function).__name__.lower())
         earlier = lines.get("values", "u")
         return lines | {"values": f"{name.lstrip('_')}({earlier})"}
 
@@ -162,11 +163,18 @@ def lognormal(
         new_mean = prior_mean if log_mean is None else check_finite("log_mean", log_mean)
         shift = new_mean - scale * prior_mean
     require_same_on_ranks(field.comm, log_mean=log_mean, log_std=log_std)
+    return Transformed(field, _Lognormal(shift, scale))
 
-    def _lognormal(u: Array) -> Array:
-        return np.exp(shift + scale * u)
 
-    return Transformed(field, _lognormal)
+@dataclass
+class _Lognormal:
+    """A function that can be pickled."""
+
+    shift: float | Array
+    scale: float | Array
+
+    def __call__(self, u: Array) -> Array:
+        return np.exp(self.shift + self.scale * u)
 
 
 def _in_sample_shape(values: float | Array, shape: tuple[int, ...]) -> Array:

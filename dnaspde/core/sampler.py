@@ -215,9 +215,6 @@ class Sampler(ABC, Generic[Values]):
             for indices in in_batches(range(start, start + count), self.batch)
         )
 
-    def _discard_prefetched(self) -> None:
-        self._prefetcher = _Prefetcher()
-
     def _draw_one(self, seed: int, index: int) -> Array:
         prefetcher = self._prefetcher
         prefetcher.note_request(seed, index)
