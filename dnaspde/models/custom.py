@@ -81,7 +81,7 @@ class CovarianceFunction(Custom):
             the field's dimension, which is not checked here.
         length: The correlation length ℓ, above 0, in the unit of the coordinates: one number, or
             one for each of the model's axes.
-        sigma: The factor σ, above 0. On a mesh it may vary, as for `Matern`.
+        sigma: The factor σ, above 0. It may vary, as for `Matern`.
         angle_degrees: Turns the model's axes, as for `Matern`.
         direction: In place of angles, a vector along the first length, as for `Matern`.
 
@@ -115,7 +115,7 @@ class SpectralDensity(Custom):
         dimension: The number of coordinates of s, from 1 to 3. A field must have as many.
         length: The correlation length ℓ, above 0, in the unit of the coordinates: one number, or
             one for each of the model's axes.
-        sigma: The factor σ, above 0. On a mesh it may vary, as for `Matern`.
+        sigma: The factor σ, above 0. It may vary, as for `Matern`.
         angle_degrees: Turns the model's axes, as for `Matern`.
         direction: In place of angles, a vector along the first length, as for `Matern`.
 

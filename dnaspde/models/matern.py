@@ -32,7 +32,7 @@ class Matern(Model):
 
     On a mesh, each length, each angle, `direction` and `sigma` may vary with position. Give a
     function from x, shape (3, n), to n values (for `direction`, to shape (gdim, n)), a DOLFINx
-    Function, or a UFL expression.
+    Function, or a UFL expression. On a grid or on points, `sigma` may be such a function of x.
 
     Args:
         nu: The smoothness ν, above 0. At 0.5 the covariance is exponential, and as ν grows it

@@ -20,6 +20,7 @@ from dnaspde.core.arguments import (
     check_per_axis,
     check_positive,
     names_nearest_keyword,
+    warn,
 )
 from dnaspde.models.axes import MAX_LENGTHS, axes_along, rotated_axes
 
@@ -87,7 +88,7 @@ class Model(ABC):
     Attributes:
         length: The correlation length ℓ, in the unit of the coordinates: one number, or one for
             each of the model's axes. On a mesh, each may vary with position.
-        sigma: The standard deviation σ. On a mesh it may vary with position.
+        sigma: The standard deviation σ. It may vary with position.
         angle_degrees: Turns the model's first axis anticlockwise from x, about z. In 3D, three
             angles turn the axes about z, then about the new y, then about the new x. Each may vary.
         direction: In place of angles, the direction of the first of two lengths. The second holds
@@ -255,13 +256,8 @@ class Model(ABC):
         return cast(PerAxis, self.length) if self.is_stationary else 1.0
 
     @property
-    def constant_sigma(self) -> float:
-        """`sigma`, or 1 if that varies with position and so is applied value by value."""
-        return 1.0 if callable(self.sigma) else self.sigma
-
-    @property
     def deviation(self) -> float:
-        """The standard deviation √C(0), with σ = 1 if `sigma` varies with position."""
+        """The standard deviation √C(0)."""
         return math.sqrt(self.variance)
 
     @property
@@ -271,8 +267,11 @@ class Model(ABC):
 
     @property
     def variance(self) -> float:
-        """C(0), with σ = 1 if `sigma` varies with position."""
-        return self.constant_sigma**2
+        """C(0). If `sigma` varies with position there is none, so it warns and takes σ = 1."""
+        if not callable(self.sigma):
+            return self.sigma**2
+        warn("This model's sigma varies, and is taken as 1 here. Use the field's variance().")
+        return 1.0
 
     def covariance(self, distance: ArrayLike) -> Array:
         """Evaluate the covariance between points.

@@ -26,7 +26,7 @@ class Gaussian(Model):
     Args:
         length: The correlation length ℓ, above 0, in the unit of the coordinates: one number, or
             one for each of the model's axes.
-        sigma: The standard deviation σ, above 0. On a mesh it may vary, as for `Matern`.
+        sigma: The standard deviation σ, above 0. It may vary, as for `Matern`.
         angle_degrees: Turns the model's axes, as for `Matern`.
         direction: In place of angles, a vector along the first length, as for `Matern`.
 
@@ -57,7 +57,7 @@ class Cauchy(Model):
     Args:
         length: The correlation length ℓ, above 0, in the unit of the coordinates: one number, or
             one for each of the model's axes.
-        sigma: The standard deviation σ, above 0. On a mesh it may vary, as for `Matern`.
+        sigma: The standard deviation σ, above 0. It may vary, as for `Matern`.
         angle_degrees: Turns the model's axes, as for `Matern`.
         direction: In place of angles, a vector along the first length, as for `Matern`.
 
