@@ -23,7 +23,6 @@ from dnaspde.cli.parsing import (
     parse_numbers,
     parse_petsc_options,
 )
-from dnaspde.core.arguments import check_choice
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.reporting import note_stage
 from dnaspde.files.source import MeshSource
@@ -31,7 +30,7 @@ from dnaspde.files.tables.table import Columns, MissingColumnError, Table, read_
 from dnaspde.files.writers.layout import Layout
 from dnaspde.grid.grid import Grid
 from dnaspde.grid.padding import require_fft_memory
-from dnaspde.models.model import Sum
+from dnaspde.models.classical import split_off_nugget
 from dnaspde.runs.layouts import Places, layout_of
 from dnaspde.runs.saving import field_record
 
@@ -52,7 +51,6 @@ RESTRICTED_FLAGS: dict[str, tuple[DomainKind, ...]] = {
     "groups": ("file",),
     "extension": ("box", "file", "grid"),
     "space": ("box", "file"),
-    "normalise": ("box", "file"),
     "solver": ("box", "file"),
     "petsc_options": ("box", "file"),
 }
@@ -87,8 +85,7 @@ class Problem:
         self._table: Table | None = None
         self._points_description: str | None = None
         self._domain_took_coordinates = False
-        self._recorded_method: str | None = None
-        self._recorded_normalised = False
+        self._recorded: dict[str, Any] = {}  # the arguments that repeat the choice of a resumed run
 
     @property
     def is_serial(self) -> bool:
@@ -104,10 +101,19 @@ class Problem:
     def follow(self, earlier_meta: dict[str, Any] | None) -> None:
         """Let "auto" take the method of the run that is resumed, whatever it would choose today."""
         # On a grid, "auto" records the name of a method that is not quite the same.
-        has_one_method = not (self.is_serial or isinstance(self.model, Sum))
-        if earlier_meta and self.flags.method == "auto" and has_one_method:
-            self._recorded_method = earlier_meta.get("method")
-            self._recorded_normalised = earlier_meta.get("normalised", False)
+        earlier_meta = earlier_meta or {}
+        if (
+            not earlier_meta.get("method")
+            or self.flags.method != "auto"
+            or self.domain.kind == "grid"
+        ):
+            return
+        methods = earlier_meta["method"].split("+")
+        normalised = earlier_meta.get("normalised_terms", earlier_meta.get("normalised", False))
+        if len(split_off_nugget(self.model)[0]) > 1 and normalised is False:
+            # 0.2 did not record which terms it had normalised. "auto" did that only to these.
+            methods = ["auto" if name in ("dna", "collar") else name for name in methods]
+        self._recorded = {"method": "+".join(methods), "normalise": normalised}
 
     def build_domain(self, comm: Comm, needs_layout: bool = True) -> Layout | None:
         """Read or make the domain. A mesh is shared by `comm`, whose first rank gets the layout."""
@@ -180,18 +186,16 @@ class Problem:
         note_stage("building the field")
         flags = self.flags
         places = self._places
-        options = flags.given("mean", "tol", "extension", "solver", "truncate")
+        options = flags.given("mean", "tol", "extension", "solver", "truncate", "normalise")
+        options = {"method": flags.method} | self._recorded | options
         if isinstance(places, np.ndarray):
-            check_choice("On points, --method", flags.method, ("auto", "vecchia"))
             return dnaspde.PointField(places, self.model, **options)
         if isinstance(places, Grid):
-            return dnaspde.GridField(places, self.model, method=flags.method, **options)
+            return dnaspde.GridField(places, self.model, **options)
         return dnaspde.MeshField(
             places,
             self.model,
-            method=self._recorded_method or flags.method,
             groups=parse_groups(flags.groups, getattr(places.mesh, "boundary_groups", {})),
-            normalise=flags.normalise or self._recorded_normalised,
             petsc_options=parse_petsc_options(flags.petsc_options),
             **options,
         )
@@ -215,9 +219,9 @@ class Problem:
             "model": str(self.model),
             "method": f"{field.method}: {field.description}",
         }
-        if self._recorded_method:
+        if self._recorded:
             lines["why"] = "the run was begun with it"
-        elif self.flags.method == "auto" and not isinstance(field, dnaspde.PointField):
+        elif self.flags.method == "auto":
             lines["why"] = field.reason
         if self._table and self._data_flags:
             trend = self._data_flags.trend

@@ -9,6 +9,8 @@ from dnaspde.core.parallel.collectives import collective_errors, require_same_on
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.core.pointwise import Transformed
 from dnaspde.core.sampler import Sampler
+from dnaspde.fields.field import Field
+from dnaspde.fields.terms import structured
 from dnaspde.models.matern import Matern
 from dnaspde.runs.layouts import component_slice, layout_of, places_of
 from dnaspde.runs.run import Request, Run
@@ -87,16 +89,19 @@ def save(
 
 def field_record(sampler: Sampler[Any]) -> dict[str, Any]:
     """Return what an output says of the Gaussian field behind its samples, as JSON can hold it."""
-    field: Any = sampler
-    while isinstance(field, Transformed):
-        field = field.field
-    model = getattr(field, "model", None)
+    while isinstance(sampler, Transformed):
+        sampler = sampler.field
+    if not isinstance(sampler, Field):
+        return {"model": None, "method": None, "normalised": False, "options": {"tol": None}}
+    model = sampler.model
     record = {
-        "model": model.record() if model else None,
-        "method": getattr(field, "method", None),
-        "normalised": getattr(field, "is_normalised", False),
-        "options": {"tol": getattr(field, "tol", None)},
+        "model": model.record(),
+        "method": sampler.method,
+        "normalised": bool(sampler.is_normalised),
+        "options": {"tol": sampler.tol},
     }
+    if len(terms := structured(sampler.terms)) > 1:
+        record["normalised_terms"] = [term.is_normalised for term in terms]
     if isinstance(model, Matern) and isinstance(model.length, float):
         record["kappa"] = model.kappa
     return record

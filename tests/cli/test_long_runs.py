@@ -228,3 +228,21 @@ kept = [field.sample(seed=1, index=index) for index in range(3000)]
 """
     early, late = map(int, python("-c", code, ranks=2).out.split())
     assert late - early < 30000  # kB
+
+
+@pytest.mark.parametrize(
+    ("domain", "method", "recorded"),
+    [
+        ("box:6x6", "--method vecchia+robin", ("vecchia+robin", [False, False])),
+        ("places.csv", "--method embed+vecchia", ("embed+vecchia", [False, False])),
+    ],
+)
+def test_resume_keeps_each_terms_method(tmp_path, domain, method, recorded):
+    np.savetxt(tmp_path / "places.csv", np.random.default_rng(0).random((30, 2)), delimiter=",")
+    problem = f"sample {domain} --nu 1.5 --length 0.5 --add 'Matern(nu=1, length=0.8)' --seed 1"
+    dnaspde(f"{problem} {method} -n 3 -o whole.npz", cwd=tmp_path)
+    dnaspde(f"{problem} {method} -n 1 -o u.npz", cwd=tmp_path)
+    dnaspde(f"{problem} -n 3 -o u.npz --resume", cwd=tmp_path)
+    resumed = load(tmp_path / "u.npz")
+    assert (resumed.meta["method"], resumed.meta["normalised_terms"]) == recorded
+    assert np.allclose(resumed.samples, load(tmp_path / "whole.npz").samples)

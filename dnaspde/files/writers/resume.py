@@ -13,6 +13,7 @@ from dnaspde.files.writers.hdf5 import Store, store_path
 from dnaspde.files.writers.layout import Layout
 
 SETTINGS_THAT_MUST_AGREE = ("model", "seed", "random_stream", "method", "options", "name")
+MAY_BE_UNKNOWN = ("model", "method")  # 0.2 recorded None for some fields, as it did for their tol
 COORDINATE_RTOL = 1e-12  # of the largest coordinate: nodes may differ by rounding alone
 # Of a sample's range. An empirical choice: it leaves room for an iterative solver's error on other
 # ranks, while other random numbers change a sample by about its whole range.
@@ -90,7 +91,7 @@ class EarlierRun:
             new = json.loads(json.dumps(meta[name]))  # as a file holds it: tuples become lists
             if name == "options":
                 self._check_options(old or {}, new)
-            elif old != new:
+            elif old != new and (old is not None or name not in MAY_BE_UNKNOWN):
                 self._refuse(f"its {name.replace('_', ' ')} is {old}, not {new}")
         if self.finished > meta["count"]:
             self._refuse(f"it has {self.finished} samples, more than the {meta['count']} asked for")
@@ -115,7 +116,8 @@ class EarlierRun:
             )
 
     def _check_options(self, old: dict[str, Any], new: dict[str, Any]) -> None:
-        flags = [f"--{name}" for name in old | new if old.get(name) != new.get(name)]
+        names = [name for name in old | new if old.get(name, 0) is not None]
+        flags = [f"--{name}" for name in names if old.get(name) != new.get(name)]
         if flags == ["--observations"] and "observations" in old.keys() & new.keys():
             self._refuse("the table of --observations has changed, or --value or --noise")
         if flags:
