@@ -1,0 +1,157 @@
+"""Wherever features meet, a field follows its model or says by how much and why it does not."""
+
+import dataclasses
+import re
+import warnings
+
+import numpy as np
+import pytest
+
+from dnaspde import AccuracyWarning
+from tests.combinations import (
+    Dense,
+    Disguise,
+    Part,
+    Problem,
+    build,
+    kriged,
+    observations,
+    random_disguise,
+    random_problem,
+)
+from tests.meshing import SELF, WORLD
+
+QUICK_SEEDS, PARALLEL_SEEDS, ALL_SEEDS = 10, 30, 160
+
+# Warnings that name what is wrong and by how much, each with the error that its number states.
+NUMBER = r"(\d[\d.]*(?:e[-+]\d+)?)"
+EXCUSES = {
+    rf'^"[\w-]+" misses tol.* its covariance is off by {NUMBER} ': float,
+    rf'^"[\w-]+" misses tol.* its variance is {NUMBER} times': lambda ratio: abs(float(ratio) - 1),
+    rf'^"dna" (?:is|cannot cancel .*: it is) off by {NUMBER} ': float,
+    rf"^The covariance is off by {NUMBER} .* larger extension": float,
+    rf'^"vecchia" is not sure .* probed error is {NUMBER}\. ': float,
+    rf"size limit.* Expect an error of (?:up to )?{NUMBER}[.;]": float,
+}
+STATED_SHARE = 0.5  # of the true error, that a quick look at the set-up must find
+KRIGING_GAIN = 6  # by which seven observations may enlarge the prior's error
+
+
+def stated_error(caught):
+    found = [0.0]
+    for each in caught:
+        for pattern, size in EXCUSES.items():
+            if each.category is AccuracyWarning and (
+                match := re.search(pattern, str(each.message))
+            ):
+                found.append(size(match[1]))
+    return max(found)
+
+
+def relative(difference, model_covariance):
+    """The largest entry over the model's deviations."""
+    deviations = np.sqrt(model_covariance.diagonal())
+    scales = np.outer(deviations, deviations) if np.ndim(difference) == 2 else deviations
+    return np.abs(difference / scales).max()
+
+
+def conditioned(field, problem, disguise, places, values, calls):
+    units = disguise.units(problem)
+    for rows in calls:
+        given = values[rows] * units
+        noise = np.broadcast_to(problem.noise * units, given.shape)
+        shape = given.shape if problem.components else len(given)
+        field = field.condition(
+            disguise.there(places[rows]),
+            given.reshape(shape),
+            noise.reshape(shape),
+            trend=problem.trend,
+            between_nodes="model" if problem.observed == "between" else None,
+        )
+    return field
+
+
+def verify(problem, disguise, comm):
+    """Compare the disguised problem with dense algebra, and return its method and samples."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        field = build(problem, disguise, comm)
+    dense = Dense(field, problem, disguise)
+    points = dense.points
+    expected = problem.covariance(points, points)
+    found = dense.covariance(field)
+    error = relative(found - expected, expected)
+    assert error <= max(problem.tol, stated_error(caught) / STATED_SHARE), caught
+    assert relative(dense.mean(field) - problem.mean(points).ravel(), expected) < 1e-8
+    if not any(part.slope for part in problem.parts):
+        assert field.check(len(points)).max_error == pytest.approx(error, abs=1e-6)
+    if not problem.observed:
+        return field.method, dense.samples(field)
+
+    places, rows, values = observations(problem, points)
+    data = (field, problem, disguise, places, values)
+    posterior = conditioned(*data, calls=[slice(None)])
+    mean, covariance = dense.mean(posterior), dense.covariance(posterior)
+    if rows is None:
+        cross, among = (problem.covariance(places, x) for x in (points, places))
+        reference = kriged(problem, points, places, values, expected, cross, among)
+        allowed = KRIGING_GAIN * max(error, problem.tol)
+    else:  # the prior was compared with the model, and conditioning it is exact
+        count = len(problem.coupling)
+        entries = (count * rows[:, None] + np.arange(count)).ravel()
+        cross = found[entries]
+        reference = kriged(problem, points, places, values, found, cross, cross[:, entries])
+        allowed = 1e-5
+    assert relative(mean - reference[0], expected) <= allowed
+    assert relative(covariance - reference[1], expected) <= allowed
+
+    # In another order and in two calls. Between the dofs, the order picks the neighbours.
+    stepwise = conditioned(*data, calls=[[6, 0, 3, 1, 5], [4, 2]])
+    allowed = max(error, problem.tol) if rows is None else 1e-5
+    assert relative(dense.mean(stepwise) - mean, expected) <= allowed
+    assert relative(dense.covariance(stepwise) - covariance, expected) <= allowed
+    return field.method, dense.samples(posterior)
+
+
+def seed_parameter(seed):
+    marks = [pytest.mark.slow] * (seed >= QUICK_SEEDS) + [pytest.mark.parallel] * (
+        seed < PARALLEL_SEEDS
+    )
+    return pytest.param(seed, marks=marks)
+
+
+@pytest.mark.filterwarnings("ignore::dnaspde.AccuracyWarning")
+@pytest.mark.parametrize("seed", list(map(seed_parameter, range(ALL_SEEDS))))
+def test_a_random_problem_follows_its_model_in_any_disguise(seed):
+    problem = random_problem(seed)
+    comm = WORLD.Split(WORLD.rank // problem.ranks)  # of as many as there are
+    method, samples = verify(problem, Disguise(), comm)
+    other_method, _ = verify(problem, random_disguise(seed), comm)
+    assert sorted(method.split("+")) == sorted(other_method.split("+"))
+    if comm.size > 1:
+        assert np.allclose(samples, verify(problem, Disguise(), SELF)[1], rtol=0, atol=1e-5)
+
+
+THREE_COMPONENTS = Problem(
+    "sheet",
+    "P1",
+    (Part("Matern", "auto", 1.5, (0.4,)),),
+    tol=0.02,
+    components=((1, 0.5, 0.2), (0.5, 1, -0.3), (0.2, -0.3, 1)),
+)
+
+
+@pytest.mark.xfail(strict=True, reason="components in far apart units are mixed without scaling")
+@pytest.mark.parametrize("observed", [None, "at dofs"])
+@pytest.mark.parametrize("units", [(1e2, 2e-2, 2e10), (1e12, 1, 1e-12)])
+def test_each_component_may_have_any_unit(units, observed):
+    problem = dataclasses.replace(THREE_COMPONENTS, observed=observed)
+    verify(problem, Disguise(component_units=units), SELF)
+
+
+def test_a_warning_without_a_size_excuses_nothing():
+    def caught(text):
+        return [warnings.WarningMessage(text, AccuracyWarning, "", 0)]
+
+    assert stated_error(caught("length=1 is far above the domain's size")) == 0
+    text = '"robin" misses tol=0.02: at (0, 0) its variance is 0.75 times the model\'s. Pass'
+    assert stated_error(caught(text)) == 0.25
