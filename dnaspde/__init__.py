@@ -83,8 +83,7 @@ _MODULE_OF = {
 }
 __all__ = list(_MODULE_OF)
 
-# These need DOLFINx, and lie outside `fem/`, which checks for it when it is imported.
-_NEED_DOLFINX = ("compare", "read_mesh")
+_NEED_DOLFINX = ("HippylibPrior", "MeshField", "compare", "read_mesh")
 
 
 def __getattr__(name: str) -> object:

@@ -39,8 +39,12 @@ SHARED_WITH_SUBFOLDERS = {
     "dnaspde.files.writers.hdf5",
     "dnaspde.files.writers.layout",
 }
-# These define public names, so they keep their paths, and belong to a later folder.
-BELONGS_TO = {"dnaspde.core.pointwise": "fields", "dnaspde.grid.field": "points"}
+# These define public names, so they keep their paths, and belong to another folder.
+BELONGS_TO = {
+    "dnaspde.core.pointwise": "fields",
+    "dnaspde.fem.coupling": "fields",
+    "dnaspde.grid.field": "points",
+}
 MAX_MODULES = 15
 
 

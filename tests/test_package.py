@@ -50,6 +50,18 @@ def test_without_dolfinx_grids_work_and_meshes_say_how_to_get_it(tmp_path):
     assert "DOLFINx    not available: Meshes need" in command_after(setup, "info").out
 
 
+def test_without_dolfinx_points_can_be_coupled():
+    code = """
+import sys
+sys.modules.update(dict.fromkeys(["mpi4py", "dolfinx", "petsc4py"]))
+from dnaspde import Matern, PointField, coupled
+model = Matern(nu=1, length=0.3)
+fine, coarse = coupled(PointField([0, 0.5, 1], model), PointField([0, 1], model)).sample(seed=1)
+print(list(fine[::2]) == list(coarse))
+"""
+    assert python("-c", code).out == "True\n"
+
+
 def test_a_dolfinx_too_old_is_refused_and_a_newer_one_is_tried(tmp_path):
     setup = "import mpi4py.MPI, dolfinx; dolfinx.__version__ = '{}'"
     done = command_after(setup.format("0.8.0"), "check box:8x8 --nu 1 --length 0.2", code=1)

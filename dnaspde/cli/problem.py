@@ -149,8 +149,8 @@ class Problem:
         return read_table(path, named, None, has_values=False)
 
     def _function_space(self, comm: Comm) -> dolfinx.fem.FunctionSpace:
-        from dnaspde.fem.mesh.structured import box_mesh  # says how to get DOLFINx if it is missing
-        from dnaspde.fenics import dolfinx
+        from dnaspde.fenics import dolfinx  # noqa: I001  (first: it says how to get DOLFINx)
+        from dnaspde.fem.mesh.structured import box_mesh
 
         flags = self.flags
         if self.domain.kind == "box":

@@ -97,6 +97,10 @@ class Dofs(ABC, Generic[Values]):
         """Return owned dofs among which are the nearest few dozen to each of these points."""
         return np.arange(len(self.owned_points))
 
+    def shares_ranks_with(self, other: Self) -> bool:
+        """Whether both lie on the same ranks, in the same order."""
+        return self.comm.size == other.comm.size == 1
+
     def require_unmoved(self) -> None:
         """Raise ValueError if the points have moved since the field was made."""
 

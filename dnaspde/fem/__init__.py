@@ -1,3 +1,6 @@
-"""Fields on finite-element meshes. Importing this package starts MPI."""
+"""Fields on finite-element meshes. Importing this package starts MPI, if DOLFINx is there."""
 
-import dnaspde.fenics  # noqa: F401  (loads DOLFINx, or says how to get it)
+from contextlib import suppress
+
+with suppress(ImportError):  # `coupled` has its path here, and serves grids and points without it
+    import dnaspde.fenics  # noqa: F401

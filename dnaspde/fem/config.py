@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import dolfinx
 import numpy as np
@@ -15,6 +16,7 @@ from dnaspde.fem.mesh.dofs import NEGLIGIBLE_WEIGHT, MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.metric import MIN_PROJECTED_SHARE, CellMetric, cell_metric
 from dnaspde.fem.mesh.parameters import values_at
+from dnaspde.fem.mesh.same_parameter import is_same_parameter
 from dnaspde.fenics.versions import interpolation_points
 from dnaspde.fields.config import Config
 from dnaspde.models.matern import Matern
@@ -152,6 +154,9 @@ class MeshConfig(Config):
             self.solve_space.global_indices[self.solve_space.cells[:, solved]],
             np.tile(basis[own, solved], (self.domain.cell_count, 1)),
         )
+
+    def is_same_parameter(self, name: str, own: object, coarse: Self, other: object) -> bool:
+        return is_same_parameter(name, own, self.domain, other, coarse.domain)
 
     @property
     def max_coincident(self) -> int:

@@ -1,19 +1,21 @@
-"""Samples on a fine and a coarse mesh from one noise, for multilevel Monte Carlo."""
+"""Samples on a fine and a coarse level from one noise, for multilevel Monte Carlo."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Generic, TypeVar, cast
-
-from mpi4py import MPI
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.parallel.collectives import collective_errors
-from dnaspde.fem.same_model import model_difference
 from dnaspde.fields.field import Field, ReducedField
 from dnaspde.fields.plan import Plan
 from dnaspde.fields.terms import Term
+from dnaspde.models.model import entries_of
+
+TRIAL_DISTANCES = np.geomspace(1e-4, 1e2, 200)  # in lengths
+SAME_COVARIANCE = 1e-9  # of the variance
+VARYING_PARAMETERS = ("length", "sigma", "angle_degrees", "direction")
 
 OwnField = TypeVar("OwnField", bound=Field[Any])
 
@@ -134,9 +136,7 @@ def _check_compatible(fine: object, coarse: object) -> None:
         raise ValueError("coupled takes whole fields, and not their leading modes.")
     if type(fine.dofs) is not type(coarse.dofs):
         raise ValueError("coupled takes two MeshFields, two GridFields or two PointFields.")
-    sizes = (fine.comm.size, coarse.comm.size)
-    comms = [cast(MPI.Comm, field.comm) for field in (fine, coarse)]
-    if sizes != (1, 1) and comms[0].Compare(comms[1]) not in (MPI.IDENT, MPI.CONGRUENT):
+    if not fine.dofs.shares_ranks_with(coarse.dofs):
         raise ValueError("The two meshes must be on the same ranks.")
     with collective_errors(fine.comm):
         fine.dofs.require_unmoved()
@@ -151,8 +151,27 @@ def _check_compatible(fine: object, coarse: object) -> None:
     for one, other in zip(fine.terms, coarse.terms):
         if not is_alike or one.transform.shape != other.transform.shape:
             raise ValueError("The two spaces must have the same dimension and components.")
-        if difference := model_difference(one, other):
+        if difference := _model_difference(one, other):
             raise ValueError(f"The two fields must have one model, not {difference}.")
+
+
+def _model_difference(fine: Term, coarse: Term) -> str | None:
+    """How the terms' models differ, judged by values and not by names. Collective."""
+    if fine.model is coarse.model:
+        return None
+    if repr(fine.model) != repr(coarse.model):
+        return f"{fine.model} and {coarse.model}"
+    first, second = fine.config.model, coarse.config.model
+    tables = [model.variance * model.correlation(TRIAL_DISTANCES) for model in (first, second)]
+    if np.abs(tables[0] - tables[1]).max() > SAME_COVARIANCE * first.variance:
+        return f"two functions in {fine.model}"
+    for name in VARYING_PARAMETERS:
+        entries = [entries_of(getattr(term.model, name)) for term in (fine, coarse)]
+        for own, other in zip(*entries):
+            may_differ = callable(own) and own is not other
+            if may_differ and not fine.config.is_same_parameter(name, own, coarse.config, other):
+                return f"two values of {name}"
+    return None
 
 
 def _coupling_method(fine: Term, coarse: Term) -> type[Plan]:

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import Dofs, in_lengths
 from dnaspde.core.random.hashing import uniform_hash
+from dnaspde.core.varying import UNCHANGED_RTOL, call_at
 from dnaspde.models.model import Model
 from dnaspde.vecchia.ordering import search_tree
 
@@ -65,6 +66,11 @@ class Config:
     def correlation(self, offsets: Array) -> Array:
         """Return a stationary model's correlation, for offsets along the last axis."""
         return self.model.correlation(in_lengths(self.anisotropy_transform, offsets))
+
+    def is_same_parameter(self, name: str, own: object, coarse: Self, other: object) -> bool:
+        """Whether a parameter that varies has the values of a coarser level's."""
+        found, expected = (call_at(coarse.dofs.owned_points, name, each) for each in (own, other))
+        return np.allclose(found, expected, rtol=UNCHANGED_RTOL, atol=0)
 
     @property
     def max_coincident(self) -> int:

@@ -146,6 +146,9 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         """Note where the mesh's nodes are, for `require_unmoved`."""
         self._coordinates_at_set_up = self.space.mesh.geometry.x.copy()
 
+    def shares_ranks_with(self, other: "MeshDofs") -> bool:
+        return self.comm.Compare(other.comm) in (MPI.IDENT, MPI.CONGRUENT)
+
     def require_unmoved(self) -> None:
         before = self._coordinates_at_set_up
         now = self.space.mesh.geometry.x
