@@ -13,26 +13,28 @@ ROOT = Path(__file__).parents[1]
 # What the public calls return, and the methods of each that are for users.
 RESULTS = {
     "core.sampler.Sampler": ["sample", "samples", "batches"],
-    "fields.field.Field": [
-        *("mean", "variance", "covariance", "condition"),
+    "fields.gaussian.GaussianSampler": [
+        *("mean", "variance", "covariance"),
         *("noise_size", "noise", "from_noise", "adjoint", "apply_covariance"),
+        *("apply_precision", "precision_matrix", "log_density"),
     ],
-    "fields.prior.PriorField": [
-        *("apply_precision", "precision_matrix", "log_density", "karhunen_loeve"),
-    ],
-    "fields.prior.ReducedField": ["mode"],
-    "core.accuracy.Check": [],
+    "fields.field.ReducedField": ["mode"],
     "fem.coupling.Coupled": ["sample", "samples"],
-    "fitting.result.Fit": ["record"],
 }
 USERS_METHODS = {
-    "MeshField": ["check", "covariance_matrix", "precision_matrix", "noise_matrix"],
-    "GridField": ["check", "components"],
-    "PointField": ["check"],
+    "Field": [
+        *("model", "tol", "method", "reason", "description", "is_normalised", "solver"),
+        *("check", "condition", "karhunen_loeve"),
+    ],
+    "MeshField": ["space", "covariance_matrix", "precision_matrix", "noise_matrix"],
+    "GridField": ["grid", "period", "padding", "error", "components"],
+    "PointField": ["points"],
+    "Model": ["correlation", "covariance"],
+    "Fit": ["record"],
     "HippylibPrior": ["generate_parameter", "sample", "cost", "grad"],
 }
-# These leave out some of their base's arguments, which mkdocstrings would show all the same.
-FEWER_ARGUMENTS = ("Exponential", "Nugget")
+# mkdocstrings would show arguments of these that users do not give.
+FEWER_ARGUMENTS = ("Exponential", "Nugget", "Field")
 
 
 def reference() -> str:
@@ -43,12 +45,12 @@ def reference() -> str:
     }
     entries = [
         f"::: dnaspde.{path}\n    options:\n      members: {members or 'false'}\n"
-        f"      merge_init_into_class: {not path.endswith(FEWER_ARGUMENTS)}\n"
+        f"      merge_init_into_class: {path.rpartition('.')[2] not in FEWER_ARGUMENTS}\n"
         for path, members in (public | RESULTS).items()
     ]
     introduction = (
-        "# All calls\n\nThese are the docstrings. Every field also has the methods of `Sampler`, "
-        "`Field` and `PriorField`, at the end of the page.\n"
+        "# All calls\n\nThese are the docstrings. Every field also has the methods of `Field`, "
+        "and those of `Sampler` and `GaussianSampler` at the end of the page.\n"
     )
     return "\n".join([introduction, *entries, "::: dnaspde.grid.theory\n"])
 

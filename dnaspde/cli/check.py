@@ -20,7 +20,7 @@ from dnaspde.runs.progress import showing_stages
 
 @click.command()
 @problem_options
-@click.option("--probes", type=click.IntRange(1), help="Columns to compute on a mesh.")
+@click.option("--probes", type=click.IntRange(1), help="Columns of the covariance to compute.")
 @click.option("--plot", type=Path, help="A picture of the variance, and of the covariance.")
 @click.option("--overwrite", is_flag=True, help="Replace a picture that exists.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
