@@ -5,6 +5,7 @@ To add a feature, draw it in `random_problem`, pass it in `build`, and put it in
 """
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 import dolfinx
@@ -136,7 +137,12 @@ def random_problem(seed):
         family = pick("Matern", "Matern", "Matern", "Gaussian", "Spherical", "Stable")
         nu = pick(0.5, 1, 1.5, 2.5) if family == "Matern" else 0
         methods = ANY_MODEL + ["dna"] * (domain in GRIDS) + SOLVES * (domain in MESHES and nu > 0)
-        if dimension == 3 and (family == "Spherical" or nu == 0.5):  # a grid would take minutes
+        # For a rough model, a grid or a box around the domain would take minutes and gigabytes.
+        if dimension == 2 and nu == 0.5:
+            methods = [each for each in methods if each != "embed-fe"]
+        if dimension == 3 and (family == "Stable" or nu == 1):
+            methods = [each for each in methods if not each.startswith("embed")]
+        if dimension == 3 and (family == "Spherical" or nu == 0.5):
             methods = ["vecchia", *(["auto"] * (domain not in MESHES))]
         method = pick(*methods)
         if method == "collar" and domain == "L":  # it goes round the corner, and is meant to
@@ -247,7 +253,8 @@ class Dense:
     def covariance(self, field):
         sizes = self._comm.allgather(field.operator.size)
         identity = np.eye(sum(sizes), field.operator.size, -sum(sizes[: self._comm.rank]))
-        batches = np.array_split(identity[self._order], 1 + sum(sizes) // 64)
+        count = math.ceil(sum(sizes) / min(64, field.operator.batch))
+        batches = np.array_split(identity[self._order], count)
         columns = np.vstack([field.operator.covariance(batch) for batch in batches])
         return self.rows(columns) / self.units[:, None]
 

@@ -1,5 +1,7 @@
 """Small meshes, and whole arrays from distributed fields in an order that no partition changes."""
 
+import math
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -89,9 +91,8 @@ def dense_covariance(field):
     sizes = field.comm.allgather(field.operator.size)
     start = sum(sizes[: field.comm.rank])
     units = np.eye(sum(sizes), field.operator.size, -start)[spatial_order(_all_points(field.space))]
-    rows = [
-        field.operator.covariance(part) for part in np.array_split(units, 1 + len(units) // 256)
-    ]
+    parts = np.array_split(units, math.ceil(len(units) / min(256, field.operator.batch)))
+    rows = [field.operator.covariance(part) for part in parts]
     return whole(field, np.vstack(rows))
 
 

@@ -1,7 +1,6 @@
 """Wherever features meet, a field follows its model or says by how much and why it does not."""
 
 import dataclasses
-import re
 import warnings
 
 import numpy as np
@@ -19,33 +18,12 @@ from tests.combinations import (
     random_disguise,
     random_problem,
 )
+from tests.excuses import allowed_error, stated_error
 from tests.meshing import SELF, WORLD
 
 QUICK_SEEDS, PARALLEL_SEEDS, ALL_SEEDS = 10, 30, 160
 
-# Warnings that name what is wrong and by how much, each with the error that its number states.
-NUMBER = r"(\d[\d.]*(?:e[-+]\d+)?)"
-EXCUSES = {
-    rf'^"[\w-]+" misses tol.* its covariance is off by {NUMBER} ': float,
-    rf'^"[\w-]+" misses tol.* its variance is {NUMBER} times': lambda ratio: abs(float(ratio) - 1),
-    rf'^"dna" (?:is|cannot cancel .*: it is) off by {NUMBER} ': float,
-    rf"^The covariance is off by {NUMBER} .* larger extension": float,
-    rf'^"vecchia" is not sure .* probed error is {NUMBER}\. ': float,
-    rf"size limit.* Expect an error of (?:up to )?{NUMBER}[.;]": float,
-}
-STATED_SHARE = 0.5  # of the true error, that a quick look at the set-up must find
 KRIGING_GAIN = 6  # by which seven observations may enlarge the prior's error
-
-
-def stated_error(caught):
-    found = [0.0]
-    for each in caught:
-        for pattern, size in EXCUSES.items():
-            if each.category is AccuracyWarning and (
-                match := re.search(pattern, str(each.message))
-            ):
-                found.append(size(match[1]))
-    return max(found)
 
 
 def relative(difference, model_covariance):
@@ -80,7 +58,7 @@ def verify(problem, disguise, comm):
     expected = problem.covariance(points, points)
     found = dense.covariance(field)
     error = relative(found - expected, expected)
-    assert error <= max(problem.tol, stated_error(caught) / STATED_SHARE), caught
+    assert error <= allowed_error(problem.tol, caught), caught
     assert relative(dense.mean(field) - problem.mean(points).ravel(), expected) < 1e-8
     if not any(part.slope for part in problem.parts):
         assert field.check(len(points)).max_error == pytest.approx(error, abs=1e-6)

@@ -24,6 +24,7 @@ from dnaspde import (
     transform,
 )
 from tests import oracle
+from tests.excuses import allowed_error
 from tests.meshing import (
     SELF,
     WORLD,
@@ -69,14 +70,13 @@ def random_problem(seed):
 @pytest.mark.parametrize(
     "seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 48))]
 )
-def test_the_dense_error_is_within_tol_or_there_is_a_warning(seed):
+def test_the_dense_error_is_within_tol_or_a_warning_states_it(seed):
     mesh, model, options = random_problem(seed)
     with warnings.catch_warnings(record=True, action="always") as caught:
         field = MeshField(mesh, model, **options)
     expected = model.covariance(cdist(*[points_of(field)] * 2))
     error = np.abs(dense_covariance(field) - expected).max() / model.variance
-    has_warned = any(each.category is AccuracyWarning for each in caught)
-    assert error <= options["tol"] or has_warned, (model, options)
+    assert error <= allowed_error(options["tol"], caught), [str(each.message) for each in caught]
 
 
 def test_a_smooth_model_meets_a_tight_tolerance_at_all_distances():
