@@ -7,10 +7,7 @@ from typing import Self
 import numpy as np
 
 from dnaspde.core.accuracy import Check
-from dnaspde.core.arguments import (
-    MAX_AXES,
-    Array,
-)
+from dnaspde.core.arguments import MAX_AXES, Array
 from dnaspde.core.dofs import format_point
 from dnaspde.core.operators.base import LinearOperator
 from dnaspde.fields.config import Config

@@ -12,9 +12,7 @@ from dnaspde.core.dofs import format_point
 from dnaspde.core.operators.base import LinearOperator
 from dnaspde.fem.mesh.scores import corner_scores
 from dnaspde.fem.plans.solves import EMBED_ADVICE, SolvePlan
-from dnaspde.fem.plans.variance_check import (
-    variance_outlier_scores,
-)
+from dnaspde.fem.plans.variance_check import variance_outlier_scores
 from dnaspde.fields.plan import Diagnosis
 from dnaspde.grid.covariance import follows_axes, grid_covariance
 from dnaspde.grid.grid import Grid

@@ -17,15 +17,9 @@ from dnaspde.fem.plans.variance_check import correlation_probes
 from dnaspde.fem.spde.sampler import SpdeSampler
 from dnaspde.fields.config import Config
 from dnaspde.grid.covariance import grid_covariance
-from dnaspde.grid.embedding.background_grid import (
-    BackgroundGrid,
-)
+from dnaspde.grid.embedding.background_grid import BackgroundGrid
 from dnaspde.grid.embedding.samplers import PERIOD_SHARE, POINTS_PER_DOF, Embedding
-from dnaspde.grid.interpolation import (
-    corners,
-    interpolation_weights,
-    longest_step,
-)
+from dnaspde.grid.interpolation import corners, interpolation_weights, longest_step
 from dnaspde.grid.padding import format_shape, shortest_periods
 from dnaspde.points.embed_plan import EmbedPlan
 

@@ -23,11 +23,7 @@ from dnaspde.grid.embedding.background_grid import (
 from dnaspde.grid.embedding.smoothing import Smoothing, smoothing_of
 from dnaspde.grid.fft import FFTSampler
 from dnaspde.grid.grid import Grid
-from dnaspde.grid.interpolation import (
-    corners,
-    error_between_centres,
-    interpolation_weights,
-)
+from dnaspde.grid.interpolation import corners, error_between_centres, interpolation_weights
 from dnaspde.grid.multiscale import MultiscaleSplit
 from dnaspde.grid.padding import format_shape
 

@@ -13,12 +13,7 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.abaqus.cards import Card, read_cards
 from dnaspde.files.readers.abaqus.elements import RIGID_TYPE, faces_of, read_elements
-from dnaspde.files.readers.abaqus.placement import (
-    Motion,
-    cartesian,
-    instance_motion,
-    system_motion,
-)
+from dnaspde.files.readers.abaqus.placement import Motion, cartesian, instance_motion, system_motion
 from dnaspde.files.readers.node_ordering import from_vtk
 from dnaspde.files.readers.parsing import NodeNumbering
 from dnaspde.files.readers.raw_mesh import CellBlock, RawMesh, concatenate_pieces
