@@ -25,7 +25,7 @@ from dnaspde.fitting.parameters import ANGLE, Parameter, Parameters, Scales
 from dnaspde.fitting.result import Estimate, Fit
 from dnaspde.fitting.search import Optimum, quick_optimum, refined_optimum
 from dnaspde.models.classical import split_off_nugget
-from dnaspde.models.model import Model, check_model
+from dnaspde.models.model import Model, check_correlations, check_model
 from dnaspde.points.dofs import PointDofs
 
 MAX_EXACT = 2500  # points, at which one exact likelihood takes about a fifth of a second
@@ -98,6 +98,7 @@ def fit(
     if count <= len(parameters.free) + data.design.shape[1]:
         raise ValueError(f"{count} values are too few to fit {len(parameters.free)} parameters.")
 
+    check_correlations(parameters.model(parameters.start))
     optimum = Optimum(parameters.start, np.empty((0, 0)))
     if parameters.free:
         blocks = one_block(count) if count <= MAX_QUICK_EXACT else _blocks(data, model)

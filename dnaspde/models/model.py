@@ -51,6 +51,8 @@ LOWER_TAIL_LEVEL = 1e-8
 TAIL_MARGIN = 0.9  # so that a tail of exactly r^-d fails, despite the spacing of the distances
 MAX_TAIL_RANGE = MAX_DISTANCE / 10  # nearer the last distance, a range may have been cut short
 
+ROUNDED_ONE = 1e-6  # by which a correlation at distance 0 may miss 1
+
 SHARED_PARAMETERS = ("length", "sigma", "angle_degrees", "direction")
 
 
@@ -465,4 +467,16 @@ def check_model(model: object) -> Model:
         raise ValueError(
             f"model must be a Matern, another of dnaspde's models or a sum, not {model!r:.60}."
         )
+    return model
+
+
+def check_correlations(model: Model) -> Model:
+    """Return the model if each term's correlation is 1 at r = 0, and else raise ValueError."""
+    for term in model.terms:
+        try:
+            at_zero = float(term.correlation(np.zeros(1))[0])
+        except (ArithmeticError, TypeError, IndexError) as error:
+            raise ValueError(f"The correlation of {term} fails for r = [0.]: {error}") from error
+        if not math.isclose(at_zero, 1, rel_tol=ROUNDED_ONE):
+            raise ValueError(f"The correlation of {term} must be 1 at r = 0, not {at_zero:g}.")
     return model

@@ -145,3 +145,19 @@ def test_a_parameter_without_bounds_is_not_held_in_silence():
         fit(POINTS, VALUES, Undeclared(length=1))
     with warnings.catch_warnings(action="error"):
         assert fit(POINTS, VALUES, Undeclared(length=1), fixed=["alpha"]).model.alpha == 1.4
+
+
+@pytest.mark.parametrize(
+    ("correlation", "message"),
+    [
+        (lambda self, r: np.exp(-(r**self.alpha)), "must be 1 at r = 0, not 0.367"),
+        (lambda self, r: (1 + r) ** (-1 / self.alpha), "fails for r = .* division by zero"),
+        (lambda self, r: 4 * np.exp(-r), "must be 1 at r = 0, not 4"),
+        (lambda self, r: math.exp(-r[0]), "fails for r"),
+    ],
+)
+def test_a_correlation_that_does_not_start_at_one_is_refused(correlation, message):
+    model = type("Bad", (Stable,), {"correlation": correlation})(length=0.2, alpha=0)
+    for use in (lambda: PointField(POINTS, model), lambda: fit(POINTS, VALUES, model, "alpha")):
+        with pytest.raises(ValueError, match=message):
+            use()
