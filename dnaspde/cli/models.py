@@ -12,23 +12,32 @@ from dnaspde.models.model import Model, entries_of
 
 TERM_CLASSES = {**MODELS, "nugget": "Nugget"}
 TERM_EXAMPLE = "'Spherical(length=(30, 10), sigma=0.5, angle_degrees=20)'"
+PARAMETERS_WITH_FLAGS = {"nu", "length", "sigma", "angle_degrees"}
 PRINTED_DIGITS = 5
 
 
 def build_model(flags: ProblemFlags) -> Model:
     """Return the term of --model, and those of --add and --nugget."""
+    terms = [parse_term(text) for text in flags.add]
+    describes_a_term = flags.given("nu", "length", "angle_degrees") or flags.sigma != 1
+    if not terms or describes_a_term or flags.model != "matern":
+        terms.insert(0, _first_term(flags))
+    model = sum(terms[1:], terms[0])
+    if flags.nugget is not None and check_non_negative("--nugget", flags.nugget):
+        model += Nugget(sigma=flags.nugget)
+    return model
+
+
+def _first_term(flags: ProblemFlags) -> Model:
+    if flags.length is None:
+        raise ValueError("--length is needed: the correlation length, in the domain's unit.")
     if flags.model == "matern" and flags.nu is None:
         raise ValueError("--nu is needed for the Matérn model: its smoothness, such as 1.")
     parameters = flags.given("nu", "sigma")
     parameters["length"] = parse_numbers("--length", flags.length, float)
     if flags.angle_degrees is not None:
         parameters["angle_degrees"] = parse_numbers("--angle-degrees", flags.angle_degrees, float)
-    model: Model = make_term(flags.model, parameters)
-    for text in flags.add:
-        model += parse_term(text)
-    if flags.nugget is not None and check_non_negative("--nugget", flags.nugget):
-        model += Nugget(sigma=flags.nugget)
-    return model
+    return make_term(flags.model, parameters)
 
 
 def make_term(name: str, parameters: dict[str, Any]) -> Model:
@@ -58,14 +67,17 @@ def parse_term(text: str) -> Model:
 
 
 def flags_of(model: Model) -> list[str]:
-    """Return the flags for a model with at least one length. They need no quotes for one term."""
-    (first, *others), nugget = split_off_nugget(model)
-    parameters = _rounded(first)
+    """Return the flags for a model with at least one length. Only --add needs quotes."""
+    terms, nugget = split_off_nugget(model)
+    parameters = _rounded(terms[0])
     name = parameters.pop("name").lower()
-    flags = [] if name == "matern" else ["--model", name]
-    for key, value in parameters.items():
-        flags += [f"--{key.replace('_', '-')}", ",".join(f"{x:g}" for x in entries_of(value))]
-    for term in others:
+    flags = []
+    if parameters.keys() <= PARAMETERS_WITH_FLAGS:
+        terms = terms[1:]
+        flags = [] if name == "matern" else ["--model", name]
+        for key, value in parameters.items():
+            flags += [f"--{key.replace('_', '-')}", ",".join(f"{x:g}" for x in entries_of(value))]
+    for term in terms:
         parameters = _rounded(term)
         name = parameters.pop("name")
         flags += ["--add", f"{name}({', '.join(f'{k}={v}' for k, v in parameters.items())})"]

@@ -32,7 +32,7 @@ PROBLEM_OPTIONS = [
     click.argument("domain"),
     MODEL_OPTION,
     click.option("--nu", type=float, help="Smoothness ν of the Matérn model."),
-    click.option("--length", required=True, help="Length ℓ in the mesh's unit, or 0.3,0.1."),
+    click.option("--length", help="Length ℓ in the mesh's unit, or 0.3,0.1."),
     click.option("--angle-degrees", metavar="30", help="Turn of the first length's axis from x."),
     click.option("--sigma", default=1.0, show_default=True, help="Standard deviation σ."),
     click.option("--nugget", type=float, help="Add a nugget with this standard deviation."),
@@ -66,7 +66,7 @@ class ProblemFlags:
     domain: str
     model: str
     nu: float | None
-    length: str
+    length: str | None
     angle_degrees: str | None
     sigma: float
     nugget: float | None

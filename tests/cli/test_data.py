@@ -1,6 +1,7 @@
 """From a table of boreholes to conditioned fields, on the command line."""
 
 import json
+import shlex
 
 import meshio
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 import dnaspde as package
+from dnaspde.cli.models import flags_of
 from tests.oracle import dense_kriging
 from tests.programs import dnaspde
 
@@ -152,3 +154,14 @@ def test_a_dip_is_fitted_when_asked_for(tmp_path):
     found = json.loads(dnaspde(line, cwd=tmp_path).out)["estimates"]
     _, _, axes = np.linalg.svd(package.Exponential(**found).anisotropy_transform(3))
     assert np.degrees(np.arccos(abs(axes[0, 2]))) == pytest.approx(25, abs=8)
+
+
+def test_a_model_whose_parameters_have_no_flags_goes_by_add(tmp_path):
+    model = package.Spherical(length=(3, 1), direction=(1, 2)) + package.Nugget(sigma=0.2)
+    flags = flags_of(model)
+    assert flags[::2] == ["--add", "--nugget"]
+    dnaspde(f"sample grid:9x9 {shlex.join(flags)} --seed 1 -o a.npz", cwd=tmp_path)
+    expected = package.GridField(package.Grid((9, 9)), model).sample(seed=1).ravel()
+    assert np.allclose(package.load(tmp_path / "a.npz").samples[0], expected)
+    for line in ("", f"--nu 1 {shlex.join(flags)}"):
+        assert "--length is needed" in dnaspde(f"check grid:9x9 {line}", code=2).err
