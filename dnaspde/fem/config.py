@@ -19,6 +19,7 @@ from dnaspde.fem.mesh.parameters import values_at
 from dnaspde.fem.mesh.same_parameter import is_same_parameter
 from dnaspde.fenics.versions import interpolation_points
 from dnaspde.fields.config import Config
+from dnaspde.fields.plan import VARYING_LENGTH_REFUSAL
 from dnaspde.models.matern import Matern
 from dnaspde.models.model import constant_direction
 
@@ -76,12 +77,14 @@ class MeshConfig(Config):
     @property
     def matern(self) -> Matern:
         """The model, for a method that solves the SPDE. Any but a Matern raises ValueError."""
-        if not isinstance(self.model, Matern):
-            raise ValueError(
-                f'Finite elements solve for a Matern model only; {self.model} needs method="embed" '
-                'or "vecchia".'
-            )
-        return self.model
+        if isinstance(self.model, Matern):
+            return self.model
+        if not self.is_stationary:
+            raise ValueError(VARYING_LENGTH_REFUSAL)
+        raise ValueError(
+            f'Finite elements solve for a Matern model only; {self.model} needs method="embed" '
+            'or "vecchia".'
+        )
 
     @property
     def is_stationary(self) -> bool:

@@ -15,7 +15,8 @@ from dnaspde.core.operators.precision import Product
 from dnaspde.fields.config import Config
 
 VARYING_LENGTH_REFUSAL = (
-    'A varying length or direction needs a MeshField, a solve such as "collar", and no extension.'
+    "A varying length or direction needs a MeshField with a Matern or Exponential model, a solve "
+    'such as "collar", and no extension.'
 )
 
 # These are empirical choices.

@@ -130,6 +130,7 @@ def test_what_cannot_be_done_is_refused():
         lambda: PointField(SCATTERED, model, method="dna"): "one of auto, embed, vecchia",
         lambda: GridField(GRID, model, method="vecchia", truncate=True): "takes no truncate",
         lambda: GridField(GRID, Matern(nu=1, length=sigma)): "needs a MeshField",
+        lambda: MeshField(unit_box("triangle", 4), Gaussian(length=sigma)): "with a Matern",
         lambda: GridField(GRID, model, components=[[1, 2], [2, 1]]): "semidefinite",
         lambda: GridField(GRID, model, components=COMPONENTS, mean=sigma): r"shape \(2, n\)",
         lambda: GridField(GRID, model + model, method="dna+dna+dna"): "has 3 entries",
