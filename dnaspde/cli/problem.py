@@ -100,15 +100,12 @@ class Problem:
 
     def follow(self, earlier_meta: dict[str, Any] | None) -> None:
         """Let "auto" take the method of the run that is resumed, whatever it would choose today."""
-        # On a grid, "auto" records the name of a method that is not quite the same.
         earlier_meta = earlier_meta or {}
-        if (
-            not earlier_meta.get("method")
-            or self.flags.method != "auto"
-            or self.domain.kind == "grid"
-        ):
+        if not earlier_meta.get("method") or self.flags.method != "auto":
             return
         methods = earlier_meta["method"].split("+")
+        if self.domain.kind == "grid":  # where "auto" records "dna", and is not quite that
+            methods = ["auto" if name == "dna" else name for name in methods]
         normalised = earlier_meta.get("normalised_terms", earlier_meta.get("normalised", False))
         if len(split_off_nugget(self.model)[0]) > 1 and normalised is False:
             # 0.2 did not record which terms it had normalised. "auto" did that only to these.
