@@ -220,3 +220,13 @@ def test_the_order_of_a_sum_does_not_change_the_kriging():
         for model in (first + second, second + first)
     )
     assert np.allclose(one, other, rtol=0, atol=1e-9)
+
+
+def test_an_array_mean_between_points_warns_of_its_error():
+    x = np.linspace(0, 1, 11)
+    field = PointField(x, Exponential(length=0.3, sigma=2), mean=100 * x)
+    assert np.allclose(field.condition([x[3]], [30.0]).mean(), 100 * x)
+    with pytest.warns(AccuracyWarning, match="off by 2 standard deviations"):
+        field.condition([0.34], [34.0])
+    level = PointField(x, Exponential(length=0.3), mean=[1, 2], components=COMPONENTS)
+    assert np.allclose(level.condition([0.34], [(1.0, 2.0)]).mean(), [1, 2])

@@ -14,6 +14,7 @@ from dnaspde.core.arguments import Array, check_finite_array, check_int, warn
 from dnaspde.core.dofs import Dofs, Values, format_point
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
+from dnaspde.fields.prior import Prior
 from dnaspde.fields.terms import Term
 
 ON_NODE = 1e-9  # of the domain's size: an observation that is nearer a dof lies on it
@@ -147,6 +148,26 @@ def warn_if_all_far(dofs: Dofs[Values], data: Data, terms: Sequence[Term]) -> No
         warn(
             f"The nearest observation is {min(gaps):.3g} lengths from the field's points. Do both "
             "have the same coordinates, in the same order?"
+        )
+
+
+def warn_if_mean_is_unknown(prior: Prior, data: Data) -> None:
+    """Warn if a mean that is an array on bare points may differ between them by over `tol` σ."""
+    points = prior.dofs.owned_points
+    if prior.varying_mean or np.ndim(prior.mean) == 0 or len(points) == 1:
+        return
+    count = min(len(points), 2 * prior.dofs.dimension + 1)
+    distances, near = scipy.spatial.KDTree(points).query(data.points, count)
+    entries = prior.dofs.components * near + data.components[:, np.newaxis]
+    means = np.take(prior.mean, entries)
+    runs = np.linalg.norm(points[near] - points[near[:, :1]], axis=2)
+    slopes = np.abs(means - means[:, :1]) / np.where(runs > 0, runs, np.inf)
+    deviations = np.broadcast_to(prior.sigma, np.shape(prior.mean))[entries[:, 0]]
+    errors = slopes.max(axis=1) * distances[:, 0] / deviations
+    if errors.max() > prior.terms[0].config.tol:
+        warn(
+            f"{data.describe(int(errors.argmax()))} takes the mean of the nearest point, which may "
+            f"be off by {errors.max():.2g} standard deviations. Give mean as a function of x."
         )
 
 

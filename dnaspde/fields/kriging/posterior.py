@@ -17,6 +17,7 @@ from dnaspde.fields.kriging.observations import (
     interpolated,
     place,
     warn_if_all_far,
+    warn_if_mean_is_unknown,
 )
 from dnaspde.fields.kriging.trends import TRENDS, trend_functions
 from dnaspde.fields.prior import Prior
@@ -60,6 +61,7 @@ def observe(
     new_placement = place(dofs, new_data)
     if not dofs.has_cells:  # so nothing lies outside the domain
         warn_if_all_far(dofs, new_data, prior.terms)
+        warn_if_mean_is_unknown(prior, new_data)
 
     data, placement = new_data, new_placement
     if earlier:
