@@ -11,9 +11,8 @@ from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fields.field import Field, ReducedField
 from dnaspde.fields.plan import Plan
 from dnaspde.fields.terms import Term
-from dnaspde.models.model import entries_of
+from dnaspde.models.model import TRIAL_DISTANCES, entries_of
 
-TRIAL_DISTANCES = np.geomspace(1e-4, 1e2, 200)  # in lengths
 SAME_COVARIANCE = 1e-9  # of the variance
 VARYING_PARAMETERS = ("length", "sigma", "angle_degrees", "direction")
 

@@ -26,7 +26,7 @@ from dnaspde.fields.prior import Prior
 from dnaspde.fields.serial_plans import NuggetPlan
 from dnaspde.fields.terms import Term
 from dnaspde.models.classical import split_off_nugget
-from dnaspde.models.model import Model, check_correlations, check_model
+from dnaspde.models.model import Model, check_model
 
 OwnConfig = TypeVar("OwnConfig", bound=Config)
 
@@ -83,7 +83,9 @@ class Planner(ABC, Generic[OwnConfig]):
         """Build the field before any conditioning, from the user's arguments."""
         dofs = self.dofs
         with collective_errors(dofs.comm):
-            models, nugget = split_off_nugget(check_correlations(check_model(model)))
+            models, nugget = split_off_nugget(check_model(model))
+            for term in models:
+                term.check_correlation()
             methods = self._check_methods(method, len(models))
             given = normalise if isinstance(normalise, tuple | list) else [normalise]
             flags = [check_bool("normalise", flag) for flag in given]

@@ -25,7 +25,7 @@ from dnaspde.fitting.parameters import ANGLE, Parameter, Parameters, Scales
 from dnaspde.fitting.result import Estimate, Fit
 from dnaspde.fitting.search import Optimum, quick_optimum, refined_optimum
 from dnaspde.models.classical import split_off_nugget
-from dnaspde.models.model import Model, check_correlations, check_model
+from dnaspde.models.model import Model, check_model
 from dnaspde.points.dofs import PointDofs
 
 MAX_EXACT = 2500  # points, at which one exact likelihood takes about a fifth of a second
@@ -98,7 +98,8 @@ def fit(
     if count <= len(parameters.free) + data.design.shape[1]:
         raise ValueError(f"{count} values are too few to fit {len(parameters.free)} parameters.")
 
-    check_correlations(parameters.model(parameters.start))
+    for term in parameters.model(parameters.start).terms:
+        term.check_correlation()
     optimum = Optimum(parameters.start, np.empty((0, 0)))
     if parameters.free:
         blocks = one_block(count) if count <= MAX_QUICK_EXACT else _blocks(data, model)
@@ -222,6 +223,8 @@ def _undetermined(
             cause = f"it is below the usual distance between the points, {scales.spacing:.3g}"
         elif each.attribute == "sigma" and entry < math.log(scales.deviation):
             cause = "they do not tell it from 0"
+        elif is_at_bound and np.isfinite(each.limits).all():
+            cause = f"they press it towards its bound, {each.limits[int(entry > 0)]:g}"
         else:
             cause = "very different values are about as likely. Hold it fixed"
         causes[each.name] = cause

@@ -23,7 +23,7 @@ SIGMA_RANGE = (1e-5, 1e4)  # times the values' standard deviation
 MIN_LENGTH = 0.02  # times the usual distance from a point to its nearest
 MAX_LENGTH = 100  # times the site's diameter
 # For a model's own parameters, as entries.
-MAX_LOGIT = 9.0  # between two bounds
+MAX_LOGIT = 9.0  # between two bounds, from the middle and from the given value
 MAX_LOG_CHANGE = 14.0  # otherwise, from the given value
 
 POSITIVE = (0.0, math.inf)
@@ -210,6 +210,7 @@ def _bounds(parameter: Parameter, given: float, scales: Scales) -> Array:
     }
     if parameter.attribute in ranges and parameter.limits == POSITIVE:
         return np.log(np.asarray(ranges[parameter.attribute]))
+    given = given if math.isfinite(given) else 0
     if np.isfinite(parameter.limits).all():
-        return np.array([-MAX_LOGIT, MAX_LOGIT])
-    return (given if math.isfinite(given) else 0) + np.array([-MAX_LOG_CHANGE, MAX_LOG_CHANGE])
+        return np.array([min(given, 0) - MAX_LOGIT, max(given, 0) + MAX_LOGIT])
+    return given + np.array([-MAX_LOG_CHANGE, MAX_LOG_CHANGE])

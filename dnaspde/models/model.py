@@ -51,7 +51,8 @@ LOWER_TAIL_LEVEL = 1e-8
 TAIL_MARGIN = 0.9  # so that a tail of exactly r^-d fails, despite the spacing of the distances
 MAX_TAIL_RANGE = MAX_DISTANCE / 10  # nearer the last distance, a range may have been cut short
 
-ROUNDED_ONE = 1e-6  # by which a correlation at distance 0 may miss 1
+TRIAL_DISTANCES = np.append(0, np.geomspace(1e-4, 1e2, 60))  # at which a correlation is tried out
+CORRELATION_ROUNDING = 1e-6
 
 SHARED_PARAMETERS = ("length", "sigma", "angle_degrees", "direction")
 
@@ -213,6 +214,24 @@ class Model(ABC):
             result -= weight * np.expm1(exponent / width**2)
         return result
 
+    def check_correlation(self) -> None:
+        """Raise ValueError if a subclass's `correlation` is plainly not fit to be used."""
+        subject = f"The correlation of {self}"
+        try:
+            with np.errstate(all="ignore"):
+                values = self.correlation(TRIAL_DISTANCES)
+        except (ArithmeticError, TypeError) as error:
+            raise ValueError(f"{subject} fails for an array of distances: {error}") from error
+        if np.shape(values) != TRIAL_DISTANCES.shape:
+            raise ValueError(f"{subject} must have one value for each distance.")
+        if not np.isfinite(values).all():
+            first = np.argmin(np.isfinite(values))
+            raise ValueError(f"{subject} is {values[first]} at r = {TRIAL_DISTANCES[first]:.2g}.")
+        if abs(values[0] - 1) > CORRELATION_ROUNDING:
+            raise ValueError(f"{subject} must be 1 at r = 0, not {values[0]:g}.")
+        if np.abs(1 - values - self.semivariogram(TRIAL_DISTANCES)).max() > CORRELATION_ROUNDING:
+            raise ValueError(f"{subject} is not that of the class it inherits. Subclass Model.")
+
     def density(self, k: Array, dimension: int) -> Array:
         """Evaluate the spectral density of the correlation, ∫ ρ(|x|) exp(-i k·x) dx.
 
@@ -334,7 +353,7 @@ class Model(ABC):
         """Distances r, and the largest |ρ| at or beyond each."""
         r = np.geomspace(MIN_DISTANCE, MAX_DISTANCE, DISTANCE_COUNT)
         values = self.correlation(r) if self.mixture is None else mixed(self.mixture, r)
-        return r, np.maximum.accumulate(np.abs(values)[::-1])[::-1]
+        return r, np.fmax.accumulate(np.abs(values)[::-1])[::-1]
 
     def effective_range(self, level: float) -> float:
         """Return the distance, in correlation lengths, beyond which |ρ| stays within `level`.
@@ -467,16 +486,4 @@ def check_model(model: object) -> Model:
         raise ValueError(
             f"model must be a Matern, another of dnaspde's models or a sum, not {model!r:.60}."
         )
-    return model
-
-
-def check_correlations(model: Model) -> Model:
-    """Return the model if each term's correlation is 1 at r = 0, and else raise ValueError."""
-    for term in model.terms:
-        try:
-            at_zero = float(term.correlation(np.zeros(1))[0])
-        except (ArithmeticError, TypeError, IndexError) as error:
-            raise ValueError(f"The correlation of {term} fails for r = [0.]: {error}") from error
-        if not math.isclose(at_zero, 1, rel_tol=ROUNDED_ONE):
-            raise ValueError(f"The correlation of {term} must be 1 at r = 0, not {at_zero:g}.")
     return model

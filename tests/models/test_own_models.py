@@ -10,7 +10,17 @@ import pytest
 from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
-from dnaspde import AccuracyWarning, Exponential, Matern, Model, Nugget, PointField, fit
+from dnaspde import (
+    AccuracyWarning,
+    Exponential,
+    Gaussian,
+    Matern,
+    Model,
+    Nugget,
+    PointField,
+    Spherical,
+    fit,
+)
 
 POINTS = np.random.default_rng(0).random((150, 2))
 DISTANCES = cdist(POINTS, POINTS)
@@ -151,13 +161,34 @@ def test_a_parameter_without_bounds_is_not_held_in_silence():
     ("correlation", "message"),
     [
         (lambda self, r: np.exp(-(r**self.alpha)), "must be 1 at r = 0, not 0.367"),
-        (lambda self, r: (1 + r) ** (-1 / self.alpha), "fails for r = .* division by zero"),
+        (lambda self, r: (1 + r) ** (-1 / self.alpha), "fails for an array .* division by zero"),
         (lambda self, r: 4 * np.exp(-r), "must be 1 at r = 0, not 4"),
-        (lambda self, r: math.exp(-r[0]), "fails for r"),
+        (lambda self, r: math.exp(-r), "fails for an array"),
+        (lambda self, r: 1.0, "one value for each distance"),
+        (lambda self, r: np.sin(r) / r, r"is nan at r = 0\."),
+        (lambda self, r: (1 - r) ** 2.5 * (r < 1), r"is nan at r = 1\."),
     ],
 )
-def test_a_correlation_that_does_not_start_at_one_is_refused(correlation, message):
+def test_a_correlation_that_is_unfit_is_refused(correlation, message):
     model = type("Bad", (Stable,), {"correlation": correlation})(length=0.2, alpha=0)
     for use in (lambda: PointField(POINTS, model), lambda: fit(POINTS, VALUES, model, "alpha")):
         with pytest.raises(ValueError, match=message):
             use()
+
+
+@pytest.mark.parametrize("parent", [Exponential, Gaussian, Spherical])
+def test_a_correlation_that_its_parents_other_forms_contradict_is_refused(parent):
+    kind = type("Child", (parent,), {"correlation": lambda self, r: np.exp(-(r**1.8))})
+    with pytest.raises(ValueError, match="Subclass Model"):
+        PointField(POINTS, kind(length=0.3))
+
+
+def test_wide_bounds_do_not_keep_a_parameter_from_small_values(best):
+    model = reparametrised((0, 1e6), lambda p: 2 * p / (1 + p))(length=1, p=1)
+    found = fit(POINTS, VALUES, model).model.p
+    assert 2 * found / (1 + found) == pytest.approx(best.x[0], abs=0.02)
+
+
+def test_a_parameter_that_ends_on_a_bound_says_so():
+    with pytest.warns(AccuracyWarning, match="towards its bound, 1"):
+        fit(POINTS, VALUES, reparametrised((0, 1), lambda p: p)(length=1, p=0.5))
