@@ -190,8 +190,8 @@ def check_covariance_matrix(name: str, value: object, size: int) -> Array:
     matrix = check_finite_array(name, value)
     if matrix.shape != (size, size):
         raise ValueError(
-            f"{name} must have shape ({size}, {size}), with a row for each of the space's "
-            f"components, not {matrix.shape}."
+            f"{name} must have shape ({size}, {size}), with a row and a column for each "
+            f"component, not {matrix.shape}."
         )
     if (matrix.diagonal() <= 0).any():
         raise ValueError(f"{name} must have variances above 0 on its diagonal.")

@@ -188,7 +188,7 @@ class ArrayDofs(Dofs[Array]):
         if covariance is None:
             return self
         dofs = copy.copy(self)
-        dofs.components = len(np.atleast_2d(check_finite_array("components", covariance)))
+        dofs.components = len(np.atleast_1d(check_finite_array("components", covariance)))
         dofs.shape = (*self.shape, dofs.components)
         dofs._scalar = self
         return dofs
