@@ -56,9 +56,6 @@ class Custom(Model):
         """C(0): σ² times the variance that the function gives."""
         return super().variance * self._peak
 
-    def check_correlation(self) -> None:
-        """Each result is checked as it comes, so the function need only serve the domain."""
-
     def _evaluate(self, x: Array) -> Array:
         """Call the user's function with x as a flat array, and check its result."""
         try:

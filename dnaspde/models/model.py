@@ -215,7 +215,9 @@ class Model(ABC):
         return result
 
     def check_correlation(self) -> None:
-        """Raise ValueError if a subclass's `correlation` is plainly not fit to be used."""
+        """Raise ValueError if a user's `correlation` is plainly not fit to be used."""
+        if self.correlation.__module__.startswith("dnaspde."):
+            return
         subject = f"The correlation of {self}"
         try:
             with np.errstate(all="ignore"):
