@@ -14,14 +14,14 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.kernels.build import Kernel, aligned_empty, load_kernel
 from dnaspde.core.random.hashing import uniform_hash
-from dnaspde.vecchia.table import DEGREE, PIECE_BITS, SemivariogramTable
+from dnaspde.vecchia.table import DEGREE, PIECE_BITS, PIECE_SIZE, SemivariogramTable
 
 # A conditional variance below this share of the variance given the nearest site is too near the
 # table's own error to be divided by.
 VARIANCE_FLOOR = 1e-9
 # Each site's score is raised by up to this share, so that rounding does not choose between equals.
 PREFERENCE = 1e-3
-CANDIDATE_PADDING = 16  # the kernel pads a list of candidates to a multiple of this
+CANDIDATE_PADDING = 32  # the kernel pads a list of candidates by up to this many
 NUMPY_ENTRIES = 2**21  # of the factors that the stand-in works on at once
 
 
@@ -78,7 +78,7 @@ class GreedySelection:
             most: At least 1.
         """
         found = Selected.empty(len(targets), most)
-        kernel = load_kernel("greedy", DEGREE=DEGREE, PIECE_BITS=PIECE_BITS)
+        kernel = load_kernel("greedy", DEGREE=DEGREE, PIECE_BITS=PIECE_BITS, PIECE_SIZE=PIECE_SIZE)
         if kernel:
             self._select_in_c(kernel, targets, candidates, found)
             return found

@@ -10,11 +10,13 @@ from collections.abc import Callable
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.kernels.build import aligned_empty
 
 Semivariogram = Callable[[Array], Array]  # gives 1 - ρ at distances in lengths
 
 PIECE_BITS = 4  # 16 pieces for each doubling of the squared distance
 DEGREE = 5
+PIECE_SIZE = 8  # numbers, so that each piece fills a cache line
 SHIFT = 52 - PIECE_BITS  # the bits of a double that lie within a piece
 
 
@@ -26,7 +28,7 @@ class SemivariogramTable:
     """The table for distances from `shortest` to `longest`, in lengths.
 
     Attributes:
-        coefficients: Shape (pieces, DEGREE + 1), of the powers of the place within a piece.
+        coefficients: Shape (pieces, PIECE_SIZE), of the powers of the place within a piece.
         first_piece: The leading bits of the squared distances in the first piece.
     """
 
@@ -39,7 +41,8 @@ class SemivariogramTable:
         squares = edges[:-1, np.newaxis] + np.outer(np.diff(edges), places)
         values = semivariogram(np.sqrt(squares))
         rises = np.linalg.solve(np.vander(places, increasing=True), (values - values[:, :1]).T)
-        self.coefficients = np.ascontiguousarray(rises.T)
+        self.coefficients = aligned_empty(len(values) * PIECE_SIZE).reshape(-1, PIECE_SIZE)
+        self.coefficients[:] = np.pad(rises.T, ((0, 0), (0, PIECE_SIZE - DEGREE - 1)))
         self.coefficients[:, 0] = values[:, 0]
         self.coefficients[0] = 0  # a distance of 0 is looked up in the first piece
 
