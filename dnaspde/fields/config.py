@@ -11,7 +11,7 @@ from dnaspde.core.dofs import Dofs, in_lengths
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.core.varying import UNCHANGED_RTOL, call_at
 from dnaspde.models.model import Model
-from dnaspde.vecchia.ordering import search_tree
+from dnaspde.vecchia.nearest import search_tree
 
 FINEST_PLACES = 64  # at which a field is looked at for being too smooth
 SPACING_NEIGHBOURS = 16  # tell the spacing around a point; the nearest is often near by chance

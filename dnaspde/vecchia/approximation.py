@@ -5,7 +5,8 @@ Each value is kriged from a few earlier ones, and gets a normal for the variance
     u_i = Σ b_ij u_j + d_i z_i,    so    H = (I - B)⁻¹ D.
 
 The cost of a point does not depend on the domain's shape, its grading or the field's roughness.
-Every rank holds all coordinates and puts them in order. The rest of the work is shared.
+A rank holds its share of the points and a halo around them, so its memory and its work do not
+grow with the whole problem.
 """
 
 import math
@@ -17,15 +18,19 @@ from dnaspde.core.accuracy import Check, CovarianceProbe
 from dnaspde.core.arguments import Array
 from dnaspde.core.machine import require_memory
 from dnaspde.core.operators.precision import Product
-from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import Comm, collective_errors
+from dnaspde.core.parallel.collectives import (
+    Comm,
+    collective_errors,
+    global_max,
+    global_min,
+    owned_range,
+)
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.core.reporting import note_stage
 from dnaspde.vecchia.factor import ENTRY_COST, SITE_COST, VecchiaFactor
-from dnaspde.vecchia.neighbours import CandidateSearch, kriging_rows
-from dnaspde.vecchia.ordering import Ordering, coarse_to_fine
+from dnaspde.vecchia.neighbours import kriging_rows
+from dnaspde.vecchia.ordering import coarse_to_fine
 from dnaspde.vecchia.replicated import ReplicatedFactor, make_factor
-from dnaspde.vecchia.selection import GreedySelection
 from dnaspde.vecchia.table import Semivariogram, SemivariogramTable
 
 # The first attempt for a tol of REFERENCE_TOL, which it met on nearly every mesh that was tried.
@@ -43,7 +48,7 @@ PROBED_SHARE = 0.7
 MIN_PROBES = 96
 PROBED_VALUES = 10**6  # a small problem gets more probes, up to this many entries in all
 
-BYTES_PER_POINT = 160  # that every rank needs for each point of all ranks, while it orders them
+BYTES_PER_POINT = 500  # of a rank's share, mostly for the probes
 BYTES_PER_ENTRY = 24  # of a rank's own rows, which are copied once
 TRANSFORM_BITS = 36  # of the anisotropy transform; beyond, it may depend on the partition
 
@@ -70,7 +75,9 @@ class Vecchia:
         """The same field, at only these of this rank's points."""
         scattered = uniform_hash(np.arange(len(indices)))
         scores = [*(each[indices] for each in self.probe_scores), scattered]
-        return replace(self, operator=self.operator.restricted(indices), probe_scores=scores)
+        return replace(
+            self, operator=self.operator.at(self.operator.positions[indices]), probe_scores=scores
+        )
 
 
 def estimated_cost(count: int, dimension: int, tol: float) -> float:
@@ -140,12 +147,12 @@ def approximate_inverse(
 
 def _require_room(comm: Comm, own_count: int, neighbours: float) -> None:
     count = comm.allreduce(own_count)
-    entries = own_count * min(neighbours, MAX_FINEST_NEIGHBOURS)
+    per_point = BYTES_PER_POINT + BYTES_PER_ENTRY * min(neighbours, MAX_FINEST_NEIGHBOURS)
     with collective_errors(comm):
         require_memory(
-            BYTES_PER_POINT * count + BYTES_PER_ENTRY * entries,
+            per_point * count / comm.size,
             f"A Vecchia factor of {count:.3g} points",
-            "Take fewer points, a larger tol, or more memory for each rank.",
+            "Take fewer points, a larger tol, or more ranks with more memory between them.",
         )
 
 
@@ -160,70 +167,55 @@ def _in_lengths(points: Array, transform: Array) -> Array:
 
 
 class _Problem:
-    """What all attempts share: the order, who owns which site, and the tables."""
+    """What all attempts share: the order, and the model's table."""
 
     def __init__(
         self, comm: Comm, points: Array, semivariogram: Semivariogram, variance: float
     ) -> None:
         self._comm = comm
         self._sigma = math.sqrt(variance)
-        parts = messages.allgather(comm, points)
-        self._ordering, site_of_point = coarse_to_fine(np.vstack(parts), comm)
-        sites_by_rank = np.split(site_of_point, np.cumsum([len(part) for part in parts])[:-1])
-        self._wanted = sites_by_rank[comm.rank].copy()
-        # Of ranks that have a point in common, the first owns its site.
-        self._owners = np.empty(len(self._ordering), np.int32)
-        for rank in reversed(range(comm.size)):
-            self._owners[sites_by_rank[rank]] = rank
-        self._own_sites = np.flatnonzero(self._owners == comm.rank)
-        self._search = CandidateSearch(self._ordering)
+        self._ordering, self._wanted = coarse_to_fine(comm, points)
+        sites = self._ordering.own.points
+        diameter = float(np.linalg.norm(global_max(comm, sites) - global_min(comm, sites)))
+        shortest = float(self._ordering.radii[-1])
         with collective_errors(comm):
-            self._table = _table_for(semivariogram, self._ordering)
+            self._table = SemivariogramTable(semivariogram, shortest, max(diameter, shortest))
 
     def attempt(self, neighbours: int, least_gain: float, tol: float) -> Vecchia:
-        comm = self._comm
-        ordering = self._ordering
-        selection = GreedySelection(ordering.sites, self._table, least_gain)
-        with collective_errors(comm):
-            rows = kriging_rows(self._search, selection, self._own_sites, neighbours)
-        is_ill_conditioned = comm.allreduce(rows.degenerate_count) > 0
-        shortfalls = rows.shortfalls[np.argsort(rows.sites)]
-        factor = make_factor(comm, ordering, self._owners, rows, self._wanted, self._sigma)
+        rows = kriging_rows(self._ordering, self._table, neighbours, least_gain)
+        is_ill_conditioned = self._comm.allreduce(rows.degenerate_count) > 0
+        scores = self._probe_scores(rows.shortfalls[np.argsort(rows.positions[rows.numbers])])
+        factor = make_factor(self._ordering, rows, self._sigma)
         del rows
-        scores = self._probe_scores(shortfalls)
         found = self._probe(factor, scores)
         factor.variance_error = max(abs(bound - 1) for bound in found.variance_range)
         meets_tol = found.max_error <= (tol if found.exhaustive else PROBED_SHARE * tol)
-        at_points = [self._at_points(each) for each in scores]
-        return Vecchia(factor, found.max_error, meets_tol, is_ill_conditioned, at_points)
+        operator = factor.at(self._wanted)
+        at_points = self._at_points(scores)
+        return Vecchia(operator, found.max_error, meets_tol, is_ill_conditioned, at_points)
 
     def _probe_scores(self, shortfalls: Array) -> list[Array]:
         """For the own sites: the worst rows, as many from each scale, and any."""
-        scattered = uniform_hash(self._own_sites)
-        by_scale = -scattered * (self._own_sites + 1.0)
+        indices = self._ordering.own.indices
+        scattered = uniform_hash(indices)
+        by_scale = -scattered * (indices + 1.0)
         return [shortfalls, by_scale, scattered]
 
-    def _at_points(self, scores: Array) -> Array:
-        """Of the points that share a site, one gets its score and the others are ruled out."""
-        at_points = np.full(len(self._wanted), -np.inf, np.float32)
-        sites, firsts = np.unique(self._wanted, return_index=True)
-        at_points[firsts[self._owners[sites] == self._comm.rank]] = scores
-        return at_points
+    def _at_points(self, scores: list[Array]) -> list[Array]:
+        """Of the points that share a site, one gets its scores and the others are ruled out."""
+        blocks = self._ordering.blocks
+        points = np.array(owned_range(self._comm, len(self._wanted)), np.int64)
+        (chosen,) = blocks.put(self._wanted, points)
+        chosen, *scores = blocks.take(self._wanted, chosen, *scores)
+        return [np.where(chosen == points, each, -np.inf).astype(np.float32) for each in scores]
 
     def _probe(self, factor: VecchiaFactor | ReplicatedFactor, scores: list[Array]) -> Check:
-        sites = self._ordering.sites
-        own_sites = sites[self._own_sites]
+        sites = self._ordering.own.points
 
         def correlation(offsets: Array) -> Array:  # the table is quicker than a Bessel function
             return 1 - self._table(np.einsum("ij,ij->i", offsets, offsets))
 
         model = (self._sigma**2, correlation, np.eye(sites.shape[1]))
-        probe = CovarianceProbe(factor.at_own_sites(), self._comm, own_sites, *model)
-        probe.search(lambda: scores, max(MIN_PROBES, PROBED_VALUES // len(sites)))
+        probe = CovarianceProbe(factor, self._comm, sites, *model)
+        probe.search(lambda: scores, max(MIN_PROBES, PROBED_VALUES // len(self._ordering)))
         return probe.result()
-
-
-def _table_for(semivariogram: Semivariogram, ordering: Ordering) -> SemivariogramTable:
-    shortest = float(ordering.radii[-1])
-    diameter = float(np.linalg.norm(np.ptp(ordering.sites, axis=0)))
-    return SemivariogramTable(semivariogram, shortest, max(diameter, shortest))

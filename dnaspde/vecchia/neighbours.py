@@ -4,14 +4,18 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.random.hashing import uniform_hash
-from dnaspde.vecchia.ordering import Ordering, search_tree
+from dnaspde.core.parallel.collectives import collective_errors
+from dnaspde.core.parallel.threads import in_threads
+from dnaspde.vecchia.halo import KnownSites, Query
+from dnaspde.vecchia.ordering import Ordering
 from dnaspde.vecchia.selection import GreedySelection
+from dnaspde.vecchia.table import SemivariogramTable
 
 # The i-th of n sites gets (n/i) to this power times the neighbours of the last, since the early
 # ones carry the long distances; but no more than the larger of these two limits.
@@ -25,77 +29,47 @@ CANDIDATES_PER_NEIGHBOUR = 3.0
 COARSE_SPACING = 4
 COARSE_CANDIDATES = 24
 
-BLOCK_GROWTH = 1.25  # a block's sites share a search tree, which holds this many times those before
-CHUNK_ENTRIES = 2**17  # of a table of candidates, so that it stays in the processor's cache
-JITTER = 1e-3  # of a level's radius: far above rounding, so that no two distances tie
+BLOCK_GROWTH = 1.25  # a block's sites search all up to its end, which is this many times its start
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows of some sites in u_i = Σ b_ij u_j + d_i z_i.
+    """The rows of a rank's own sites in u_i = Σ b_ij u_j + d_i z_i.
 
     Attributes:
-        sites: The index i of each row.
-        weights: The b_ij, with a row for each of `sites` and a column for every site.
+        indices: Of the sites that the rank knows, ascending. A site's place here is its number.
+        positions: Of the same sites.
+        numbers: The site i of each row.
+        weights: The b_ij, with a column for each number.
         deviations: The d_i.
         shortfalls: For each row, the largest covariance with a candidate that it leaves out.
         degenerate_count: How many rows have no variance left that rounding would not swamp.
     """
 
-    sites: Array
+    indices: Array
+    positions: Array
+    numbers: Array
     weights: "scipy.sparse.csr_array"
     deviations: Array
     shortfalls: Array
     degenerate_count: int
 
 
-class CandidateSearch:
-    """Finds the earlier sites that a site's neighbours are chosen from."""
+class _Block(NamedTuple):
+    """A stretch of the order, whose sites look for their neighbours alike.
 
-    def __init__(self, ordering: Ordering) -> None:
-        self.ordering = ordering
-        count, dimension = ordering.sites.shape
-        shifts = uniform_hash(np.arange(count * dimension)).reshape(count, dimension) - 0.5
-        self._points = ordering.sites + JITTER * ordering.radii[ordering.levels, None] * shifts
-        self._coarse_ratio = COARSE_SPACING**dimension
-        self._coarse: dict[int, tuple[scipy.spatial.KDTree, Array]] = {}
+    Attributes:
+        members: Which of the own sites lie in it. Along the curve, one search finds in the cache
+            what the one before has read.
+        most: The neighbours that each may have.
+        near: Finds their nearest candidates.
+        prefixes: The lengths of those that the coarse candidates come from.
+    """
 
-    def blocks(self) -> Iterator[range]:
-        """The order in stretches, none of which spans two levels. The first site is in none."""
-        for start, stop in itertools.pairwise(self.ordering.level_starts[1:].tolist()):
-            parts = math.ceil(math.log(stop / start) / math.log(BLOCK_GROWTH) - 1e-9)
-            cuts = np.unique(np.rint(np.geomspace(start, stop, parts + 1)).astype(int))
-            yield from itertools.starmap(range, itertools.pairwise(cuts.tolist()))
-
-    def chunks(self, block: range, targets: Array, count: int) -> Iterator[tuple[Array, Array]]:
-        """A few of the block's `targets` at a time, with a row of candidates for each.
-
-        A row begins with the nearest earlier site. It may repeat a site, and -1 stands for none.
-        """
-        tree = search_tree(self._points[: block.stop])
-        count = min(count, block.stop)
-        for chunk in np.array_split(targets, math.ceil(len(targets) * count / CHUNK_ENTRIES)):
-            points = self._points[chunk]
-            near = tree.query(points, count)[1].reshape(len(chunk), count)
-            is_earlier = near < chunk[:, np.newaxis]
-            nearest = near[np.arange(len(chunk)), is_earlier.argmax(axis=1)]
-            nearest[~is_earlier.any(axis=1)] = 0
-            near[~is_earlier] = -1
-            tables = [nearest[:, np.newaxis], near, *self._coarse_candidates(points, block.start)]
-            yield chunk, np.hstack(tables, dtype=np.int32)
-
-    def _coarse_candidates(self, points: Array, earlier: int) -> Iterator[Array]:
-        """For each coarser prefix, the sites around the one that is nearest each point."""
-        # Lengths are powers of 2, so that blocks share the prefixes.
-        length = 2 ** (earlier.bit_length() - 1) // self._coarse_ratio
-        while length >= 2:
-            if length not in self._coarse:
-                tree = search_tree(self._points[:length])
-                around = tree.query(tree.data, min(COARSE_CANDIDATES, length))[1]
-                self._coarse[length] = tree, around.astype(np.int32)
-            tree, around = self._coarse[length]
-            yield around[tree.query(points)[1]]
-            length //= self._coarse_ratio
+    members: Array
+    most: int
+    near: Query
+    prefixes: list[int]
 
 
 def neighbour_limit(neighbours: int, index: int, count: int) -> int:
@@ -105,44 +79,112 @@ def neighbour_limit(neighbours: int, index: int, count: int) -> int:
 
 
 def kriging_rows(
-    search: CandidateSearch, selection: GreedySelection, own_sites: Array, neighbours: int
+    ordering: Ordering, table: SemivariogramTable, neighbours: int, least_gain: float
 ) -> Rows:
-    """The rows of `own_sites`, which ascend. A row is the same whichever others are asked for."""
-    ordering = search.ordering
-    work = []
-    for block in search.blocks():
-        first, last = np.searchsorted(own_sites, [block.start, block.stop])
-        targets = own_sites[first:last]
-        # Along the curve, one search finds in the cache what the one before has read.
-        targets = targets[np.argsort(ordering.curve_positions[targets])]
-        most = min(neighbour_limit(neighbours, block.stop, len(ordering)), block.stop - 1)
-        if len(targets):
-            work.append((block, targets, most))
+    """Find the rows of this rank's sites, which are the same on any ranks. Collective.
 
+    The arguments are as for `neighbour_limit` and `GreedySelection`.
+    """
+    known = KnownSites(ordering)
+    blocks = list(_blocks(known, neighbours))
+    if ordering.blocks.comm.size > 1:
+        _learn_candidates(known, blocks)
+    with collective_errors(ordering.blocks.comm):
+        return _select(known, blocks, GreedySelection(known.sites, table, least_gain))
+
+
+def _blocks(known: KnownSites, neighbours: int) -> Iterator[_Block]:
+    """None spans two levels, and the first site is in none."""
+    ordering = known.ordering
+    places = known.places[known.own_numbers()]
+    by_index = np.argsort(ordering.own.indices)
+    indices = ordering.own.indices[by_index]
+    coarse_ratio = COARSE_SPACING ** places.shape[1]
+    for first, last in itertools.pairwise(ordering.level_starts[1:].tolist()):
+        parts = math.ceil(math.log(last / first) / math.log(BLOCK_GROWTH) - 1e-9)
+        cuts = np.unique(np.rint(np.geomspace(first, last, parts + 1)).astype(np.int64))
+        for start, stop in itertools.pairwise(cuts.tolist()):
+            members = np.sort(by_index[slice(*np.searchsorted(indices, [start, stop]))])
+            most = min(neighbour_limit(neighbours, stop, len(ordering)), stop - 1)
+            count = min(math.ceil(CANDIDATES_PER_NEIGHBOUR * most) + 1, stop)
+            prefixes = [2 ** (start.bit_length() - 1)]  # powers of 2, so that blocks share them
+            while prefixes[-1] // coarse_ratio >= 2:
+                prefixes.append(prefixes[-1] // coarse_ratio)
+            yield _Block(members, most, Query(places[members], stop, count), prefixes[1:])
+
+
+def _learn_candidates(known: KnownSites, blocks: list[_Block]) -> None:
+    for_hubs = [Query(block.near.places, each, 1) for block in blocks for each in block.prefixes]
+    known.learn([block.near for block in blocks] + for_hubs)
+    known.learn([_around_hubs(known, query)[0] for query in for_hubs])
+
+
+def _around_hubs(known: KnownSites, for_hubs: Query) -> tuple[Query, Array]:
+    """A place's hub is its nearest site in a prefix. Returns their query, and each place's row."""
+    hubs, rows = np.unique(known.nearest(for_hubs).table.ravel(), return_inverse=True)
+    return Query(known.places[hubs], for_hubs.stop, min(COARSE_CANDIDATES, for_hubs.stop)), rows
+
+
+def _candidates(known: KnownSites, block: _Block, chunk: slice, targets: Array) -> Array:
+    """A row for each target, which begins with its nearest earlier site; -1 stands for none."""
+    places = block.near.places[chunk]
+    tables = [known.nearest(block.near._replace(places=places), targets).table]
+    np.maximum(tables[0][:, 0], 0, out=tables[0][:, 0])  # the first site, if all near are later
+    for prefix in block.prefixes:
+        around, rows = _around_hubs(known, Query(places, prefix, 1))
+        tables.append(known.nearest(around).table[rows])
+    return np.hstack(tables)
+
+
+class _Task(NamedTuple):
+    """A few of a block's sites, and where their rows and their entries are to go."""
+
+    block: _Block
+    chunk: slice
+    rows: slice
+    first_entry: int
+
+
+def _select(known: KnownSites, blocks: list[_Block], selection: GreedySelection) -> Rows:
     # The first site has no neighbours, and the model's whole variance.
-    first_site = own_sites[own_sites == 0]
-    sites = np.concatenate([first_site, *(targets for _, targets, _ in work)])
-    room = sum(len(targets) * most for _, targets, most in work)
-    columns = np.empty(room, np.int32)
-    weights = np.empty(room)
-    starts = np.zeros(len(sites) + 1, np.int32 if room < 2**31 else np.int64)
-    variances = np.ones(len(sites))
-    shortfalls = np.zeros(len(sites))
-    degenerate_count = 0
-    done = len(first_site)
-    for block, targets, most in work:
-        count = math.ceil(CANDIDATES_PER_NEIGHBOUR * most) + 1
-        for chunk, candidates in search.chunks(block, targets, count):
-            found = selection.select(chunk, candidates, most)
-            end = done + len(chunk)
-            starts[done + 1 : end + 1] = starts[done] + np.cumsum(found.sizes)
-            is_used = np.arange(most) < found.sizes[:, np.newaxis]
-            columns[starts[done] : starts[end]] = found.neighbours[is_used]
-            weights[starts[done] : starts[end]] = found.weights[is_used]
-            variances[done:end] = found.variances
-            shortfalls[done:end] = found.shortfalls
-            degenerate_count += int(found.is_degenerate.sum())
-            done = end
+    first_site = np.flatnonzero(known.ordering.own.indices == 0)
+    numbers = known.own_numbers()[np.concatenate([first_site, *(each.members for each in blocks)])]
+    tasks = []
+    row, room = len(first_site), 0
+    for block in blocks:
+        for chunk in block.near.chunks():
+            count = len(block.members[chunk])
+            tasks.append(_Task(block, chunk, slice(row, row + count), room))
+            row += count
+            room += count * block.most
+
+    columns, weights = np.empty(room, np.int32), np.empty(room)
+    sizes = np.zeros(len(numbers), np.int32)
+    variances, shortfalls = np.ones(len(numbers)), np.zeros(len(numbers))
+
+    def run(task: _Task) -> int:
+        block, chunk, rows, first_entry = task
+        candidates = _candidates(known, block, chunk, numbers[rows])
+        found = selection.select(numbers[rows], candidates, block.most)
+        is_used = np.arange(block.most) < found.sizes[:, np.newaxis]
+        entries = slice(first_entry, first_entry + found.sizes.sum())
+        columns[entries] = found.neighbours[is_used]
+        weights[entries] = found.weights[is_used]
+        sizes[rows] = found.sizes
+        variances[rows] = found.variances
+        shortfalls[rows] = found.shortfalls
+        return int(found.is_degenerate.sum())
+
+    degenerate_count = sum(in_threads(run, tasks))
+    starts = np.append(0, np.cumsum(sizes)).astype(np.int32 if room < 2**31 else np.int64)
+    for task in tasks:  # close the gaps that rows with few neighbours have left
+        start, stop = starts[task.rows.start], starts[task.rows.stop]
+        for array in (columns, weights):
+            array[start:stop] = array[task.first_entry : task.first_entry + stop - start]
     entries = weights[: starts[-1]], columns[: starts[-1]], starts
-    matrix = scipy.sparse.csr_array(entries, shape=(len(sites), len(ordering)))
-    return Rows(sites, matrix, np.sqrt(variances), shortfalls, degenerate_count)
+    matrix = scipy.sparse.csr_array(entries, shape=(len(numbers), len(known.places)))
+    sites = known.sites
+    deviations = np.sqrt(variances)
+    return Rows(
+        sites.indices, sites.positions, numbers, matrix, deviations, shortfalls, degenerate_count
+    )

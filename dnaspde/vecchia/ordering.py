@@ -2,137 +2,116 @@
 
 This is the maximin order of Guinness (2018) and of Schäfer, Katzfuss and Owhadi (2021), up to a
 factor of a few in the distances. It follows from the set of points alone, whatever order they
-came in. Every threshold is irrational, so that rounding decides nothing on a regular mesh.
+came in and whichever rank had them. Every threshold is irrational, so that rounding decides
+nothing on a regular mesh.
+
+The distinct points are called sites. A site has an *index* in that order, and a *position* along a
+Morton curve. The position numbers its normal, and each rank owns one block of positions.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import TIE_BREAK_DIRECTION
 from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import Comm, SerialComm
+from dnaspde.core.parallel.blocks import Blocks, number_distinct
+from dnaspde.core.parallel.collectives import Comm, global_max, global_min
 from dnaspde.core.random.hashing import scrambled
 from dnaspde.core.random.morton import keys_in_unit_cube
+from dnaspde.vecchia.territories import Territories
+from dnaspde.vecchia.thinning import first_in_each_cell, spread_out
 
 RADIUS_RATIO = 2 ** (1 / 3)  # from one level to the next
 FIRST_RADIUS = np.euler_gamma  # as a share of the longest side of the points' box
 # A level looks at one point in each cell of a grid, whose step is this share of its radius.
 THINNING_STEP = 0.5
-ONE_RANK = SerialComm()
+WAITING = -1  # in place of a level
+
+
+class Sites(NamedTuple):
+    """Some sites, with an entry or a row for each."""
+
+    indices: Array
+    positions: Array
+    points: Array
+
+    def take(self, chosen: Array) -> "Sites":
+        return Sites(*(array[chosen] for array in self))
 
 
 @dataclass(frozen=True)
 class Ordering:
-    """Distinct points, which are called sites, from coarse to fine.
+    """One rank's part of the order.
 
     Attributes:
-        sites: Shape (sites, dimension).
-        level_starts: Where each level begins among the sites, and then their number.
+        blocks: The division of the positions.
+        own: The sites that this rank owns, by position.
+        keys: Their Morton keys.
+        level_starts: The first index of each level, and then the number of sites.
         radii: For each level, a distance that its sites keep from all earlier ones.
-        curve_positions: Each site's position along a Morton curve. It numbers the site's normal.
     """
 
-    sites: Array
+    blocks: Blocks
+    own: Sites
+    keys: Array
     level_starts: Array
     radii: Array
-    curve_positions: Array
 
     def __len__(self) -> int:
-        return len(self.sites)
+        return self.blocks.total
 
-    @property
-    def levels(self) -> Array:
-        """Each site's level."""
-        return np.repeat(np.arange(len(self.radii)), np.diff(self.level_starts))
+    def levels(self, indices: Array | int) -> Array:
+        """The level of each of these sites."""
+        return np.searchsorted(self.level_starts, indices, side="right") - 1
 
 
-def coarse_to_fine(points: Array, comm: Comm = ONE_RANK) -> tuple[Ordering, Array]:
-    """Order points of shape (n, dimension). Collective: all ranks pass all, and share the searches.
+def coarse_to_fine(comm: Comm, points: Array) -> tuple[Ordering, Array]:
+    """Order all ranks' points, each of shape (n, dimension). Collective.
 
     Returns:
-        The ordering, and each point's index among its sites. Points that coincide share a site.
+        The ordering, and the position of each of this rank's points. Those that coincide share one.
     """
-    low = points.min(axis=0)
-    side = float(np.ptp(points, axis=0).max()) or 1.0
+    low = global_min(comm, points)
+    side = float((global_max(comm, points) - low).max()) or 1.0
     # The offset rounds all coordinates alike, so no distance is below 1e-16 of the side.
-    distinct, distinct_index = _along_curve(points - low + side, side)
-    levels, radii = _levels(distinct, side, comm)
-    order = np.concatenate(levels)
-    site_index = np.empty(len(order), np.int32)
-    site_index[order] = np.arange(len(order))
-    level_starts = np.cumsum([0, *map(len, levels)])
-    ordering = Ordering(distinct[order], level_starts, np.array(radii), order)
-    return ordering, site_index[distinct_index]
+    points = points - low + side
+    keys = keys_in_unit_cube((points - side) / side)
+    wanted, blocks = number_distinct(comm, [keys, *points.T[::-1]])
+    keys, points = blocks.put(wanted, keys, points)
+
+    positions = np.arange(blocks.own.start, blocks.own.stop)
+    priorities = scrambled(positions.astype(np.uint64) + np.uint64(1))  # never 0
+    levels, radii = _levels(comm, Territories(comm, keys, points), points, priorities, side)
+    indices, _ = number_distinct(comm, [levels, priorities])
+    sizes = messages.allreduce(comm, np.bincount(levels, minlength=len(radii)))
+    own = Sites(indices, positions, points)
+    return Ordering(blocks, own, keys, np.cumsum([0, *sizes]), np.array(radii)), wanted
 
 
-def _along_curve(points: Array, side: float) -> tuple[Array, Array]:
-    """The distinct points along a Morton curve, and each point's index among them."""
-    order = np.lexsort([*points.T, keys_in_unit_cube((points - side) / side)])
-    points = points[order]
-    is_new = np.append(True, (points[1:] != points[:-1]).any(axis=1))
-    index = np.empty(len(points), np.int64)
-    index[order] = np.cumsum(is_new) - 1
-    return points[is_new], index
-
-
-def _levels(points: Array, side: float, comm: Comm) -> tuple[list[Array], list[float]]:
-    """The indices that each level takes, in a scrambled order, and the levels' radii."""
-    waiting = np.argsort(scrambled(np.arange(1, len(points) + 1, dtype=np.uint64)))
+def _levels(
+    comm: Comm, territories: Territories, points: Array, priorities: Array, side: float
+) -> tuple[Array, list[float]]:
+    """The level of each own site, and the levels' radii."""
+    first = min(comm.allgather(priorities.min(initial=np.iinfo(np.uint64).max)))
+    levels = np.where(priorities == first, 0, WAITING)
     radius = FIRST_RADIUS * side
-    levels = [waiting[:1]]
     radii = [radius]
-    waiting = waiting[1:]
-    earlier = None
-    while len(waiting):
-        if earlier is None:
-            earlier = search_tree(points[np.concatenate(levels)])
-        eligible = _first_in_each_cell(points[waiting], THINNING_STEP * radius)
-        share = np.array_split(eligible, comm.size)[comm.rank]
-        distances, _ = earlier.query(points[waiting[share]], distance_upper_bound=radius)
-        eligible = np.concatenate(messages.allgather(comm, share[distances == np.inf]))
-        if len(eligible):
-            taken = eligible[_spread_out(points[waiting[eligible]], radius)]
-            levels.append(waiting[taken])
+    waiting = np.argsort(priorities)
+    waiting = waiting[levels[waiting] == WAITING]
+    while comm.allreduce(len(waiting)):
+        step = THINNING_STEP * radius
+        takes_part = levels != WAITING
+        eligible = first_in_each_cell(comm, points.take(waiting, axis=0), priorities[waiting], step)
+        takes_part[waiting[eligible]] = True
+        players = np.flatnonzero(takes_part)
+        is_new = levels[players] == WAITING
+        turns = np.where(is_new, priorities[players], np.uint64(0))
+        taken = players[is_new & spread_out(comm, territories, points[players], turns, radius)]
+        if comm.allreduce(len(taken)):
+            levels[taken] = len(radii)
             radii.append(radius)
-            waiting = np.delete(waiting, taken)
-            earlier = None
+            waiting = waiting[levels[waiting] == WAITING]
         radius /= RADIUS_RATIO
     return levels, radii
-
-
-def search_tree(points: Array) -> "scipy.spatial.KDTree":
-    """A k-d tree that is cut at midpoints, which is quicker to build than a balanced one."""
-    return scipy.spatial.KDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
-
-
-def _first_in_each_cell(points: Array, step: float) -> Array:
-    """In ascending order, the index of the first point in each cell of a grid."""
-    keys = np.zeros(len(points), np.uint64)
-    for along, offset in zip(points.T, TIE_BREAK_DIRECTION):
-        keys = scrambled(keys ^ (along / step + offset).astype(np.uint64))
-    # With the index in a key's low bits, a plain sort brings each cell's first point first.
-    index_bits = np.uint64(len(points).bit_length())
-    keys = np.sort(keys >> index_bits << index_bits | np.arange(len(points), dtype=np.uint64))
-    cells = keys >> index_bits
-    is_first = np.append(True, cells[1:] != cells[:-1])
-    return np.sort((keys ^ (cells << index_bits))[is_first]).astype(np.int64)
-
-
-def _spread_out(points: Array, radius: float) -> Array:
-    """Which points are taken, if each in turn is unless one that was lies within the radius."""
-    earlier, later = search_tree(points).query_pairs(radius, output_type="ndarray").T
-    is_taken = np.zeros(len(points), bool)
-    is_open = np.ones(len(points), bool)
-    while is_open.any():
-        has_no_rival = is_open.copy()
-        has_no_rival[later] = False
-        is_taken |= has_no_rival
-        is_open &= ~has_no_rival
-        is_open[later[has_no_rival[earlier]]] = False
-        is_pending = is_open[earlier] & is_open[later]
-        earlier = earlier[is_pending]
-        later = later[is_pending]
-    return is_taken

@@ -8,12 +8,15 @@ core/kernels/greedy.c does the work. The same steps in NumPy stand in where it c
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.kernels.build import Kernel, aligned_empty, load_kernel
+from dnaspde.core.parallel.threads import WorkArray
 from dnaspde.core.random.hashing import uniform_hash
+from dnaspde.vecchia.ordering import Sites
 from dnaspde.vecchia.table import DEGREE, PIECE_BITS, PIECE_SIZE, SemivariogramTable
 
 # A conditional variance below this share of the variance given the nearest site is too near the
@@ -56,23 +59,23 @@ class Selected:
 
 
 class GreedySelection:
-    """Chooses neighbours among `sites`, whose coordinates are in lengths.
+    """Chooses neighbours among `sites`, whose coordinates are in lengths. Threads may share it.
 
     A target stops early once no candidate explains the share `least_gain` of what it has left.
     """
 
-    def __init__(self, sites: Array, table: SemivariogramTable, least_gain: float) -> None:
-        self._sites = np.ascontiguousarray(sites)
+    def __init__(self, sites: Sites, table: SemivariogramTable, least_gain: float) -> None:
+        self._sites = np.ascontiguousarray(sites.points)
         self._table = table
         self._least_gain = least_gain
-        self._preferences = 1 + PREFERENCE * uniform_hash(np.arange(len(sites)))
-        self._seen_by = np.full(len(sites), -1, np.int32)
+        self._preferences = 1 + PREFERENCE * uniform_hash(sites.indices)
+        self._seen_by = WorkArray(partial(np.full, fill_value=-1, dtype=np.int32))
 
     def select(self, targets: Array, candidates: Array, most: int) -> Selected:
         """Up to `most` neighbours for each target, which must not have been one before.
 
         Args:
-            targets: Indices of sites.
+            targets: Their places among the sites.
             candidates: A row of int32 indices for each target, with the nearest site first.
                 An index may repeat, and -1 stands for none.
             most: At least 1.
@@ -103,7 +106,7 @@ class GreedySelection:
             *(len(targets), targets.astype(np.int32), candidates.shape[1], candidates, most),
             *(found.sizes, found.neighbours, found.weights),
             *(found.variances, found.shortfalls, found.is_degenerate),
-            self._seen_by,
+            self._seen_by.of_shape((len(self._sites),)),
             aligned_empty((most + dimension + 7) * padded + 2 * most),
             np.empty(padded + most, np.int32),
         )

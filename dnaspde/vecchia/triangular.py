@@ -14,6 +14,7 @@ from dnaspde.core.kernels.build import Kernel, aligned_empty, load_kernel
 from dnaspde.core.parallel.threads import WorkArray
 
 WIDTH = 16  # vectors that are interleaved; their entries fill two cache lines
+UNSETTLED = -1
 
 
 class TriangularSystem:
@@ -30,29 +31,12 @@ class TriangularSystem:
         self.scales = scales
         starts = weights.indptr.astype(np.int64)
         self._arrays = starts, weights.indices.astype(np.int32, copy=False), weights.data, scales
-        self._work = WorkArray(_aligned_zeros)
+        self._works: dict[int, WorkArray] = {}
 
-    def work_array(self, count: int) -> Array:
-        """The work array for up to WIDTH vectors. It holds finite numbers from its last use."""
-        return self._work.of_shape((self.weights.shape[1], 1 if count == 1 else WIDTH))
-
-    def load(self, rows: Array, slots: Array) -> Array:
-        """A work array of zeros, with entry i of up to WIDTH rows added to slots[i]."""
-        work = self.work_array(len(rows))
-        work.fill(0)
-        if kernel := _kernel_for(work):
-            kernel.call("add_rows", *rows.shape, np.ascontiguousarray(rows, float), slots, work)
-        else:
-            np.add.at(work[:, : len(rows)], slots, rows.T)
-        return work
-
-    @staticmethod
-    def unload(work: Array, slots: Array, rows: Array) -> None:
-        """Set entry i of the contiguous `rows` to slots[i] of the work array."""
-        if kernel := _kernel_for(work):
-            kernel.call("take_rows", *rows.shape, rows, slots, work)
-        else:
-            rows[:] = work[slots, : len(rows)].T
+    def work_array(self, count: int, number: int) -> Array:
+        """One of the work arrays, for up to WIDTH vectors. It holds numbers from its last use."""
+        work = self._works.setdefault(number, WorkArray(_aligned_zeros))
+        return work.of_shape((self.weights.shape[1], 1 if count == 1 else WIDTH))
 
     def forward(self, work: Array, rows: range) -> None:
         """Turn z into x in the slots of these rows."""
@@ -82,6 +66,22 @@ class TriangularSystem:
         return scipy.sparse.csr_matrix(scipy.sparse.eye(block.shape[0]) - block)
 
 
+def add_rows(rows: Array, slots: Array, work: Array) -> None:
+    """Add entry i of up to WIDTH rows to slots[i] of a work array."""
+    if kernel := _kernel_for(work):
+        kernel.call("add_rows", *rows.shape, np.ascontiguousarray(rows, float), slots, work)
+    else:
+        np.add.at(work[:, : len(rows)], slots, rows.T)
+
+
+def take_rows(work: Array, slots: Array, rows: Array) -> None:
+    """Set entry i of the contiguous `rows` to slots[i] of a work array."""
+    if kernel := _kernel_for(work):
+        kernel.call("take_rows", *rows.shape, rows, slots, work)
+    else:
+        rows[:] = work[slots, : len(rows)].T
+
+
 def _aligned_zeros(shape: tuple[int, ...]) -> Array:
     array = aligned_empty(math.prod(shape)).reshape(shape)
     array.fill(0)
@@ -101,3 +101,23 @@ def propagate_max(weights: "scipy.sparse.csr_array", visit: Array, keys: Array) 
         return
     for row in visit.tolist():
         keys[row] = keys[columns[starts[row] : starts[row + 1]]].max(initial=keys[row])
+
+
+def settle(
+    visit: Array, cursors: Array, ends: Array, columns: Array, waves: Array, wave: int
+) -> None:
+    """Give `wave` to each row in the order of `visit` that has no unsettled column.
+
+    Row i has `columns[cursors[i] : ends[i]]`, and its int64 cursor moves on to the first that is
+    unsettled. So all calls together read each entry about once.
+    """
+    columns = columns.astype(np.int32, copy=False)
+    if kernel := load_kernel("triangular", WIDTH=WIDTH):
+        arrays = (visit.astype(np.int32), cursors, ends, columns, waves)
+        kernel.call("settle", len(visit), *arrays, wave)
+        return
+    for row in visit.tolist():
+        while cursors[row] < ends[row] and waves[columns[cursors[row]]] != UNSETTLED:
+            cursors[row] += 1
+        if cursors[row] == ends[row]:
+            waves[row] = wave

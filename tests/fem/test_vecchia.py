@@ -50,6 +50,7 @@ ROUGH = Matern(nu=0.5, length=0.4)
 @pytest.fixture(autouse=True, params=[0, 10**9] if WORLD.size > 1 else [0], ids=lambda n: f"{n:g}")
 def shared_or_replicated_rows(request, monkeypatch):
     monkeypatch.setattr("dnaspde.vecchia.replicated.MAX_REPLICATED_ENTRIES", request.param)
+    monkeypatch.setattr("dnaspde.vecchia.halo.SHARED_PREFIX", 16)
 
 
 def graded(n=24, comm=WORLD):
@@ -112,7 +113,7 @@ def test_a_uniform_mesh_is_within_tol_and_the_same_on_any_ranks(cell, n, element
 def test_of_a_large_factor_a_rank_keeps_only_its_own_rows(monkeypatch):
     monkeypatch.setattr("dnaspde.vecchia.replicated.MAX_REPLICATED_ENTRIES", 1000)
     field = MeshField(unit_box("triangle", 40), ROUGH, method="vecchia")
-    assert field.operator._system.weights.shape[0] == field.dofs.size_local
+    assert field.operator._system.weights.shape[0] == pytest.approx(41**2 / WORLD.size, abs=1)
 
 
 @pytest.mark.parallel

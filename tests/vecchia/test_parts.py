@@ -5,7 +5,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from dnaspde import Gaussian, Matern
-from dnaspde.vecchia.ordering import coarse_to_fine
+from dnaspde.core.parallel.collectives import SerialComm
+from dnaspde.vecchia.nearest import PrefixSearch
+from dnaspde.vecchia.ordering import Sites, coarse_to_fine
 from dnaspde.vecchia.selection import GreedySelection
 from dnaspde.vecchia.table import SemivariogramTable
 from tests import oracle
@@ -14,15 +16,41 @@ from tests import oracle
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4])
 def test_each_site_keeps_its_levels_distance_and_leaves_no_large_gap(dimension):
     points = np.random.default_rng(dimension).random((600, dimension)) ** 5
-    ordering, site_of_point = coarse_to_fine(points)
-    offsets = ordering.sites[site_of_point] - points
+    ordering, positions = coarse_to_fine(SerialComm(), points)
+    offsets = ordering.own.points[positions] - points
     assert np.allclose(offsets, offsets[0], rtol=0, atol=1e-15)
 
-    distances = cdist(ordering.sites, ordering.sites)
+    sites = ordering.own.points[np.argsort(ordering.own.indices)]
+    distances = cdist(sites, sites)
     to_earlier = np.where(np.tri(len(ordering), k=-1), distances, np.inf).min(axis=1)[1:]
-    radii = ordering.radii[ordering.levels][1:]
+    radii = ordering.radii[ordering.levels(np.arange(1, len(ordering)))]
     assert (to_earlier >= radii).all()
     assert (to_earlier <= 4 * radii).all()
+
+
+@pytest.mark.parametrize("has_compiler", [True, False])
+@pytest.mark.parametrize("dimension", [1, 2, 3, 4])
+def test_the_search_finds_the_nearest_of_a_prefix(monkeypatch, dimension, has_compiler):
+    if not has_compiler:
+        monkeypatch.setattr("dnaspde.vecchia.nearest.load_kernel", lambda *_, **__: None)
+    rng = np.random.default_rng(dimension)
+    points, places = rng.random((900, dimension)) ** 4, rng.normal(size=(40, dimension))
+    search = PrefixSearch(points)
+    for stop, count in [(1, 1), (30, 30), (451, 1), (450, 7), (900, 200)]:
+        limits = rng.integers(stop + 1, size=40)
+        table, reaches = search.nearest(places, stop, count, limits)
+        distances = cdist(places, points[:stop])
+        assert np.allclose(reaches, np.sort(distances)[:, count - 1], rtol=1e-12, atol=0)
+        for row, nearest, limit in zip(table, np.argsort(distances)[:, :count], limits):
+            expected = [*nearest[nearest < limit], *[-1] * count][:count]
+            assert row[0] == expected[0] and sorted(row) == sorted(expected)
+
+
+def test_the_search_takes_points_that_coincide():
+    points = np.repeat([[0.0, 0], [1, 0], [0, 2]], 100, axis=0)
+    table, reaches = PrefixSearch(points).nearest(points[[0, 299]], 300, 130)
+    assert reaches.tolist() == [1, 2]
+    assert np.bincount(table[0] // 100).tolist() == [100, 30] and len(set(table[0])) == 130
 
 
 def test_the_table_keeps_its_digits_at_every_scale():
@@ -46,7 +74,8 @@ def test_the_selection_is_greedy_and_its_weights_are_krigings(monkeypatch, has_c
     candidates = np.argsort(-covariance[40, :40]).astype(np.int32)
     table = SemivariogramTable(Matern(nu=1, length=1).semivariogram, 1e-3, 5)
     with_repeats = np.r_[candidates, -1, candidates[:5]].astype(np.int32)
-    found = GreedySelection(sites, table, 0.0).select(np.array([40]), with_repeats[None], 9)
+    known = Sites(np.arange(41), np.arange(41), sites)
+    found = GreedySelection(known, table, 0.0).select(np.array([40]), with_repeats[None], 9)
 
     def kriging(chosen):
         weights = np.linalg.solve(covariance[np.ix_(chosen, chosen)], covariance[chosen, 40])

@@ -97,3 +97,18 @@ void propagate_max(int64_t count, const int32_t *visit, const int64_t *starts,
         keys[i] = largest;
     }
 }
+
+/* Give `wave` to each row in the order of `visit` whose columns from its cursor on all have one. */
+void settle(int64_t count, const int32_t *visit, int64_t *cursors, const int64_t *ends,
+            const int32_t *columns, int32_t *waves, int64_t wave)
+{
+    for (int64_t k = 0; k < count; k++) {
+        const int32_t i = visit[k];
+        int64_t at = cursors[i];
+        while (at < ends[i] && waves[columns[at]] >= 0)
+            at++;
+        cursors[i] = at;
+        if (at == ends[i])
+            waves[i] = wave;
+    }
+}

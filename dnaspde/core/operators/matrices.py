@@ -8,7 +8,6 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, owned_range
 from dnaspde.core.parallel.exchange import Exchange
 
@@ -70,10 +69,9 @@ class RowsMatrix:
         starts = np.cumsum([0, *comm.allgather(size)])
         owned = np.array(owned_range(comm, size), int)
         ghosts = np.setdiff1d(rows.indices, owned)
-        cuts = np.searchsorted(ghosts, starts[1:-1])
-        asked = messages.alltoall(comm, np.split(ghosts, cuts))
-        received = np.split(size + np.arange(len(ghosts)), cuts)
-        self._exchange = Exchange(comm, [each - starts[comm.rank] for each in asked], received)
+        owners = np.searchsorted(starts, ghosts, side="right") - 1
+        targets = size + np.arange(len(ghosts))
+        self._exchange = Exchange.asking(comm, owners, ghosts - starts[owners], targets)
         self._local = rows[:, np.concatenate([owned, ghosts])]
 
     def apply(self, rows: Array) -> Array:

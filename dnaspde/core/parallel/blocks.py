@@ -7,6 +7,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import Comm, block_range, owned_range
+from dnaspde.core.parallel.exchange import Exchange
 from dnaspde.core.parallel.routing import Route
 
 SPLITTER_SAMPLES = 64  # for each rank; the sort's shares are then even to about a third
@@ -35,6 +36,18 @@ class Blocks:
         route = Route(self.comm, self.owners(indices))
         asked = route.send(indices.astype(np.int64)) - self.own.start
         return [route.reply(block[asked]) for block in blocks]
+
+    def fetching(self, indices: Array, sources: Array, targets: Array) -> Exchange:
+        """Set up a `take` that is to be done many times. Collective.
+
+        Args:
+            indices: The rows that this rank wants, without repeats.
+            sources: Where each row of this rank's block lies in the array that is sent from.
+            targets: Where each of `indices` goes in the array that is received into.
+        """
+        exchange = Exchange.asking(self.comm, self.owners(indices), indices, targets)
+        sent = {rank: sources[rows - self.own.start] for rank, rows in exchange.sent.items()}
+        return Exchange(self.comm, sent, exchange.received)
 
     def put(self, indices: Array, *arrays: Array) -> list[Array]:
         """Return this rank's block of some arrays, given these rows of each. Collective.

@@ -103,3 +103,10 @@ def _halvings(comm: Comm) -> Iterator[tuple[int, int, list[int]]]:
             takes_spare = comm.rank == high - 1 and (high - low) % 2 == 1
             yield middle, opposite, [opposite] + [middle - 1] * takes_spare
             low = middle
+
+
+def grouped(labels: Array, rows: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each whole-numbered label in ascending order, with its rows in their own order."""
+    order = np.argsort(labels, kind="stable")
+    distinct, starts = np.unique(labels[order], return_index=True)
+    return zip(distinct.astype(int).tolist(), np.split(rows[order], starts[1:]))
