@@ -27,7 +27,7 @@ PLACE_DECIMALS = 10  # dofs whose tie breakers agree this far are taken to share
 
 # What is kept for a plot of the covariance against distance.
 MAX_CURVES = 6
-MAX_CURVE_POINTS = 600  # on each rank
+MAX_CURVE_POINTS = 600
 
 Point = tuple[float, ...]
 
@@ -131,13 +131,6 @@ class _Finding(NamedTuple):
     dof: int  # its global index
 
 
-class _Curve(NamedTuple):
-    """Some of this rank's entries of one column."""
-
-    point: Point  # of the probed dof
-    table: Array  # (2, entries): distances in correlation lengths, and covariances over σ²
-
-
 class CovarianceProbe:
     """Compares columns of a scalar field's covariance matrix with the model.
 
@@ -171,7 +164,7 @@ class CovarianceProbe:
         self._max_coincident = max_coincident
         self._operator = operator
         self._comm = comm
-        self._points = points
+        self._points = np.asfortranarray(points)  # in which offsets are several times as quick
         self._variance = variance
         self._correlation = correlation
         self._anisotropy_transform = anisotropy_transform
@@ -181,7 +174,7 @@ class CovarianceProbe:
         self._selected = np.zeros(len(points), bool)
         self._worst_errors = np.zeros(len(points))  # at each owned dof, over all columns so far
         self._findings: list[_Finding] = []
-        self._curves: dict[float, _Curve] = {}  # by their columns' largest errors
+        self._columns: dict[float, tuple[Array, Array]] = {}  # a few with their points, by error
 
         positions = points @ TIE_BREAK_DIRECTION[: points.shape[1]]
         farthest = max(comm.allgather(np.abs(positions).max(initial=0)))
@@ -294,8 +287,8 @@ class CovarianceProbe:
         if self._anisotropy_transform is None:
             self._findings.append(_Finding(abs(variance - 1), point, point, variance, dof))
             return
-        offsets = self._points - point
-        errors = np.nan_to_num(np.abs(column - self._correlation(offsets)), nan=np.inf)
+        errors = np.abs(column - self._correlation(self._points - point))
+        errors[np.isnan(errors)] = np.inf
         np.maximum(self._worst_errors, errors, out=self._worst_errors)
 
         local_worst = [errors.argmax()] if len(errors) else []
@@ -303,27 +296,22 @@ class CovarianceProbe:
         worst = global_top(self._comm, errors[local_worst], error_and_point, 1)[0]
         finding = _Finding(worst[0], point, worst[1:], variance, dof)
         self._findings.append(finding)
-        self._keep_curve(finding, offsets, column)
-
-    def _keep_curve(self, finding: _Finding, offsets: Array, column: Array) -> None:
-        """Keep some entries of the column, if its error is among the largest so far."""
-        if len(self._curves) >= MAX_CURVES and finding.error <= min(self._curves):
-            return
-        assert self._anisotropy_transform is not None
-        distances = in_lengths(self._anisotropy_transform, offsets)
-        # Squaring takes more of the near dofs, where the curve is steep.
-        fractions = np.linspace(0, 1, min(len(column), MAX_CURVE_POINTS)) ** 2
-        places = np.unique((fractions * (len(column) - 1)).astype(int))
-        shown = np.argsort(distances)[places]
-        table = np.array([distances[shown], column[shown]])
-        self._curves[finding.error] = _Curve(tuple(finding.point.tolist()), table)
-        if len(self._curves) > MAX_CURVES:
-            del self._curves[min(self._curves)]
+        if len(self._columns) < MAX_CURVES or finding.error > min(self._columns):
+            self._columns[finding.error] = point, column.copy()
+        if len(self._columns) > MAX_CURVES:
+            del self._columns[min(self._columns)]
 
     def _gather_curves(self) -> dict[Point, tuple[Array, Array]]:
+        """Some entries of the columns with the largest errors, and their distances in lengths."""
         curves = {}
-        for error in sorted(self._curves, reverse=True):
-            curve = self._curves[error]
-            distances, covariances = np.hstack(self._comm.allgather(curve.table))
-            curves[curve.point] = (distances, covariances)
+        for _, (point, column) in sorted(self._columns.items(), reverse=True):
+            assert self._anisotropy_transform is not None
+            distances = in_lengths(self._anisotropy_transform, self._points - point)
+            # Squaring takes more of the near dofs, where the curve is steep.
+            count = min(len(column), max(MAX_CURVE_POINTS // self._comm.size, 2))
+            places = np.unique((np.linspace(0, 1, count) ** 2 * (len(column) - 1)).astype(int))
+            shown = np.argsort(distances)[places]
+            parts = self._comm.allgather([distances[shown], column[shown]])
+            distances, covariances = np.hstack(parts)
+            curves[tuple(point.tolist())] = (distances, covariances)
         return curves
