@@ -36,7 +36,7 @@ from dnaspde.vecchia.triangular import (
 ENTRY_COST = 0.3
 SITE_COST = 12.0
 BATCH_VALUES = 2**18  # a small problem draws more samples at once, to hide Python's overhead
-RENUMBERED_AT_ONCE = 2**22  # column indices, which bounds the temporary arrays
+RENUMBERED_AT_ONCE = 2**15  # column indices, so that the temporary arrays stay in the cache
 # On several ranks, so many work arrays follow each other through the stages. A rank that has
 # little to do for one then mostly has more for another.
 PIPELINE = 2

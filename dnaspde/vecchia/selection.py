@@ -13,11 +13,11 @@ from functools import partial
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.kernels.build import Kernel, aligned_empty, load_kernel
+from dnaspde.core.kernels.build import Kernel, aligned_empty
 from dnaspde.core.parallel.threads import WorkArray
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.vecchia.ordering import Sites
-from dnaspde.vecchia.table import DEGREE, PIECE_BITS, PIECE_SIZE, SemivariogramTable
+from dnaspde.vecchia.table import SemivariogramTable, greedy_kernel
 
 # A conditional variance below this share of the variance given the nearest site is too near the
 # table's own error to be divided by.
@@ -81,8 +81,7 @@ class GreedySelection:
             most: At least 1.
         """
         found = Selected.empty(len(targets), most)
-        kernel = load_kernel("greedy", DEGREE=DEGREE, PIECE_BITS=PIECE_BITS, PIECE_SIZE=PIECE_SIZE)
-        if kernel:
+        if kernel := greedy_kernel():
             self._select_in_c(kernel, targets, candidates, found)
             return found
         step = max(1, NUMPY_ENTRIES // (most * candidates.shape[1]))

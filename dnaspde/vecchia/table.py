@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.kernels.build import aligned_empty
+from dnaspde.core.kernels.build import Kernel, aligned_empty, load_kernel
 
 Semivariogram = Callable[[Array], Array]  # gives 1 - ρ at distances in lengths
 
@@ -18,6 +18,11 @@ PIECE_BITS = 4  # 16 pieces for each doubling of the squared distance
 DEGREE = 5
 PIECE_SIZE = 8  # numbers, so that each piece fills a cache line
 SHIFT = 52 - PIECE_BITS  # the bits of a double that lie within a piece
+
+
+def greedy_kernel() -> Kernel | None:
+    """The library of core/kernels/greedy.c, for tables of this form."""
+    return load_kernel("greedy", DEGREE=DEGREE, PIECE_BITS=PIECE_BITS, PIECE_SIZE=PIECE_SIZE)
 
 
 def _piece_of(squared_distance: float) -> int:
@@ -36,6 +41,7 @@ class SemivariogramTable:
         self.first_piece = _piece_of(shortest**2) - 2
         pieces = np.arange(self.first_piece, _piece_of(longest**2) + 3, dtype=np.int64)
         edges = (pieces << SHIFT).view(float)
+        self._greatest = edges[-2]
         # Chebyshev points that include both ends, so that the table is continuous.
         places = (1 - np.cos(np.linspace(0, np.pi, DEGREE + 1))) / 2
         squares = edges[:-1, np.newaxis] + np.outer(np.diff(edges), places)
@@ -48,6 +54,12 @@ class SemivariogramTable:
 
     def __call__(self, squared_distances: Array) -> Array:
         """The semivariogram at distances that are 0 or within the table's range."""
+        if kernel := greedy_kernel():
+            room = np.zeros(squared_distances.size + PIECE_SIZE)
+            values = room[:-PIECE_SIZE].reshape(squared_distances.shape)
+            np.fmin(squared_distances, self._greatest, out=values)  # so that C reads no further
+            kernel.call("evaluate", self.coefficients, self.first_piece, values.size, room)
+            return values
         bits = np.ascontiguousarray(squared_distances).view(np.int64)
         pieces = np.maximum((bits >> SHIFT) - self.first_piece, 0)
         places = (bits & (2**SHIFT - 1)) / 2**SHIFT

@@ -68,7 +68,7 @@ def test_the_table_keeps_its_digits_at_every_scale():
 def test_the_selection_is_greedy_and_its_weights_are_krigings(monkeypatch, has_compiler):
     monkeypatch.setattr("dnaspde.vecchia.selection.PREFERENCE", 0)
     if not has_compiler:
-        monkeypatch.setattr("dnaspde.vecchia.selection.load_kernel", lambda *_, **__: None)
+        monkeypatch.setattr("dnaspde.vecchia.table.load_kernel", lambda *_, **__: None)
     sites = 3 * np.random.default_rng(0).random((41, 2))
     covariance = oracle.matern(cdist(sites, sites), 1, 1)
     candidates = np.argsort(-covariance[40, :40]).astype(np.int32)

@@ -85,30 +85,50 @@ INLINE void look_up(struct table table, const int64_t *offsets, lanes c[DEGREE +
 #endif
 }
 
-/* The semivariogram from `point` to each candidate. In one loop, the look-ups would have to wait. */
-static void semivariograms(struct table table, struct candidates c, const double *point,
-                           lanes *restrict result)
+/* Replace `size` entries of squared distances. In one loop, the look-ups would have to wait. */
+INLINE void to_semivariograms(struct table table, int64_t size, lanes *values, words *offsets)
 {
     const words one = (words)((lanes){0} + 1);
+    for (int64_t j = 0; j < size; j++) {
+        const words word = (words)values[j];
+        const words piece = (word >> SHIFT) - table.first_piece;
+        offsets[j] = (piece & (piece > 0)) * PIECE_SIZE;
+        /* The place within the piece, by way of the mantissa of a number from 1 to 2. */
+        values[j] = (lanes)((word & (((int64_t)1 << SHIFT) - 1)) << PIECE_BITS | one) - 1;
+    }
+    for (int64_t j = 0; j < size; j++) {
+        lanes coefficients[DEGREE + 1];
+        look_up(table, (const int64_t *)(offsets + j), coefficients);
+        lanes value = coefficients[DEGREE];
+        EACH_OF(DEGREE) value = value * values[j] + coefficients[DEGREE - 1 - t];
+        values[j] = value;
+    }
+}
+
+/* Replace `count` squared distances by their semivariograms. There is room for 8 zeros more. */
+void evaluate(const double *coefficients, int64_t first_piece, int64_t count, lanes *values)
+{
+    enum { AT_ONCE = 64 };
+    words offsets[AT_ONCE];
+    const int64_t size = (count + LANES - 1) / LANES;
+    for (int64_t j = 0; j < size; j += AT_ONCE)
+        to_semivariograms((struct table){coefficients, first_piece},
+                          size - j < AT_ONCE ? size - j : AT_ONCE, values + j, offsets);
+}
+
+/* The semivariogram from `point` to each candidate. */
+static void semivariograms(struct table table, struct candidates c, const double *point,
+                           lanes *result)
+{
     for (int64_t j = 0; j < c.size; j++) {
         lanes squared_distance = {0};
         for (int64_t axis = 0; axis < c.dimension; axis++) {
             const lanes offset = c.axes[axis * c.size + j] - point[axis];
             squared_distance += offset * offset;
         }
-        const words word = (words)squared_distance;
-        const words piece = (word >> SHIFT) - table.first_piece;
-        c.offsets[j] = (piece & (piece > 0)) * PIECE_SIZE;
-        /* The place within the piece, by way of the mantissa of a number from 1 to 2. */
-        result[j] = (lanes)((word & (((int64_t)1 << SHIFT) - 1)) << PIECE_BITS | one) - 1;
+        result[j] = squared_distance;
     }
-    for (int64_t j = 0; j < c.size; j++) {
-        lanes coefficients[DEGREE + 1];
-        look_up(table, (const int64_t *)(c.offsets + j), coefficients);
-        lanes value = coefficients[DEGREE];
-        EACH_OF(DEGREE) value = value * result[j] + coefficients[DEGREE - 1 - t];
-        result[j] = value;
-    }
+    to_semivariograms(table, c.size, result, c.offsets);
 }
 
 /* A candidate's score is the variance that it would explain. */
@@ -124,10 +144,13 @@ INLINE void compare(struct candidates c, int64_t j, struct best *best)
 INLINE int64_t winner(struct best best)
 {
     double highest = 0;
+    EACH_OF(LANES) highest = best.score[t] > highest ? best.score[t] : highest;
+    /* With masks, since a branch here could never be predicted. */
+    const words numbers = (best.entry * LANES + 1) & (best.score == highest) & (best.score > 0);
     int64_t found = -1;
     EACH_OF(LANES) {
-        found = best.score[t] > highest ? best.entry[t] * LANES + t : found;
-        highest = best.score[t] > highest ? best.score[t] : highest;
+        const int64_t number = (numbers[t] - 1 + t) | -(numbers[t] == 0);
+        found = number > found ? number : found;
     }
     return found;
 }
