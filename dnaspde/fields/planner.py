@@ -23,7 +23,7 @@ from dnaspde.core.varying import Varying, varying_at_points
 from dnaspde.fields.config import Config
 from dnaspde.fields.plan import Plan
 from dnaspde.fields.prior import Prior
-from dnaspde.fields.serial_plans import NuggetPlan
+from dnaspde.fields.site_plans import NuggetPlan
 from dnaspde.fields.terms import Term
 from dnaspde.models.classical import split_off_nugget
 from dnaspde.models.model import Model, check_model

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.routing import Route, grouped
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.vecchia.nearest import Nearest, PrefixSearch
@@ -46,7 +45,7 @@ class KnownSites:
         self._comm = ordering.blocks.comm
         own = ordering.own
         self._territories = Territories(self._comm, ordering.keys, self._jittered(own))
-        self._know([own, *messages.allgather(self._comm, own.take(own.indices < SHARED_PREFIX))])
+        self._know([own, *self._comm.allgather(own.take(own.indices < SHARED_PREFIX))])
 
     @property
     def places(self) -> Array:

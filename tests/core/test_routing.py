@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from dnaspde.core.operators.matrices import FetchMatrix
 from dnaspde.core.parallel.blocks import Blocks, number_distinct
 from dnaspde.core.parallel.collectives import block_range
 from dnaspde.core.parallel.routing import Route
@@ -55,3 +56,14 @@ def test_the_numbering_is_numpys(seed):
     distinct = np.unique(np.vstack(WORLD.allgather(rows)), axis=0)
     assert blocks.total == len(distinct)
     assert np.array_equal(distinct[numbers], rows)
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="one rank has nothing to fetch")
+def test_a_fetch_and_its_transpose_are_those_of_the_dense_matrix():
+    blocks = Blocks(WORLD, 23)
+    needed = np.random.default_rng(WORLD.rank).permutation(23)[: 9 * WORLD.rank]
+    matrix = FetchMatrix(blocks, needed)
+    whole = np.random.default_rng(9).random((4, 23))
+    assert np.array_equal(matrix.apply(whole[:, blocks.own]), whole[:, needed])
+    expected = WORLD.allreduce(whole[:, needed] @ np.eye(23)[needed])
+    assert np.allclose(matrix.transpose(whole[:, needed]), expected[:, blocks.own])

@@ -8,7 +8,7 @@ from dnaspde import Matern, MeshField, Nugget, coupled
 from dnaspde.core.operators.base import Composed, WhiteNoise
 from dnaspde.core.operators.matrices import CsrMatrix
 from dnaspde.fem.field import MeshPlanner
-from dnaspde.fields.serial_plans import SerialPlan
+from dnaspde.fields.site_plans import SerialPlan
 from tests.meshing import SELF, WORLD, dense_covariance, jiggled, points_of, unit_box, whole
 from tests.oracle import matern
 

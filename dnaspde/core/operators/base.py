@@ -13,7 +13,7 @@ from dnaspde.core.arguments import FLOAT_BYTES, Array
 from dnaspde.core.operators.matrices import LOCAL_MATRICES, DiagonalMatrix, TransferMatrix
 from dnaspde.core.operators.precision import Precision, scaled
 from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import Comm
+from dnaspde.core.parallel.collectives import Comm, SerialComm, block_range
 from dnaspde.core.random.streams import NormalStreams
 
 # The size of a batch. These are empirical choices.
@@ -25,6 +25,8 @@ MAX_BATCH = 1024
 # Rough nanoseconds for a normal, and for one term of a product of dense matrices.
 NORMAL_COST = 5.0
 PRODUCT_COST = 0.1
+
+ONE_RANK = SerialComm()
 
 
 def batch_size(entries: float) -> int:
@@ -152,14 +154,14 @@ class LinearOperator(ABC):
 
 
 class WhiteNoise(LinearOperator):
-    """H = I, in one process."""
+    """H = I, of `size` rows in all. Several ranks have one even block of them each."""
 
     is_thread_safe = True
 
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.streams = (range(size),)
-        self.batch = batch_size(size)
+    def __init__(self, size: int, comm: Comm = ONE_RANK) -> None:
+        self.streams = (block_range(size, comm.rank, comm.size),)
+        self.size = self.noise_size
+        self.batch = batch_size(size / comm.size)
         self.cost = NORMAL_COST * size
 
     def forward(self, noise: Array) -> Array:

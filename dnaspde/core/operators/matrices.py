@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.parallel.blocks import Blocks
 from dnaspde.core.parallel.collectives import Comm, owned_range
 from dnaspde.core.parallel.exchange import Exchange
 
@@ -86,6 +87,30 @@ class RowsMatrix:
         columns = np.ascontiguousarray(self._local.T @ rows.T)
         self._exchange.transpose(columns)
         return np.ascontiguousarray(columns[: rows.shape[1]].T)
+
+
+class FetchMatrix:
+    """A `TransferMatrix` that gives a rank any `needed` entries, without repeats. Collective.
+
+    Each rank has its block of the vector that it acts on.
+    """
+
+    def __init__(self, blocks: Blocks, needed: Array) -> None:
+        self.shape = (len(needed), len(blocks.own))
+        self._exchange = blocks.fetching(needed, np.arange(self.shape[1]), np.arange(len(needed)))
+
+    def apply(self, rows: Array) -> Array:
+        columns = np.empty((self.shape[0], len(rows)))
+        self._exchange.forward(np.ascontiguousarray(rows.T), columns)
+        return np.ascontiguousarray(columns.T)
+
+    def transpose(self, rows: Array) -> Array:
+        columns = np.zeros((self.shape[1], len(rows)))
+        self._exchange.transpose(columns, np.array(rows.T, order="C"))
+        return np.ascontiguousarray(columns.T)
+
+    def propagate_variance(self, variances: Array) -> Array:
+        return self.apply(variances[np.newaxis])[0]
 
 
 class SelectionMatrix:
