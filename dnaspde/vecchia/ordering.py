@@ -9,7 +9,7 @@ The distinct points are called sites. A site has an *index* in that order, and a
 Morton curve. The position numbers its normal, and each rank owns one block of positions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.blocks import Blocks, number_distinct
-from dnaspde.core.parallel.collectives import Comm, global_max, global_min
+from dnaspde.core.parallel.collectives import Comm, SerialComm, global_max, global_min
 from dnaspde.core.random.hashing import scrambled
 from dnaspde.core.random.morton import keys_in_unit_cube
 from dnaspde.vecchia.territories import Territories
@@ -27,6 +27,7 @@ RADIUS_RATIO = 2 ** (1 / 3)  # from one level to the next
 FIRST_RADIUS = np.euler_gamma  # as a share of the longest side of the points' box
 # A level looks at one point in each cell of a grid, whose step is this share of its radius.
 THINNING_STEP = 0.5
+MAX_ORDERED_ALONE = 2**14  # sites; a rank orders so few sooner than the ranks could confer
 WAITING = -1  # in place of a level
 
 
@@ -81,13 +82,23 @@ def coarse_to_fine(comm: Comm, points: Array) -> tuple[Ordering, Array]:
     wanted, blocks = number_distinct(comm, [keys, *points.T[::-1]])
     keys, points = blocks.put(wanted, keys, points)
 
+    if comm.size == 1 or blocks.total > MAX_ORDERED_ALONE:
+        return _ordered(blocks, keys, points, side), wanted
+    all_keys, all_points = map(np.concatenate, zip(*comm.allgather((keys, points))))
+    whole = _ordered(Blocks(SerialComm(), blocks.total), all_keys, all_points, side)
+    own = whole.own.take(np.array(blocks.own, int))
+    return replace(whole, blocks=blocks, own=own, keys=keys), wanted
+
+
+def _ordered(blocks: Blocks, keys: Array, points: Array, side: float) -> Ordering:
+    comm = blocks.comm
     positions = np.arange(blocks.own.start, blocks.own.stop)
     priorities = scrambled(positions.astype(np.uint64) + np.uint64(1))  # never 0
     levels, radii = _levels(comm, Territories(comm, keys, points), points, priorities, side)
     indices, _ = number_distinct(comm, [levels, priorities])
     sizes = messages.allreduce(comm, np.bincount(levels, minlength=len(radii)))
     own = Sites(indices, positions, points)
-    return Ordering(blocks, own, keys, np.cumsum([0, *sizes]), np.array(radii)), wanted
+    return Ordering(blocks, own, keys, np.cumsum([0, *sizes]), np.array(radii))
 
 
 def _levels(

@@ -16,6 +16,8 @@ from dnaspde.core.parallel.collectives import Comm
 from dnaspde.core.parallel.exchange import Exchange
 from dnaspde.vecchia.triangular import UNSETTLED, settle
 
+WAVES_PER_COUNT = 16  # only so often do all ranks wait for each other, to see if any slot is left
+
 
 def stages_of(
     comm: Comm, weights: "scipy.sparse.csr_array", in_order: Array, update: Exchange
@@ -64,7 +66,7 @@ def _waves(
     starts = graph.indptr.astype(np.int64)
     cursors = starts[:-1].copy()
     for wave in itertools.count():
-        if not comm.allreduce(len(visit)):
+        if wave % WAVES_PER_COUNT == 0 and not comm.allreduce(len(visit)):
             break
         is_held = (waves == UNSETTLED)[:, np.newaxis]
         hold(is_held)

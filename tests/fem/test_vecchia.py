@@ -50,7 +50,6 @@ ROUGH = Matern(nu=0.5, length=0.4)
 @pytest.fixture(autouse=True, params=[0, 10**9] if WORLD.size > 1 else [0], ids=lambda n: f"{n:g}")
 def shared_or_replicated_rows(request, monkeypatch):
     monkeypatch.setattr("dnaspde.vecchia.replicated.MAX_REPLICATED_ENTRIES", request.param)
-    monkeypatch.setattr("dnaspde.vecchia.halo.SHARED_PREFIX", 16)
 
 
 def graded(n=24, comm=WORLD):

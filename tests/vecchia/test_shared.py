@@ -29,6 +29,7 @@ CLOUDS = {
 
 @pytest.fixture(autouse=True)
 def little_is_replicated(monkeypatch):
+    monkeypatch.setattr("dnaspde.vecchia.ordering.MAX_ORDERED_ALONE", 0)
     monkeypatch.setattr(halo, "SHARED_PREFIX", 4)
     monkeypatch.setattr(replicated, "MAX_REPLICATED_ENTRIES", 0)
 
