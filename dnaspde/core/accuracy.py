@@ -233,13 +233,7 @@ class CovarianceProbe:
     def probe(self, global_indices: Sequence[int]) -> None:
         """Compute these dofs' columns and compare them with the model. All ranks pass the same."""
         for batch in in_batches(range(len(global_indices)), self._operator.batch):
-            dofs = global_indices[batch.start : batch.stop]
-            unit_vectors = self._unit_vectors(dofs)
-            points = self._comm.allreduce(unit_vectors @ self._points)
-            columns = self._operator.covariance(unit_vectors) / self._variance
-            variances = self._comm.allreduce(np.einsum("ij,ij->i", unit_vectors, columns))
-            for dof, point, column, variance in zip(dofs, points, columns, variances):
-                self._compare(dof, point, column, variance)
+            self._probe_together(global_indices[batch.start : batch.stop])
 
     @property
     def worst(self) -> _Finding:
@@ -273,14 +267,17 @@ class CovarianceProbe:
         column_cost = 2 * self._operator.cost + COMPARISON_COST * self.size_global
         return max(MIN_PROBES, min(int(TIME_BUDGET / column_cost), MAX_PROBES))
 
-    def _unit_vectors(self, global_indices: Sequence[int]) -> Array:
-        """Return the owned entries of these dofs' unit vectors, one vector a row."""
-        size_local = len(self._points)
-        local_indices = np.array(global_indices) - self._owned.start
-        owned_rows = np.flatnonzero((local_indices >= 0) & (local_indices < size_local))
-        unit_vectors = np.zeros((len(global_indices), size_local))
-        unit_vectors[owned_rows, local_indices[owned_rows]] = 1.0
-        return unit_vectors
+    def _probe_together(self, dofs: Sequence[int]) -> None:
+        local = np.array(dofs) - self._owned.start
+        rows = np.flatnonzero((local >= 0) & (local < len(self._points)))  # of the owned dofs
+        unit_vectors = np.zeros((len(dofs), len(self._points)))
+        unit_vectors[rows, local[rows]] = 1.0
+        columns = self._operator.covariance(unit_vectors)
+        columns /= self._variance
+        facts = np.zeros((len(dofs), 1 + self._points.shape[1]))
+        facts[rows] = np.column_stack([columns[rows, local[rows]], self._points[local[rows]]])
+        for dof, column, fact in zip(dofs, columns, self._comm.allreduce(facts)):
+            self._compare(dof, fact[1:], column, fact[0])
 
     def _compare(self, dof: int, point: Array, column: Array, variance: float) -> None:
         """Record the errors in the column of the dof at `point`."""

@@ -134,20 +134,17 @@ class VecchiaFactor(LinearOperator):
     def transpose(self, rows: Array) -> Array:
         noise = np.empty((len(rows), self.noise_size))
         for parts, works in self._rounds(len(rows)):
-            for part, work in zip(parts, works):
-                work.fill(0)
-                delivered = self._room_for_values(work)
-                add_rows(rows[part], self._value_slots, delivered)
-                if self._delivery:
-                    self._delivery.transpose(work, delivered)
-            for tick in reversed(self.ticks(len(works))):
-                for lag, stage in tick:
-                    self._exchanges[stage].transpose(works[lag])
-                for lag, stage in tick:
-                    self._system.backward(works[lag], self._stage_rows[stage])
+            self._solve_transposed(works, [rows[part] for part in parts])
             for part, work in zip(parts, works):
                 take_rows(work, self._own_slots, noise[part])
         return noise
+
+    def covariance(self, rows: Array) -> Array:
+        values = np.empty(rows.shape)
+        for parts, works in self._rounds(len(rows)):
+            self._solve_transposed(works, [rows[part] for part in parts])
+            self._solve(works, [values[part] for part in parts])
+        return values
 
     def ticks(self, arrays: int) -> list[list[tuple[int, int]]]:
         """For each stretch between two exchanges: which work arrays are at which stage."""
@@ -174,6 +171,19 @@ class VecchiaFactor(LinearOperator):
             if self._delivery:
                 self._delivery.forward(work, delivered)
             take_rows(delivered, self._value_slots, rows)
+
+    def _solve_transposed(self, works: Sequence[Array], loads: Sequence[Array]) -> None:
+        for work, rows in zip(works, loads):
+            work.fill(0)
+            delivered = self._room_for_values(work)
+            add_rows(rows, self._value_slots, delivered)
+            if self._delivery:
+                self._delivery.transpose(work, delivered)
+        for tick in reversed(self.ticks(len(works))):
+            for lag, stage in tick:
+                self._exchanges[stage].transpose(works[lag])
+            for lag, stage in tick:
+                self._system.backward(works[lag], self._stage_rows[stage])
 
     def _room_for_values(self, work: Array) -> Array:
         if self._delivery is None:

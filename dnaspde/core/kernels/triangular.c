@@ -6,20 +6,23 @@
 #include "lanes.h"
 
 typedef double (*interleaved)[WIDTH];
+enum { TILE = 8 }; /* entries of a row in a cache line, which is then used in one go */
 
 /* Add entry i of each of `count` rows of length `size` to work[slots[i]]. */
 void add_rows(int64_t count, int64_t size, const double *rows, const int32_t *slots,
               interleaved work)
 {
-    for (int64_t i = 0; i < size; i++)
+    for (int64_t first = 0; first < size; first += TILE) {
+        int64_t last = first + TILE < size ? first + TILE : size;
         for (int k = 0; k < count; k++)
-            work[slots[i]][k] += rows[k * size + i];
+            for (int64_t i = first; i < last; i++)
+                work[slots[i]][k] += rows[k * size + i];
+    }
 }
 
 /* Set entry i of each of `count` rows of length `size` to work[slots[i]]. */
 void take_rows(int64_t count, int64_t size, double *rows, const int32_t *slots, interleaved work)
 {
-    enum { TILE = 8 }; /* entries in a cache line, which is then written in one go */
     for (int64_t first = 0; first < size; first += TILE) {
         int64_t last = first + TILE < size ? first + TILE : size;
         for (int k = 0; k < count; k++)
