@@ -12,7 +12,7 @@ import scipy
 from dnaspde.core.arguments import Array
 from dnaspde.core.kernels.build import Kernel, load_kernel
 
-LEAF_SIZE = 24  # points; an empirical choice
+LEAF_SIZE = 128  # points; an empirical choice
 
 
 def search_kernel(dimension: int) -> Kernel | None:
@@ -43,7 +43,7 @@ class PrefixSearch:
     def __init__(self, points: Array) -> None:
         self.points = np.ascontiguousarray(points)
         self._kernel = search_kernel(points.shape[1])
-        self._trees: dict[int, tuple[Array, Array]] = {}
+        self._trees: dict[int, tuple[Array, int, Array, Array]] = {}
         self._lock = threading.Lock()
         self._scipy_tree: scipy.spatial.KDTree | None = None
 
@@ -60,7 +60,7 @@ class PrefixSearch:
         if not self._kernel:
             return self._nearest_by_scipy(places, stop, count, limits)
         found = Nearest(np.empty((len(places), count), np.int32), np.empty(len(places)))
-        room = 2 * count + LEAF_SIZE
+        room = 2 * (count + LEAF_SIZE)
         self._kernel.call(
             "find_nearest",
             *(*self._tree(self._kernel, stop), stop, count),
@@ -69,17 +69,17 @@ class PrefixSearch:
         )
         return found
 
-    def _tree(self, kernel: Kernel, stop: int) -> tuple[Array, Array]:
-        """The nodes and the points of a tree. Prefixes within a factor of 2 share one."""
+    def _tree(self, kernel: Kernel, stop: int) -> tuple[Array, int, Array, Array]:
+        """A tree, as `find_nearest` takes it. Prefixes within a factor of 2 share one."""
         total, dimension = self.points.shape
         size = total >> ((total // stop).bit_length() - 1)
         with self._lock:
             if size not in self._trees:
-                points, spare = np.empty((size, dimension + 1)), np.empty((size, dimension + 1))
+                axes, indices = np.empty((dimension, size)), np.empty(size, np.int32)
                 nodes = np.empty((2 * size, 2 * dimension + 2))  # few of its pages are touched
-                used = np.zeros(1, np.int64)
-                kernel.call("build", size, self.points, points, nodes, spare, used)
-                self._trees[size] = nodes[: used[0]].copy(), points
+                used, work = np.zeros(1, np.int64), np.empty((2 * size, dimension + 1))
+                kernel.call("build", size, self.points, axes, indices, nodes, used, work)
+                self._trees[size] = nodes[: used[0]].copy(), size, axes, indices
             return self._trees[size]
 
     def _nearest_by_scipy(self, places: Array, stop: int, count: int, limits: Array) -> Nearest:

@@ -5,6 +5,11 @@
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
+#ifdef __AVX512VL__
+#include <immintrin.h>
+#endif
+
+typedef int64_t word __attribute__((may_alias));
 
 #define EACH_AXIS _Pragma("GCC unroll 4") for (int a = 0; a < DIMENSION; a++)
 
@@ -15,7 +20,7 @@ static inline double squared_distance(const double *x, const double *y)
     return sum;
 }
 
-/* A k-d tree that is cut at midpoints. Within a leaf the points keep their order. */
+/* A k-d tree that is cut at midpoints. */
 
 struct point {
     double x[DIMENSION];
@@ -58,21 +63,32 @@ static int64_t split(struct node *nodes, int64_t at, struct point *points, int32
     return split(nodes, nodes[at].second, points, below, stop, spare);
 }
 
-/* `nodes` has room for twice the points, and `used` gets the number that it takes. */
-void build(int64_t count, const double (*x)[DIMENSION], struct point *points, struct node *nodes,
-           struct point *spare, int64_t *used)
+/* Fill `axes`, which has a row for each, and `indices` in the order of the leaves. `nodes` has room
+   for twice the points, and `used` gets the number that it takes. `work` holds the points twice. */
+void build(int64_t count, const double (*x)[DIMENSION], double *axes, int32_t *indices,
+           struct node *nodes, int64_t *used, struct point *work)
 {
     for (int64_t i = 0; i < count; i++) {
-        EACH_AXIS points[i].x[a] = x[i][a];
-        points[i].index = i;
+        EACH_AXIS work[i].x[a] = x[i][a];
+        work[i].index = i;
     }
-    *used = split(nodes, 0, points, 0, count, spare);
+    *used = split(nodes, 0, work, 0, count, work + count);
+    for (int64_t i = 0; i < count; i++) {
+        EACH_AXIS axes[a * count + i] = work[i].x[a];
+        indices[i] = work[i].index;
+    }
 }
+
+struct tree {
+    const struct node *nodes;
+    int64_t size;
+    const double *axes;
+    const int32_t *indices;
+};
 
 /* One search: all points before `stop` that lie within `bound`, which tightens as they come. */
 struct search {
-    const struct node *nodes;
-    const struct point *points;
+    struct tree tree;
     const double *x;
     int64_t stop, wanted, found;
     double bound; /* squared, as are the distances */
@@ -91,11 +107,14 @@ static inline int64_t count_within(const double *distances, int64_t count, doubl
 /* Keep the `wanted` nearest. Counting is vectorised, so a bisection beats a quickselect. */
 static void keep_nearest(struct search *s)
 {
-    double low = INFINITY, high = 0;
+    /* Doubles that are not negative are ordered as their bits are, and those are vectorised. */
+    union { int64_t bits; double value; } least = {INT64_MAX}, greatest = {0};
     for (int64_t i = 0; i < s->found; i++) {
-        low = s->distances[i] < low ? s->distances[i] : low;
-        high = s->distances[i] > high ? s->distances[i] : high;
+        const int64_t bits = ((const word *)s->distances)[i];
+        least.bits = bits < least.bits ? bits : least.bits;
+        greatest.bits = bits > greatest.bits ? bits : greatest.bits;
     }
+    double low = least.value, high = greatest.value;
     int64_t within = count_within(s->distances, s->found, low), nearer = 0;
     if (within >= s->wanted) {
         high = low;
@@ -116,7 +135,6 @@ static void keep_nearest(struct search *s)
             high = middle, within = count;
     }
     int64_t kept = 0, places = s->wanted - nearer; /* for those beyond `low`, which may tie */
-    s->bound = 0;
     for (int64_t i = 0; i < s->found; i++) {
         const double distance = s->distances[i];
         const int takes_place = (distance > low) & (distance <= high) & (places > 0);
@@ -125,8 +143,7 @@ static void keep_nearest(struct search *s)
         kept += (distance <= low) | takes_place;
         places -= takes_place;
     }
-    for (int64_t i = 0; i < kept; i++)
-        s->bound = s->distances[i] > s->bound ? s->distances[i] : s->bound;
+    s->bound = high;
     s->found = kept;
 }
 
@@ -141,10 +158,45 @@ static inline double squared_gap(const struct node *node, const double *x)
     return sum;
 }
 
+/* Add those of the tree's points from `start` up to `stop` that the search wants. */
+static inline void scan(struct search *s, int32_t start, int32_t stop)
+{
+    const struct search own = *s; /* a copy, which the stores below cannot change */
+    const struct tree tree = own.tree;
+    int64_t found = own.found;
+#ifdef __AVX512VL__
+    __m512d x[DIMENSION];
+    EACH_AXIS x[a] = _mm512_set1_pd(own.x[a]);
+    for (int32_t i = start; i < stop; i += 8) {
+        __mmask8 taken = stop - i < 8 ? (1 << (stop - i)) - 1 : 255;
+        const __m256i indices = _mm256_maskz_loadu_epi32(taken, tree.indices + i);
+        __m512d distances = {0};
+        EACH_AXIS {
+            const __m512d offsets = _mm512_maskz_loadu_pd(taken, tree.axes + a * tree.size + i) - x[a];
+            distances += offsets * offsets;
+        }
+        taken &= _mm256_cmplt_epi32_mask(indices, _mm256_set1_epi32(own.stop));
+        taken &= _mm512_cmple_pd_mask(distances, _mm512_set1_pd(own.bound));
+        _mm512_storeu_pd(own.distances + found, _mm512_maskz_compress_pd(taken, distances));
+        _mm256_storeu_epi32(own.indices + found, _mm256_maskz_compress_epi32(taken, indices));
+        found += __builtin_popcount(taken);
+    }
+#else
+    for (int32_t i = start; i < stop; i++) {
+        double point[DIMENSION];
+        EACH_AXIS point[a] = tree.axes[a * tree.size + i];
+        const double distance = own.distances[found] = squared_distance(point, own.x);
+        own.indices[found] = tree.indices[i];
+        found += (distance <= own.bound) & (tree.indices[i] < own.stop);
+    }
+#endif
+    s->found = found;
+}
+
 static void visit(struct search *s, const struct node *node)
 {
     if (node->second) {
-        const struct node *children[] = {node + 1, s->nodes + node->second};
+        const struct node *children[] = {node + 1, s->tree.nodes + node->second};
         const double gaps[] = {squared_gap(children[0], s->x), squared_gap(children[1], s->x)};
         const int near = gaps[1] < gaps[0];
         if (gaps[near] <= s->bound)
@@ -155,35 +207,25 @@ static void visit(struct search *s, const struct node *node)
     }
     /* A leaf is larger than LEAF_SIZE only if its points all but coincide. */
     for (int32_t start = node->start; start < node->stop; start += LEAF_SIZE) {
-        const int32_t stop = start + LEAF_SIZE < node->stop ? start + LEAF_SIZE : node->stop;
-        const double bound = s->bound;
-        double x[DIMENSION];
-        EACH_AXIS x[a] = s->x[a];
-        int64_t found = s->found;
-        for (const struct point *p = s->points + start; p < s->points + stop; p++) {
-            const double distance = squared_distance(p->x, x);
-            s->distances[found] = distance;
-            s->indices[found] = p->index;
-            found += (distance <= bound) & (p->index < s->stop);
-        }
-        s->found = found;
-        if (found >= 2 * s->wanted)
+        scan(s, start, start + LEAF_SIZE < node->stop ? start + LEAF_SIZE : node->stop);
+        if (s->found >= 2 * s->wanted)
             keep_nearest(s);
     }
 }
 
 /* For each of `count` places, the `wanted` nearest of the points before `stop`, of which there are
    as many. Row i of `table` gets those before `limits[i]`, with the nearest first, and then -1.
-   `reaches` gets the distance of the last. The work arrays hold 2·wanted + LEAF_SIZE entries. */
-void find_nearest(const struct node *nodes, const struct point *points, int64_t stop,
-                  int64_t wanted, int64_t count, const double (*places)[DIMENSION],
-                  const int32_t *limits, int32_t *table, double *reaches, double *distances,
-                  int32_t *indices)
+   `reaches` gets the distance of the last. The work arrays hold 2·(wanted + LEAF_SIZE) entries. */
+void find_nearest(const struct node *nodes, int64_t size, const double *axes,
+                  const int32_t *of_leaves, int64_t stop, int64_t wanted, int64_t count,
+                  const double (*places)[DIMENSION], const int32_t *limits, int32_t *table,
+                  double *reaches, double *distances, int32_t *indices)
 {
+    const struct tree tree = {nodes, size, axes, of_leaves};
     const double margin = 1 + 1.5 / sqrt(wanted); /* of the reach: enough for most next places */
     for (int64_t i = 0; i < count; i++) {
         const double guess = i && wanted > 1 ? margin * reaches[i - 1] : INFINITY;
-        struct search s = {nodes, points, places[i], stop, wanted, 0, guess * guess, distances, indices};
+        struct search s = {tree, places[i], stop, wanted, 0, guess * guess, distances, indices};
         visit(&s, nodes);
         if (s.found < wanted) {
             s.found = 0;
@@ -191,19 +233,19 @@ void find_nearest(const struct node *nodes, const struct point *points, int64_t 
             visit(&s, nodes);
         }
         keep_nearest(&s);
-        reaches[i] = sqrt(s.bound);
 
-        int64_t kept = 0, nearest = 0;
+        int64_t kept = 0, nearest = 0, least = INT64_MAX, greatest = 0;
         for (int64_t k = 0; k < wanted; k++) {
-            distances[kept] = distances[k];
+            const int64_t bits = ((const word *)distances)[k];
+            const int is_kept = indices[k] < limits[i], is_nearer = is_kept & (bits < least);
+            greatest = bits > greatest ? bits : greatest;
+            least = is_nearer ? bits : least;
+            nearest = is_nearer ? kept : nearest;
             indices[kept] = indices[k];
-            kept += indices[k] < limits[i];
+            kept += is_kept;
         }
-        double least = INFINITY;
-        for (int64_t k = 0; k < kept; k++) {
-            nearest = distances[k] < least ? k : nearest;
-            least = distances[k] < least ? distances[k] : least;
-        }
+        memcpy(reaches + i, &greatest, sizeof greatest);
+        reaches[i] = sqrt(reaches[i]);
         int32_t *row = table + i * wanted;
         for (int64_t k = 0; k < wanted; k++)
             row[k] = k < kept ? indices[k] : -1;
