@@ -12,12 +12,13 @@ tolerance warns with `AccuracyWarning`. The models and the grids need only NumPy
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from dnaspde.core.machine import limit_threads
+from dnaspde.core.machine import choose_transport, limit_threads
 from dnaspde.former_paths import keep_former_paths
 
 __version__ = "0.2.0"
 
 limit_threads()  # before anything loads NumPy, whose BLAS reads the limit as it loads
+choose_transport()
 keep_former_paths()
 
 if TYPE_CHECKING:

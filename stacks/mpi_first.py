@@ -1,18 +1,32 @@
-"""Lets a program import DOLFINx before mpi4py, with the standalone wheels.
+"""Lets a program import DOLFINx, mpi4py and dnaspde in any order, with the standalone wheels.
 
-Their DOLFINx cannot find the MPI library unless mpi4py has loaded it. Run as a program, this file
-installs itself into that Python, which from then on imports it at every start.
+Their DOLFINx cannot find the MPI library unless mpi4py has loaded it, and between hosts their MPICH
+needs a transport that has to be chosen before it starts. Run as a program, this file installs
+itself into that Python, which from then on imports it at every start.
 """
 
 import sys
 
 
 class MpiFirst:
-    """A finder of modules that finds none, and loads MPI when one that needs it is asked for."""
+    """A finder of modules that finds none, and prepares MPI when one that needs it is asked for."""
 
     def find_spec(self, name, path=None, target=None):
         if name in ("dolfinx", "petsc4py"):
             import mpi4py.MPI  # noqa: F401
+        elif name == "mpi4py" and "dnaspde" not in sys.modules:
+            choose_transport()
+
+
+def choose_transport():
+    """Do it without importing dnaspde, which would also limit the program's threads."""
+    import runpy
+    from importlib.util import find_spec
+    from pathlib import Path
+
+    package = find_spec("dnaspde")
+    if package and package.origin:
+        runpy.run_path(str(Path(package.origin).parent / "core/machine.py"))["choose_transport"]()
 
 
 if __name__ == "__main__":

@@ -98,7 +98,8 @@ def test_a_program_may_import_dolfinx_first():
 def test_run_builds_on_a_dolfinx_that_is_there(tmp_path):
     for name in ("run", "pyproject.toml", "constraints.txt", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, tmp_path)
-    shutil.copytree(ROOT / "dnaspde", tmp_path / "dnaspde")
+    for name in ("dnaspde", "stacks"):
+        shutil.copytree(ROOT / name, tmp_path / name)
     code = "import dnaspde.fenics as f; print(f.__file__, f.dolfinx.__file__)"
     done = subprocess.run(
         [tmp_path / "run", "python", "-P", "-c", code],

@@ -1,6 +1,7 @@
 """What the machine and the job's launcher allow, known before MPI has started.
 
-This module must not import NumPy: `limit_threads` has to run before BLAS loads.
+This module imports only the standard library: `limit_threads` has to run before BLAS loads, and
+`stacks/mpi_first.py` runs this file without the package.
 """
 
 import ctypes
@@ -18,6 +19,10 @@ from pathlib import Path
 JOB_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 LOCAL_SIZE_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+# Where MPICH looks for the choice of its transport between hosts.
+TRANSPORT_VARIABLES = ("MPIR_CVAR_CH4_NETMOD", "MPIR_PARAM_CH4_NETMOD", "MPICH_CH4_NETMOD")
+MPICH_SETTINGS_FILE = Path("/etc/mpich.conf")
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_LIMIT_FILES = ("memory.max", "memory.limit_in_bytes")  # of cgroups v2 and v1
@@ -78,6 +83,52 @@ def limit_threads() -> None:
     if "numpy" in sys.modules:  # its BLAS has loaded already
         with suppress(ImportError):
             import_module("threadpoolctl").threadpool_limits(1)
+
+
+def choose_transport() -> None:
+    """Have the MPICH wheel use libfabric between hosts, unless a transport has been chosen.
+
+    It is too late for that once MPI has started.
+    """
+    mpi = sys.modules.get("mpi4py.MPI")
+    if has_faulty_transport() and not (mpi and mpi.Is_initialized()):
+        os.environ[TRANSPORT_VARIABLES[0]] = "ofi"
+
+
+def has_faulty_transport() -> bool:
+    """Tell whether the job spans hosts with the MPICH wheel, and its transport is the default.
+
+    That is UCX, with which MPICH 5.0 never completes a receive from any source if the message came
+    early from another host. PETSc and MUMPS then hang.
+    """
+    spans_hosts = launched_ranks() > ranks_on_machine()
+    return spans_hosts and not _is_transport_chosen() and _loads_mpich_wheel()
+
+
+def _is_transport_chosen() -> bool:
+    if any(os.environ.get(variable) for variable in TRANSPORT_VARIABLES):
+        return True
+    with suppress(OSError):
+        settings = MPICH_SETTINGS_FILE.read_text(errors="replace")
+        return bool(re.search(r"^\s*\w+_CH4_NETMOD\b", settings, re.MULTILINE))
+    return False
+
+
+def _loads_mpich_wheel() -> bool:
+    """Whether mpi4py takes its MPI from the package `mpich`, and not from the system or conda."""
+    from importlib import metadata  # slow to import, and needed only between hosts
+
+    try:
+        of_mpich, of_mpi4py = (metadata.files(name) or [] for name in ("mpich", "mpi4py"))
+    except metadata.PackageNotFoundError:
+        return False
+    # An mpi4py that was built from source is bound to the MPI that it was built with.
+    finds_its_mpi = any(file.name.startswith("MPI.mpich.") for file in of_mpi4py)
+    libraries = [Path(file.locate()).resolve() for file in of_mpich if file.match("libmpi.so*")]
+    if not (finds_its_mpi and libraries) or "libmpi" in os.environ.get("LD_PRELOAD", ""):
+        return False
+    named = os.environ.get("MPI4PY_LIBMPI", "").partition(os.pathsep)[0]
+    return not named or Path(named).resolve() in (libraries[0].parent, *libraries)
 
 
 def usable_threads() -> int:

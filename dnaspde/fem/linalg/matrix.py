@@ -15,6 +15,7 @@ import scipy
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.machine import has_faulty_transport
 from dnaspde.core.parallel import messages
 
 BatchProduct = Callable[[Array], Array]  # multiplies each row of a batch by a matrix
@@ -28,14 +29,30 @@ def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
     Each call also frees the objects on it that are no longer in use. Destroying a parallel object
     is collective, so petsc4py only queues it on its communicator. On a mesh's own communicator,
     which dies with the mesh, the queue would never be emptied.
+
+    Raises:
+        RuntimeError: The ranks are on several hosts, between which PETSc would hang.
     """
     for known in _communicators:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             PETSc.garbage_cleanup(known)  # type: ignore[arg-type]
             return known
+    if has_faulty_transport() and _spans_hosts(comm):
+        raise RuntimeError(
+            "PETSc would hang between hosts on the MPICH wheel's default transport, and MPI "
+            "started before dnaspde could choose the other. Import dnaspde before mpi4py, or set "
+            "MPIR_CVAR_CH4_NETMOD=ofi."
+        )
     duplicate = comm.Dup()
     _communicators.append(duplicate)
     return duplicate
+
+
+def _spans_hosts(comm: MPI.Comm) -> bool:
+    on_host = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    count = on_host.size
+    on_host.Free()
+    return count < comm.size
 
 
 def petsc_indices(indices: Array, count: int) -> Array:
