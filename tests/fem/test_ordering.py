@@ -25,3 +25,9 @@ def test_the_distributed_sort_equals_a_serial_one(count):
     mine = rng.integers(WORLD.size, size=count) == WORLD.rank
     expected = np.argsort(np.lexsort((ties, keys)))
     assert np.array_equal(sorted_positions(WORLD, keys[mine], ties[mine]), expected[mine])
+
+
+@pytest.mark.parallel
+def test_entries_that_are_equal_get_positions_of_their_own():
+    positions = sorted_positions(WORLD, np.zeros(5, int), np.zeros(5, int))
+    assert sorted(np.concatenate(WORLD.allgather(positions))) == list(range(5 * WORLD.size))

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from dnaspde.core.arguments import Array
 from dnaspde.core.machine import has_faulty_transport
 from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.routing import Route
 
 BatchProduct = Callable[[Array], Array]  # multiplies each row of a batch by a matrix
 
@@ -138,11 +139,8 @@ class PetscMatrix:
         starts = np.cumsum([0, *comm.allgather(height)])
         entries = [np.ravel(each) for each in (rows, columns, values)]
         if comm.size > 1:
-            owners = np.searchsorted(starts, entries[0], side="right") - 1
-            order = np.argsort(owners, kind="stable")
-            by_owner = np.split(order, np.searchsorted(owners[order], np.arange(1, comm.size)))
-            outgoing = [[each[chosen] for each in entries] for chosen in by_owner]
-            entries = list(map(np.concatenate, zip(*messages.alltoall(comm, outgoing))))
+            route = Route(comm, np.searchsorted(starts, entries[0], side="right") - 1)
+            entries = [route.send(each) for each in entries]
         rows, columns, values = entries
         places = (rows - starts[comm.rank], columns)
         owned = scipy.sparse.csr_array((values, places), (height, comm.allreduce(width)), float)
