@@ -1,5 +1,6 @@
 """The exact variance of the solves on the mesh, and the default's use of it."""
 
+import pickle
 import warnings
 
 import dolfinx
@@ -8,6 +9,7 @@ import pytest
 from scipy import sparse
 
 from dnaspde import AccuracyWarning, Matern, MeshField, load, read_mesh
+from dnaspde.core.parallel import messages
 from dnaspde.fem.linalg.selected_inversion import SelectedInversion
 from tests.meshing import (
     SELF,
@@ -124,6 +126,33 @@ def test_a_named_method_warns_of_its_variance(monkeypatch, method, exact_work):
         MeshField(strip, model, method=method)
     with warnings.catch_warnings(action="error"):
         MeshField(strip, model, method=method.replace("dirichlet", "collar"), normalise=True)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("method", "inversions"), [("neumann", 1), ("dna", 2)])
+def test_only_ranks_that_invert_get_the_whole_matrices(monkeypatch, method, inversions):
+    mesh, model = l_shape(16), Matern(nu=1, length=0.3)
+    received = []
+
+    def counting(comm, outgoing, incoming, swap=messages.swap):
+        received.extend(array.nbytes for _, array in incoming)
+        swap(comm, outgoing, incoming)
+
+    def counting_broadcast(*arguments, broadcast=messages._broadcast, **options):
+        value = broadcast(*arguments, **options)
+        received.append(len(pickle.dumps(value)))
+        return value
+
+    with warnings.catch_warnings(action="ignore"):
+        monkeypatch.setattr("dnaspde.fem.plans.variance_check.MAX_EXACT_WORK", 0)
+        field = MeshField(mesh, model, method=method)
+    monkeypatch.setattr(messages, "swap", counting)
+    monkeypatch.setattr(messages, "_broadcast", counting_broadcast)
+    variance = field.operator.diagonal()
+    monkeypatch.undo()
+    if WORLD.rank >= inversions:
+        assert sum(received) < 8 * field.dofs.size_global
+    assert np.allclose(whole(field, variance[np.newaxis])[0], dense_covariance(field).diagonal())
 
 
 def test_a_field_too_large_to_normalise_says_so(monkeypatch):

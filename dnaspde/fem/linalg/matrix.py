@@ -81,10 +81,10 @@ def owned_rows(matrix: PETSc.Mat) -> "scipy.sparse.csr_array":
     return scipy.sparse.csr_array((entries, columns, row_starts), shape)
 
 
-def whole_matrix(matrix: PETSc.Mat) -> "scipy.sparse.csr_array":
-    """Return a copy of all rows on every rank. Collective."""
-    parts = messages.allgather(matrix.comm.tompi4py(), owned_rows(matrix))
-    return scipy.sparse.csr_array(scipy.sparse.vstack(parts, "csr"))
+def gathered_matrix(matrix: PETSc.Mat) -> "scipy.sparse.csr_array | None":
+    """Return a copy of all rows on the first rank, and None on the others. Collective."""
+    parts = messages.gather(matrix.comm.tompi4py(), owned_rows(matrix))
+    return scipy.sparse.csr_array(scipy.sparse.vstack(parts, "csr")) if parts else None
 
 
 def from_owned_rows(

@@ -15,8 +15,8 @@ import scipy
 from dnaspde.core.arguments import Array
 from dnaspde.core.machine import memory
 from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import collective_errors, owned_range
-from dnaspde.fem.linalg.matrix import PetscMatrix, whole_matrix
+from dnaspde.core.parallel.collectives import Comm, collective_errors
+from dnaspde.fem.linalg.matrix import PetscMatrix, gathered_matrix
 from dnaspde.fem.linalg.selected_inversion import SelectedInversion
 from dnaspde.fem.spde.schedule import SolveSchedule
 from dnaspde.fem.spde.system import SpdeSystem
@@ -37,6 +37,16 @@ class Pole(NamedTuple):
 
     place: complex
     weight: complex
+
+
+class _WholeProblem(NamedTuple):
+    """M, A, T, the unknowns' positions, and those that each condition holds at zero."""
+
+    mass: "scipy.sparse.csr_array"
+    stiffness: "scipy.sparse.csr_array"
+    transfer: "scipy.sparse.csr_array"
+    points: Array
+    conditions: list[Array]
 
 
 def partial_fractions(schedule: SolveSchedule, conditioning: float) -> list[Pole]:
@@ -83,7 +93,8 @@ def solution_variance(
 ) -> Array | None:
     """Sum the diagonal of T φ(M⁻¹A) M⁻¹ Tᵀ over the boundary conditions. Collective.
 
-    Every rank gets the whole matrices, and takes its share of the inversions.
+    There is an inversion for each condition and pole. As many ranks as there are inversions get
+    the whole matrices and share the work. The others only send their rows.
 
     Args:
         system: M and A.
@@ -95,36 +106,55 @@ def solution_variance(
         The owned entries, or None if a factor would not fit in a rank's memory.
     """
     comm = system.comm
-    mass = whole_matrix(system.mass.matrix)
-    stiffness = whole_matrix(system.shifted_stiffness.matrix)
-    system.release()
-    transfer = scipy.sparse.csr_array(scipy.sparse.identity(system.size_global))
-    for factor in transfers:
-        transfer = whole_matrix(factor.matrix) @ transfer
-    points = np.concatenate(messages.allgather(comm, system.points))
-    fixed = [
-        np.concatenate(messages.allgather(comm, system.owned.start + each)) for each in conditions
-    ]
-    poles = partial_fractions(schedule, stiffness.diagonal().sum() / mass.diagonal().sum())
-    jobs = list(itertools.product(fixed, poles))[comm.rank :: comm.size]
+    job_count = len(conditions) * len(partial_fractions(schedule, conditioning=1.0))
+    is_worker = comm.rank < job_count
+    problem = _gather_problem(system, conditions, transfers)
+    workers = comm.Split(int(is_worker), comm.rank)
+    try:
+        if is_worker:
+            problem = messages.bcast(workers, problem)
+        variance = None
+        with collective_errors(comm):
+            if problem:
+                variance = _share_of_variance(problem, schedule, workers)
+        if any(comm.allgather(is_worker and variance is None)):
+            return None
+        if variance is not None:
+            variance = messages.allreduce(workers, variance)
+    finally:
+        workers.Free()
+    counts = comm.allgather(transfers[-1].shape[0] if transfers else system.size_local)
+    parts = None if variance is None else np.split(variance, np.cumsum(counts)[:-1])
+    return messages.scatter(comm, parts).copy()
 
-    with collective_errors(comm):
-        variance: Array | None = np.zeros(transfer.shape[0])
-        if jobs:
-            variance = _share_of_variance(mass, stiffness, transfer, points, jobs)
-    if not all(comm.allgather(variance is not None)) or variance is None:
+
+def _gather_problem(
+    system: SpdeSystem, conditions: Sequence[Array], transfers: Sequence[PetscMatrix]
+) -> _WholeProblem | None:
+    """Put it together on the first rank. The others get None."""
+    mass = gathered_matrix(system.mass.matrix)
+    stiffness = gathered_matrix(system.shifted_stiffness.matrix)
+    system.release()
+    factors = [gathered_matrix(factor.matrix) for factor in transfers]
+    points = messages.gather(system.comm, system.points)
+    fixed = messages.gather(system.comm, [system.owned.start + each for each in conditions])
+    if points is None or fixed is None:
         return None
-    size_local = transfers[-1].shape[0] if transfers else system.size_local
-    return messages.allreduce(comm, variance)[np.array(owned_range(comm, size_local), int)]
+    transfer = scipy.sparse.csr_array(scipy.sparse.identity(system.size_global))
+    for factor in factors:
+        transfer = factor @ transfer
+    by_condition = [np.concatenate(parts) for parts in zip(*fixed)]
+    return _WholeProblem(mass, stiffness, transfer, np.concatenate(points), by_condition)
 
 
 def _share_of_variance(
-    mass: "scipy.sparse.csr_array",
-    stiffness: "scipy.sparse.csr_array",
-    transfer: "scipy.sparse.csr_array",
-    points: Array,
-    jobs: list[tuple[Array, Pole]],
+    problem: _WholeProblem, schedule: SolveSchedule, workers: Comm
 ) -> Array | None:
+    """The sum over this worker's inversions, or None if their factor would not fit."""
+    mass, stiffness, transfer, points, conditions = problem
+    poles = partial_fractions(schedule, stiffness.diagonal().sum() / mass.diagonal().sum())
+    jobs = list(itertools.product(conditions, poles))[workers.rank :: workers.size]
+
     # The inverse is needed at every pair of unknowns that a row of T combines.
     pattern = scipy.sparse.csr_array(_ones(mass) + _ones(transfer).T @ _ones(transfer))
     pattern.sort_indices()
