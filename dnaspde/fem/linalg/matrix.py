@@ -56,22 +56,22 @@ def _spans_hosts(comm: MPI.Comm) -> bool:
     return count < comm.size
 
 
-def petsc_indices(indices: Array, count: int) -> Array:
-    """Return the indices as a flat array of PETSc's integer type.
+def require_indices(count: float, what: str) -> None:
+    """Refuse a problem that PETSc's integers cannot number.
 
     Args:
-        indices: Integers, in any shape.
-        count: An upper bound of the indices on all ranks, so that all of them raise or none.
+        count: The indices that it needs. All ranks must pass the same, so that all raise or none.
+        what: The problem, as the subject of the message.
 
     Raises:
-        ValueError: `count` is too large for PETSc's integers.
+        ValueError: They are too many.
     """
-    if count > np.iinfo(PETSc.IntType).max:
+    limits = np.iinfo(PETSc.IntType)
+    if count > limits.max:
         raise ValueError(
-            f"This problem needs {count:.3g} indices, more than this PETSc's 32 bits can hold. "
-            "Use a PETSc built with --with-64-bit-indices."
+            f"{what} needs {count:.3g} indices, more than this PETSc's {limits.bits} bits can "
+            'hold. Use method="vecchia", or a PETSc built with --with-64-bit-indices.'
         )
-    return indices.astype(PETSc.IntType).ravel()
 
 
 def owned_rows(matrix: PETSc.Mat) -> "scipy.sparse.csr_array":
@@ -95,10 +95,8 @@ def from_owned_rows(
     Without `owned_columns` it is square, and a rank owns the same columns as rows.
     """
     size_global = rows.shape[1]
-    # Over all ranks, so that all of them refuse a matrix that PETSc's indices cannot hold.
-    max_entry_count = max(comm.allgather(rows.nnz))
-    row_starts = petsc_indices(rows.indptr, max_entry_count)
-    csr = (row_starts, petsc_indices(rows.indices, size_global), rows.data)
+    require_indices(max(size_global, *comm.allgather(rows.nnz)), "A matrix of this problem")
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     height = rows.shape[0]
     width = height if owned_columns is None else owned_columns
     sizes = ((height, comm.allreduce(height)), (width, size_global))

@@ -19,7 +19,7 @@ import ufl
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import Comm, block_range, owned_range
-from dnaspde.fem.linalg.matrix import PetscMatrix
+from dnaspde.fem.linalg.matrix import PetscMatrix, require_indices
 from dnaspde.fem.linalg.solvers import require_room
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fenics.versions import create_mesh, is_simplex
@@ -180,7 +180,16 @@ class StructuredDofs(MeshDofs):
             pattern: How the boxes are cut into cells.
             degree: The element's degree, 1 or 2.
             start: The grid index of a box at which a period of the pattern begins.
+
+        Raises:
+            ValueError: PETSc's indices would be too narrow for a solve on it.
         """
+        box_count = math.prod(len(axis) - 1 for axis in axes)
+        # Every cell has a normal of its own, and one that is no simplex has one for each corner.
+        is_uncut = pattern.cell in TENSOR_CELLS.values()
+        normals = pattern.corners.size if is_uncut and len(axes) > 1 else len(pattern.corners)
+        what = f"A solve on a box of {math.prod(map(len, axes)):.3g} nodes"
+        require_indices(box_count * normals / pattern.period ** len(axes), what)
         cells = _block_of_cells(comm, [len(axis) for axis in axes], pattern, start)
         points = _block_of_points(comm, axes)
         element = basix.ufl.element("Lagrange", pattern.cell, 1, shape=(len(axes),))

@@ -33,17 +33,17 @@ from dnaspde.core.reporting import note_stage
 from dnaspde.fem.collar.cells import Collar
 from dnaspde.fem.config import BoundaryGroups, MeshConfig
 from dnaspde.fem.linalg import cholesky
-from dnaspde.fem.linalg.matrix import PetscMatrix
+from dnaspde.fem.linalg.matrix import PetscMatrix, require_indices
 from dnaspde.fem.linalg.solver_sets import GroupedSolvers, SharedSolvers, SolverSet, Task
 from dnaspde.fem.linalg.solvers import Solver, choose_solver
 from dnaspde.fem.mesh.boundary_groups import boundary_groups
 from dnaspde.fem.mesh.dofs import MeshDofs
 from dnaspde.fem.spde.assembly import SpdeMatrices
 from dnaspde.fem.spde.precision import solve_precision
-from dnaspde.fem.spde.schedule import schedule_solves
+from dnaspde.fem.spde.schedule import has_stiffness_noise, schedule_solves
 from dnaspde.fem.spde.system import SpdeSystem
 from dnaspde.fem.spde.variance import MAX_EXACT_POWER, MAX_UNKNOWNS, solution_variance
-from dnaspde.fem.spde.white_noise import WhiteNoiseFactor
+from dnaspde.fem.spde.white_noise import WhiteNoiseFactor, normal_count
 
 MAX_NU = 100  # each solution takes about ν/2 solves, so a smoother field is better embedded
 
@@ -153,7 +153,8 @@ class SpdeSampler(IndependentSum):
         description: A line for the user with these counts.
 
     Raises:
-        ValueError: The model is no Matern, or its ν is above `MAX_NU`.
+        ValueError: The model is no Matern, its ν is above `MAX_NU`, or PETSc's indices are too
+            narrow for the mesh.
     """
 
     def __init__(
@@ -165,6 +166,8 @@ class SpdeSampler(IndependentSum):
                 f"nu={model.nu:g} is above {MAX_NU}: each solution would take nu/2 solves. "
                 'Use method="embed".'
             )
+        what = f"A solve for {dofs.size_global:.3g} unknowns"
+        require_indices(normals_of_solve(dofs, model.nu), what)
         note_stage("assembling")
         self.dofs = dofs
         self.anisotropy_transform = anisotropy_transform
@@ -259,6 +262,11 @@ def _make_system(
     if method == "collar" and dofs.domain.has_boundary():
         return SpdeSystem(matrices, Collar(dofs, matrices.cell_scalings, config.matern))
     return SpdeSystem(matrices, None)
+
+
+def normals_of_solve(dofs: MeshDofs, nu: float) -> int:
+    """Count the normals of one solution's load. PETSc needs an index for each."""
+    return normal_count(dofs, has_stiffness_noise(nu, dofs.domain.dimension))
 
 
 def estimate_dna_cost(config: MeshConfig) -> float:

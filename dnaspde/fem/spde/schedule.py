@@ -51,6 +51,12 @@ class SolveSchedule(NamedTuple):
         return len(self.fitted) + self.plain_count
 
 
+def has_stiffness_noise(nu: float, dimension: int) -> bool:
+    """Tell whether the load has the covariance A, as it has if α = ν + d/2 is whole and odd."""
+    alpha = nu + dimension / 2
+    return abs(alpha - round(alpha)) < INTEGER_TOLERANCE and round(alpha) % 2 == 1
+
+
 def schedule_solves(system: SpdeSystem, nu: float) -> SolveSchedule:
     """Find the stages that give the covariance (A⁻¹M)^α M⁻¹, for α = ν + d/2. Collective."""
     comm = system.comm
@@ -60,7 +66,7 @@ def schedule_solves(system: SpdeSystem, nu: float) -> SolveSchedule:
     if abs(alpha - whole_alpha) < INTEGER_TOLERANCE:
         # A⁻¹b has α = 2 for a load b with the covariance M, and α = 1 for one with the covariance
         # A. Each further A⁻¹M adds 2.
-        return SolveSchedule([], (whole_alpha + 1) // 2, stiffness_noise=whole_alpha % 2 == 1)
+        return SolveSchedule([], (whole_alpha + 1) // 2, has_stiffness_noise(nu, system.dimension))
 
     # Rounded up to a power of √e, so that every partition of the mesh gets the same fit.
     half_steps = math.ceil(2 * math.log(system.eigenvalue_bound()) + BOUND_OFFSET)

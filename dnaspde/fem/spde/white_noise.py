@@ -92,6 +92,14 @@ def assemble_factor(
     return WhiteNoiseFactor(matrix, owned_columns)
 
 
+def normal_count(dofs: MeshDofs, stiffness: bool) -> int:
+    """Count the columns that `mesh_entries` would give, on all ranks."""
+    cell_count = dofs.space.mesh.topology.index_map(dofs.domain.dimension).size_global
+    if _has_linear_simplices(dofs) and not stiffness:
+        return dofs.size_global + cell_count
+    return dofs.cells.shape[1] * cell_count
+
+
 def mesh_entries(matrices: SpdeMatrices, stiffness: bool) -> FactorEntries:
     """Find a sparse factor of A if `stiffness` is set, and else of M. Collective.
 
