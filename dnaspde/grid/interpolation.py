@@ -1,7 +1,7 @@
 """Multilinear interpolation from a grid, and what it does to the covariance."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -195,24 +195,32 @@ def longest_step(model: Model, dimension: int, tol: float, all_pairs: bool = Fal
     return first_step / 2 ** bisect_smallest(is_enough, FIRST_HALVINGS, limit=MAX_HALVINGS)
 
 
-def error_between_centres(model: Model, steps: Array, first_column: Array) -> float:
+def error_between_centres(
+    model: Model, steps: Array, shape: Sequence[int], covariance_at: Callable[[list[Array]], Array]
+) -> float:
     """Measure a sampler's error, from its period too, once it is interpolated to cells' centres.
 
     Args:
         model: The covariance that it should have.
         steps: The grid's, in correlation lengths.
-        first_column: The covariance of the first grid point with all, in the grid's shape.
+        shape: The grid's.
+        covariance_at: Takes some lags in steps along each axis, which ascend from 0, and gives the
+            sampler's covariance at every combination of them.
     """
-    covariances = first_column
     offsets = []
-    for axis, (step, count) in enumerate(zip(steps, first_column.shape)):
+    neighbours = []  # along each axis: the lags before, at and after the measured ones
+    for step, count in zip(steps, shape):
         spread = [
             np.linspace(1, count - 1, MEASURED_LAGS),
             np.geomspace(1, count - 1, MEASURED_LAGS),
         ]
         lags = np.unique(np.rint(spread)).astype(int) - 1
-        before, at, after = (covariances.take(abs(lags + shift), axis) for shift in (-1, 0, 1))
-        covariances = (before + 2 * at + after) / 4
+        neighbours.append(abs(lags + np.array([[-1], [0], [1]])))
         offsets.append(step * lags)
+    needed = [np.unique(lags) for lags in neighbours]
+    covariances = covariance_at(needed)
+    for axis, (known, wanted) in enumerate(zip(needed, neighbours)):
+        before, at, after = (covariances.take(row, axis) for row in np.searchsorted(known, wanted))
+        covariances = (before + 2 * at + after) / 4
     distances = np.linalg.norm(np.meshgrid(*offsets, indexing="ij"), axis=0)
     return float(np.abs(covariances / covariances.flat[0] - model.correlation(distances)).max())

@@ -199,8 +199,30 @@ class MultiscaleSplit:
         parts: list[LinearOperator] = []
         if self._narrow is not None:
             parts.append(self._narrow_sampler(grid))
-        parts += [self._band_sampler(grid, band) for band in self._bands]
+        parts += [self._band_sampler(grid.axes, band) for band in self._bands]
         return parts[0] if len(parts) == 1 else IndependentSum(parts)
+
+    @property
+    def is_circulant(self) -> bool:
+        """Whether the narrow part cannot be periodised, and gets a circulant embedding."""
+        return self._narrow is not None and self._coarse_periods is None
+
+    def covariance_at(self, grid: Grid, lags: Sequence[Array]) -> Array:
+        """Return the covariance of `sampler(grid)` over σ², without setting that up.
+
+        Args:
+            grid: A refinement of the coarse grid. The split must not be circulant.
+            lags: Some for each axis, in steps, from 0. The result has every combination of them.
+        """
+        table = np.zeros([len(each) for each in lags])
+        if self._narrow is not None:
+            periodised = self._narrow_covariance(grid).periodised(lags, self.periods(grid))
+            table += self._narrow_weight * periodised
+        axes = [step * each for step, each in zip(grid.steps, lags)]
+        first_point = np.eye(1, table.size) / self._variance
+        for band in self._bands:
+            table += self._band_sampler(axes, band).covariance(first_point).reshape(table.shape)
+        return table
 
     def _narrow_covariance(self, grid: Grid) -> GridCovariance:
         assert self._narrow is not None
@@ -217,7 +239,7 @@ class MultiscaleSplit:
             spectrum = covariance.aliased_spectrum(periods)
         return FFTSampler(spectrum, periods, grid.shape, self._variance * self._narrow_weight)
 
-    def _band_sampler(self, grid: Grid, band: Mixture) -> FourierSeries:
+    def _band_sampler(self, axes: Sequence[Array], band: Mixture) -> FourierSeries:
         """The widest Gaussian sets the period, and the narrowest the highest wavenumber."""
         weights, widths = band
         # A Gaussian is negligible beyond cutoff · width, and its spectrum beyond cutoff / width.
@@ -226,7 +248,7 @@ class MultiscaleSplit:
 
         spectra = self._variance * weights  # gains an axis in each round: (*waves, Gaussians)
         bases = []
-        for x, side, length in zip(grid.axes, self.coarse_grid.extent, lengths):
+        for x, side, length in zip(axes, self.coarse_grid.extent, lengths):
             period = side / length + cutoff * widths.max()
             last_order = math.ceil(cutoff / widths.min() * period / (2 * math.pi) - CEIL_TOL)
             wavenumbers = 2 * math.pi / period * np.arange(-last_order, last_order + 1)

@@ -12,10 +12,13 @@ from dnaspde import (
     Cauchy,
     CovarianceFunction,
     Gaussian,
+    Grid,
     Matern,
     MeshField,
+    Spherical,
     read_mesh,
 )
+from dnaspde.grid.multiscale import MultiscaleSplit
 from tests import oracle
 from tests.meshing import (
     SELF,
@@ -258,3 +261,23 @@ def test_dna_warns_on_a_box_only_of_a_long_length_or_a_turned_model():
         turned = MeshField(mesh, Matern(nu=1, length=(0.3, 0.1), angle_degrees=30), method="dna")
     assert turned.check().max_error > 0.3
     assert turned.check().cause == "boundary"
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Matern(nu=1.5, length=0.1),
+        Matern(nu=0.8, length=2, sigma=3),
+        Gaussian(length=5),
+        Cauchy(length=0.3),
+        Spherical(length=0.4),
+    ],
+    ids=str,
+)
+def test_the_covariance_at_a_few_lags_is_that_of_the_whole_sampler(model):
+    grid = Grid((33, 25), (1.0, 0.75))
+    split = MultiscaleSplit(grid, model, model.anisotropy_transform(2), 0.006)
+    column = split.sampler(grid).covariance(np.eye(1, grid.size)).reshape(grid.shape)
+    lags = [np.array([0, 1, 7, 32]), np.array([0, 2, 24])]
+    expected = column[np.ix_(*lags)] / model.variance
+    assert np.allclose(split.covariance_at(grid, lags), expected, rtol=0, atol=1e-10)

@@ -192,8 +192,14 @@ class GridEmbedding(Embedding):
         return Composed(interpolation, sampler, self.config.model.variance)
 
     def _far_error(self) -> float:
-        steps = self.background.grid.steps
-        return error_between_centres(self.config.model, steps, self._first_column)
+        grid = self.background.grid
+        return error_between_centres(self.config.model, grid.steps, grid.shape, self._covariance_at)
+
+    def _covariance_at(self, lags: list[Array]) -> Array:
+        split = self._split_for(self.background)
+        if split.is_circulant:  # only its whole spectrum tells what such an embedding drops
+            return self._first_column[np.ix_(*lags)]
+        return split.covariance_at(self.background.grid, lags)
 
     def _split_for(self, background: BackgroundGrid) -> MultiscaleSplit:
         coarse_grid = background.coarse_grid
