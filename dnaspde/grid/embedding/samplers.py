@@ -10,6 +10,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import Dofs, Values
+from dnaspde.core.machine import require_memory
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import interpolation_matrix
 from dnaspde.core.operators.sample_parallel import SampleParallel
@@ -21,7 +22,7 @@ from dnaspde.grid.embedding.background_grid import (
     uniform_background_grid,
 )
 from dnaspde.grid.embedding.smoothing import Smoothing, smoothing_of
-from dnaspde.grid.fft import FFTSampler
+from dnaspde.grid.fft import FFTSampler, work_bytes
 from dnaspde.grid.grid import Grid
 from dnaspde.grid.interpolation import corners, error_between_centres, interpolation_weights
 from dnaspde.grid.multiscale import MultiscaleSplit
@@ -213,8 +214,16 @@ class GridEmbedding(Embedding):
     @cached_property
     def _grid_sampler(self) -> LinearOperator:
         """The field on the whole background grid. The first use is collective."""
+        grid = self.background.grid
+        split = self._split_for(self.background)
         with collective_errors(self.config.dofs.comm):
-            return self._split_for(self.background).sampler(self.background.grid)
+            require_memory(
+                work_bytes(grid.shape, split.periods(grid)),
+                f'The grid of {format_shape(grid.shape)} points that "embed" draws on',
+                'Every rank holds all of it. Use method="vecchia", or "embed-fe" on a mesh, which '
+                "share the work; or give each rank more memory.",
+            )
+            return split.sampler(grid)
 
     @cached_property
     def _first_column(self) -> Array:
