@@ -4,7 +4,8 @@ A `type: ignore` here marks a call that petsc4py accepts and its type stubs do n
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import cast
 
@@ -12,7 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.machine import memory, require_memory
+from dnaspde.core.machine import memory, release_freed_memory, require_memory
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.reporting import note_stage
 from dnaspde.fem.linalg import cholesky
@@ -40,6 +41,7 @@ MUMPS_MARGINS = (200, 2000)
 
 ITERATIVE_OPTIONS = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it", "pc_gamg_", "mg_")
 OPTIONS_PREFIX = "dnaspde_"  # keeps our options apart from the user's in PETSc's global database
+CLEAR_PRODUCTS = "mat_product_clear"
 DEFAULT_OPTIONS: dict[str, dict[str, object]] = {
     "direct": {
         "ksp_type": "preonly",
@@ -191,6 +193,7 @@ class Solver:
                 if self._ran_out_of_work_space(self.ksp):
                     self.ksp = _create_ksp(matrix, kind, {**options, "mat_mumps_icntl_14": margin})
             self._solve = partial(_solve_with_ksp, self.ksp)
+            release_freed_memory()  # the set-up's work arrays
 
     def solve(self, loads: Array) -> Array:
         """Return A⁻¹b for each row b of `loads`, of shape (count, owned unknowns). Collective.
@@ -246,7 +249,8 @@ def _create_ksp(matrix: PETSc.Mat, kind: str, options: Mapping[str, object]) -> 
         for name, value in all_options.items():
             database[name] = value  # type: ignore[index]
         ksp.setFromOptions()
-        ksp.setUp()
+        with _clearing_products():
+            ksp.setUp()
         ksp.getPC().setUpOnBlocks()  # the solvers of blocks read their options only here
         unused = [name for name in options if is_unused(database, OPTIONS_PREFIX + name)]
     except PETSc.Error as error:
@@ -264,6 +268,24 @@ def _create_ksp(matrix: PETSc.Mat, kind: str, options: Mapping[str, object]) -> 
     if unknown:
         raise ValueError(f"PETSc's {kind} solver has no option {', '.join(unknown)}.")
     return ksp
+
+
+@contextmanager
+def _clearing_products() -> Iterator[None]:
+    """Have PETSc free the work arrays of multigrid's matrix products, unless the user has a say.
+
+    It keeps them for a second set-up, which never comes. On several ranks they are over half of a
+    solver's memory. The products have no prefix, so the option has none.
+    """
+    database = PETSc.Options()
+    if database.hasName(CLEAR_PRODUCTS):
+        yield
+        return
+    database.setValue(CLEAR_PRODUCTS, True)
+    try:
+        yield
+    finally:
+        database.delValue(CLEAR_PRODUCTS)
 
 
 def log_determinant(matrix: PETSc.Mat) -> float:
