@@ -26,6 +26,7 @@ FLAT_SHARE_OF_CELL = 0.05  # or this share of the finer cells, which changes dis
 FINE_CELLS = 0.1  # the quantile of the cells' shortest edges that stands for the finer ones
 THIN_SIDE_TOLERANCE = 1e-2  # of a box's side: caps that distance, to keep a thin box's faces apart
 ORTHOGONALITY_TOLERANCE = 1e-3  # the spread of the singular values of a box's unit normals
+SYMMETRY_SLACK = 20  # times the rounding: more than it can move a box's middle along a diagonal
 
 PARALLEL_COSINE = 0.7  # about cos 45°, halfway between parallel and perpendicular normals
 # A coordinate axis whose projection is shorter than this gives a plane no axis. It is below 1/√3,
@@ -113,14 +114,11 @@ class Domain:
         Returns:
             An array of shape (cell_count, k).
         """
-        projected = self.points @ axes.T
-        low = projected[self.cells[:, 0]]
-        high = low.copy()
-        for nodes in self.cells.T[1:]:  # one node of each cell at a time, to save memory
-            positions = projected[nodes]
-            np.minimum(low, positions, out=low)
-            np.maximum(high, positions, out=high)
-        return high - low
+        extents = np.empty((len(axes), self.cell_count))
+        for extent, projected in zip(extents, (self.points @ axes.T).T):
+            positions = projected.take(self.cells.T)
+            np.subtract(positions.max(axis=0), positions.min(axis=0), out=extent)
+        return extents.T
 
     def cell_sizes(self, axes: Array) -> Array:
         """Return the greatest of each owned cell's `cell_extents`, shape (cell_count,)."""
@@ -202,7 +200,7 @@ class Domain:
     @cached_property
     def box_faces(self) -> BoxFaces | None:
         """The box that the domain fills, in any orientation, and its faces; or else None."""
-        if self.plane is None or not self.has_boundary():
+        if self.plane is None or not self._could_be_box() or not self.has_boundary():
             return None
         axes = self._candidate_box_axes(self.plane)
         if axes is None:
@@ -217,6 +215,14 @@ class Domain:
         if self.comm.allreduce(int(on_no_face.sum())):
             return None
         return BoxFaces(box, [self.boundary[mask] for mask in on_face.T])
+
+    def _could_be_box(self) -> bool:
+        """A quick test, before the facets are found: a box has one middle along every direction."""
+        directions = np.array(list(itertools.product((1, -1, 0), repeat=len(self.bounds.axes))))
+        along = self.box_along(directions[: len(directions) // 2])
+        centre = (self.bounds.low + self.bounds.high) / 2
+        offsets = (along.low + along.high) / 2 - along.axes @ centre
+        return bool(np.abs(offsets).max() <= SYMMETRY_SLACK * self._rounding)
 
     def _candidate_box_axes(self, plane: Array) -> Array | None:
         """Find the axes that the domain has if it is a box; None if its normals rule that out.
