@@ -22,7 +22,7 @@ CROWDED = {  # MPICH's waiting ranks then give way to those that work
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
 }
 SCRATCH = tempfile.TemporaryDirectory()
-RELEASED = "9884d63"  # the commit of version 0.1.0
+RELEASED = {"0.1": "9884d63", "0.2": "224b2c8"}  # the commits of these versions
 TIME_LIMIT = 1200  # seconds for one sampler
 
 rows: list[str] = []
@@ -42,24 +42,27 @@ def domain_of(text: str) -> str:
 
 
 @cache
-def released_package() -> str:
+def released_package(version: str) -> str:
     """A folder with the package as it was released."""
     folder = tempfile.mkdtemp(dir=SCRATCH.name)
-    archive = ["git", "-C", HERE.parent, "archive", RELEASED, "dnaspde"]
+    archive = ["git", "-C", HERE.parent, "archive", RELEASED[version], "dnaspde"]
     files = subprocess.run(archive, capture_output=True, check=True).stdout
     subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
     return folder
+
+
+def environment_for(ranks: int) -> dict[str, str]:
+    return ENVIRONMENT | (CROWDED if ranks > (os.cpu_count() or 1) else {})
 
 
 @cache
 def measure(line: str, ranks: int = 1, threads: int = 1, repeat: int = 0) -> dict[str, Any]:
     """Run contenders.py on a line. Another `repeat` measures it again."""
     name, domain, *rest = line.split()
-    environment = ENVIRONMENT | (CROWDED if ranks > (os.cpu_count() or 1) else {})
-    environment["OMP_NUM_THREADS"] = str(threads)
-    if name == "released":
+    environment = environment_for(ranks) | {"OMP_NUM_THREADS": str(threads)}
+    if name in RELEASED:
+        environment["PYTHONPATH"] = released_package(name)
         name = "ours"
-        environment["PYTHONPATH"] = released_package()
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, HERE / "contenders.py", name, domain_of(domain), *rest]
     done = subprocess.run(

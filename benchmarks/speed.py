@@ -30,18 +30,18 @@ def dna() -> None:
 
 
 def released() -> None:
-    """Beside the released commit and the recipes that it was measured against, in turns."""
+    """Beside version 0.1 and the recipes that it was measured against, in turns."""
     for work, problem, bound, peer, peer_bound in [
         ("1025²", GRID_2D, 1.4, "gaussianfft", 7),
         ("129³", GRID_3D, 1.4, "gaussianfft", 7),
         ("`dna`, 257²", f"{SQUARE} 1 0.2 method=dna", 1.3, "plain", 10),
     ]:
-        lines = (f"ours {problem}", f"released {problem}", f"{peer} {problem.split(' method')[0]}")
+        lines = (f"ours {problem}", f"0.1 {problem}", f"{peer} {problem.split(' method')[0]}")
         turns = [
             [measure(f"{line} seconds=1.5", repeat=k) for line in lines] for k in range(REPEATS)
         ]
         times = np.min([[each["sample"] for each in turn] for turn in turns], axis=0)
-        target(f"{work}, over the released commit", times[1] / times[0], bound, True)
+        target(f"{work}, over version 0.1", times[1] / times[0], bound, True)
         target(f"{work}, over {peer}", times[2] / times[0], peer_bound, True)
     ours, _, plain = turns[0]
     target("`dna`'s memory over the plain recipe's", ours["memory"] / plain["memory"], 1, False)
