@@ -1,10 +1,13 @@
 """The order, the table and the selection, each against its definition."""
 
+import platform
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from dnaspde import Gaussian, Matern
+from dnaspde import Gaussian, Matern, PointField
+from dnaspde.core.kernels import build
 from dnaspde.core.parallel.collectives import SerialComm
 from dnaspde.vecchia.nearest import PrefixSearch
 from dnaspde.vecchia.ordering import Sites, coarse_to_fine
@@ -91,3 +94,25 @@ def test_the_selection_is_greedy_and_its_weights_are_krigings(monkeypatch, has_c
     assert found.variances[0] == pytest.approx(variance, rel=1e-8)
     left_out = covariance[40, :40] - weights @ covariance[chosen, :40]
     assert found.shortfalls[0] == pytest.approx(np.abs(left_out).max(), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are x86's")
+@pytest.mark.parametrize("flag", ["-mno-avx512f", "-mno-avx"])
+def test_processors_with_narrower_vectors_give_the_same_samples(flag, monkeypatch, tmp_path):
+    clouds = [
+        np.random.default_rng(0).random((3000, 3)),
+        np.indices((50, 40)).reshape(2, -1).T / 50,
+    ]
+    model = Matern(nu=0.5, length=0.3)
+
+    def samples():
+        build.load_kernel.cache_clear()
+        return np.hstack([PointField(x, model, method="vecchia").sample(1) for x in clouds])
+
+    with monkeypatch.context() as patch:
+        patch.setattr(build, "FLAGS", (*build.FLAGS, flag))
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path))
+        narrow = samples()
+    assert {path.name.split("-")[0] for path in tmp_path.glob("*/*.so")} >= {"greedy", "nearest"}
+    assert np.allclose(narrow, samples(), rtol=0, atol=1e-9)
