@@ -64,6 +64,10 @@ class KnownSites:
             found.reaches[:] = np.inf
         return found
 
+    def knows_all(self, query: Query) -> bool:
+        """Whether it searches only sites that every rank has."""
+        return query.stop <= SHARED_PREFIX
+
     def learn(self, queries: Sequence[Query]) -> None:
         """Fetch what `nearest` needs to answer these as if it knew all sites.
 
@@ -72,7 +76,7 @@ class KnownSites:
         """
         if self._comm.size == 1:
             return
-        queries = [query for query in queries if query.stop > SHARED_PREFIX]
+        queries = [query for query in queries if not self.knows_all(query)]
         dimension = self.places.shape[1]
         stops = np.array([query.stop for query in queries], np.int64)
         spacings = self.ordering.radii[self.ordering.levels(stops - 1)]

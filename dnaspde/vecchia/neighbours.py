@@ -16,6 +16,7 @@ from dnaspde.vecchia.halo import KnownSites, Query
 from dnaspde.vecchia.ordering import Ordering
 from dnaspde.vecchia.selection import GreedySelection
 from dnaspde.vecchia.table import SemivariogramTable
+from dnaspde.vecchia.territories import MARGIN
 
 # The i-th of n sites gets (n/i) to this power times the neighbours of the last, since the early
 # ones carry the long distances; but no more than the larger of these two limits.
@@ -28,6 +29,7 @@ CANDIDATES_PER_NEIGHBOUR = 3.0
 # spacing of the last. They reach across gaps, such as the land between two seas.
 COARSE_SPACING = 4
 COARSE_CANDIDATES = 24
+SCOUTS_PER_HUB = 4  # on average; an empirical choice, which changes no row
 
 BLOCK_GROWTH = 1.25  # a block's sites search all up to its end, which is this many times its start
 
@@ -114,8 +116,29 @@ def _blocks(known: KnownSites, neighbours: int) -> Iterator[_Block]:
 
 
 def _learn_candidates(known: KnownSites, blocks: list[_Block]) -> None:
-    for_hubs = [Query(block.near.places, each, 1) for block in blocks for each in block.prefixes]
-    known.learn([block.near for block in blocks] + for_hubs)
+    """A coarse hub serves many ranks' places, so only a few of them may ask its owner for it."""
+    for_hubs = [
+        Query(
+            np.vstack([each.near.places for each in blocks if prefix in each.prefixes]), prefix, 1
+        )
+        for prefix in sorted({prefix for block in blocks for prefix in block.prefixes})
+    ]
+    for_hubs = [query for query in for_hubs if not known.knows_all(query)]
+    scouts = []
+    for query in for_hubs:
+        stride = math.ceil(len(known.ordering) / (SCOUTS_PER_HUB * query.stop))
+        scouts.append(query._replace(places=query.places[::stride]))
+    known.learn([block.near for block in blocks] + scouts)
+
+    guesses = [_around_hubs(known, query) for query in for_hubs]
+    known.learn([around for around, _ in guesses])
+    in_doubt = []
+    for query, (around, rows) in zip(for_hubs, guesses):
+        # A site that is nearer than the guessed hub lies within twice that distance of the hub.
+        distances = np.linalg.norm(query.places - around.places[rows], axis=1)
+        is_sure = 2 * MARGIN * distances < known.nearest(around).reaches[rows]
+        in_doubt.append(query._replace(places=query.places[~is_sure]))
+    known.learn(in_doubt)
     known.learn([_around_hubs(known, query)[0] for query in for_hubs])
 
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 from dnaspde import Matern
 from dnaspde.core.parallel.collectives import SerialComm
-from dnaspde.vecchia import approximation, halo, replicated
+from dnaspde.vecchia import approximation, halo, neighbours, replicated
 from dnaspde.vecchia.neighbours import kriging_rows
 from dnaspde.vecchia.ordering import coarse_to_fine
 from dnaspde.vecchia.table import SemivariogramTable
@@ -86,3 +87,22 @@ def test_a_rank_knows_little_more_than_its_share():
     rows = kriging_rows(ordering, SemivariogramTable(SEMIVARIOGRAM, 1e-9, 1e3), 8, 1e-5)
     assert len(rows.numbers) == pytest.approx(6000, abs=2)
     assert len(rows.indices) < 1.5 * 6000
+
+
+@pytest.mark.parametrize("scouts_per_hub", [1e-9, 4])
+def test_each_place_finds_its_hub_though_few_ask_for_one(scouts_per_hub, monkeypatch):
+    monkeypatch.setattr(neighbours, "SCOUTS_PER_HUB", scouts_per_hub)
+    ordering, _ = coarse_to_fine(WORLD, np.random.default_rng(WORLD.rank).random((3000, 2)) ** 3)
+    known = halo.KnownSites(ordering)
+    block = list(neighbours._blocks(known, 1))[-1]
+    block = block._replace(near=block.near._replace(wanted=1))
+    monkeypatch.setattr(neighbours, "COARSE_CANDIDATES", 2)
+    neighbours._learn_candidates(known, [block])
+
+    own = known.own_numbers()
+    indices = np.concatenate(WORLD.allgather(known.sites.indices[own]))
+    places = np.vstack(WORLD.allgather(known.places[own]))
+    for prefix in block.prefixes:
+        expected = KDTree(places[indices < prefix]).query(block.near.places)[0]
+        found = known.nearest(halo.Query(block.near.places, prefix, 1)).reaches
+        assert all(WORLD.allgather(np.allclose(found, expected, rtol=1e-12, atol=0)))
