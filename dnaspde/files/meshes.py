@@ -18,7 +18,7 @@ from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fenics.topology import exterior_facets
 from dnaspde.fenics.versions import create_mesh, facet_nodes
-from dnaspde.files.readers.cleanup import domain_cells, groups_of
+from dnaspde.files.readers.cleanup import domain_blocks, groups_of, valid_cells
 from dnaspde.files.readers.formats import SCRIPT_ENDING, read_raw_mesh
 from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellKind, GroupName, RawMesh, corner_keys
 from dnaspde.files.readers.splitting import geometry_degree
@@ -119,7 +119,7 @@ def _read_domain(
     """The first rank's part: the domain's points, its cells, and the header for the others."""
     try:
         raw = read_raw_mesh(path, cell_size)
-        points, block = domain_cells(raw, region)
+        points, block = valid_cells(raw, domain_blocks(raw, region))
     except (ValueError, OSError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ValueError(f"Cannot read {path}: {cause}") from error

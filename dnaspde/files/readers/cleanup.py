@@ -1,4 +1,8 @@
-"""From the blocks of a file to one block of valid cells."""
+"""From the blocks of a file to one block of valid cells.
+
+All of it is collective over the ranks that hold the `RawMesh`. They get the same errors and
+notices, whatever their number.
+"""
 
 import itertools
 import unicodedata
@@ -10,9 +14,20 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import format_point
+from dnaspde.core.parallel.blocks import number_distinct
+from dnaspde.core.parallel.collectives import Comm
 from dnaspde.files.readers.overlaps import centre_jacobians, check_no_overlap, determinants
-from dnaspde.files.readers.raw_mesh import CellBlock, GroupName, RawMesh, node_hashes
+from dnaspde.files.readers.raw_mesh import CellBlock, GroupName, RawMesh, corner_hashes, node_hashes
 from dnaspde.files.readers.serendipity import add_centre_nodes
+from dnaspde.files.readers.slices import (
+    Sliced,
+    are_first_listings,
+    first_found,
+    joined_evenly,
+    places_among_all,
+    total_lengths,
+    with_own_points,
+)
 from dnaspde.files.readers.splitting import (
     geometry_degree,
     lagrange,
@@ -33,40 +48,50 @@ MAX_BLOCKS = 100
 MAX_TAG_GROUPS = 1000
 
 
-def domain_cells(raw: RawMesh, region: GroupName | None = None) -> tuple[Array, CellBlock]:
-    """Check a file's cells of the highest dimension, and make one block of them for DOLFINx.
-
-    Repeated cells are dropped, and serendipity cells completed. Mixed cells, prisms, pyramids and
-    collapsed cells are split into simplices, and a surface's cells without area are dropped. Both
-    add a notice to `raw.notices`.
+def domain_blocks(raw: RawMesh, region: GroupName | None = None) -> list[CellBlock]:
+    """Select a file's cells of the highest dimension, with their numbers.
 
     Args:
         raw: The file's contents.
         region: A group, whose cells of the highest dimension are taken in place of all.
 
-    Returns:
-        The points, shape (nodes, gdim), and the cells with their numbers. The points are the
-        file's, without trailing coordinates that are zero on all cells, and then any that were
-        added.
-
     Raises:
-        ValueError: There are no cells, or they mix orders, use a node that is missing or not
-            finite, have no volume, or overlap.
+        ValueError: There is no such group, or there are no cells.
     """
-    blocks = _numbered([block for block in raw.blocks if len(block.nodes)])
+    blocks = numbered_blocks(raw)
     if region is not None:
         blocks = _cells_in_region(blocks, raw, region)
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 0:
         raise ValueError("it holds no cells.")
-    blocks = [block for block in blocks if block.dimension == dimension]
+    return [block for block in blocks if block.dimension == dimension]
 
-    used_points = _checked_points_of(blocks, raw.points)
-    blocks = _drop_repeated_cells(blocks, len(raw.points))
-    last_used_axis = np.flatnonzero(used_points.any(axis=0)).max(initial=0)
+
+def valid_cells(raw: RawMesh, blocks: list[CellBlock]) -> tuple[Array, CellBlock]:
+    """Check the `domain_blocks` of a file, and make one block of them for DOLFINx.
+
+    Repeated cells are dropped, and serendipity cells completed. Mixed cells, prisms, pyramids and
+    collapsed cells are split into simplices, and a surface's cells without area are dropped. Both
+    add a notice to `raw.notices`.
+
+    Returns:
+        This rank's even slices of the points, shape (nodes, gdim), and of the cells with their
+        numbers. The points are the file's, without trailing coordinates that are zero on all
+        cells, and then any that were added.
+
+    Raises:
+        ValueError: The cells mix orders, use a node that is missing or not finite, have no volume,
+            or overlap.
+    """
+    comm = raw.comm
+    dimension = blocks[0].dimension
+    used_points = _checked_points_of(blocks, Sliced(comm, raw.points))
+    blocks = without_repeated_cells(comm, blocks)
+    last_used_axis = np.flatnonzero(comm.allreduce(used_points.any(axis=0))).max(initial=0)
+    del used_points
     gdim = max(dimension, last_used_axis + 1)
     # The padding serves a file with fewer coordinates than its cells have dimensions.
-    points = np.ascontiguousarray(np.pad(raw.points, ((0, 0), (0, 3)))[:, :gdim])
+    points = Sliced(comm, np.ascontiguousarray(np.pad(raw.points, ((0, 0), (0, 3)))[:, :gdim]))
 
     if len({geometry_degree(block.kind) for block in blocks}) > 1:
         raise ValueError("it mixes cells of different orders. Mesh it with one.")
@@ -74,32 +99,58 @@ def domain_cells(raw: RawMesh, region: GroupName | None = None) -> tuple[Array, 
     blocks = _without_flat_cells(points, blocks, raw.notices)
     points, blocks = add_centre_nodes(points, blocks)
 
-    if _needs_splitting(blocks):
-        cells = _joined([split_into_simplices(block) for block in blocks])
-        (cells,) = _without_flat_cells(points, [cells], raw.notices)
-        cell_count = sum(len(block.nodes) for block in blocks)
+    if _needs_splitting(comm, blocks):
+        cells = _joined(comm, [split_into_simplices(block) for block in blocks])
+        cells = _joined(comm, _without_flat_cells(points, [cells], raw.notices))
+        cell_count = comm.allreduce(sum(len(block.nodes) for block in blocks))
         cell_names = " and ".join(sorted({block.cell for block in blocks}))
         raw.notices.append(
             f"its {cell_count} {cell_names} cells were split "
-            f"into {len(cells.nodes)} {cells.cell} cells on the same nodes."
+            f"into {comm.allreduce(len(cells.nodes))} {cells.cell} cells on the same nodes."
         )
     else:
-        cells = _joined(blocks)
-    _check_shared_mid_nodes(cells, len(points))
+        cells = _joined(comm, blocks)
+    _check_shared_mid_nodes(cells, points)
     if dimension == gdim:
         check_no_overlap(points, cells)
-    return points, cells
+    return points.own, cells
+
+
+def numbered_blocks(raw: RawMesh) -> list[CellBlock]:
+    """Return the blocks that hold cells. Cells without a number get their place among all."""
+    blocks = _not_empty(raw.comm, raw.blocks)
+    places = places_among_all(raw.comm, [block.nodes for block in blocks])
+    return [
+        replace(block, numbers=own) if block.numbers is None else block
+        for block, own in zip(blocks, places)
+    ]
 
 
 def groups_of(block: CellBlock, raw: RawMesh) -> Iterator[tuple[GroupName, CellBlock]]:
-    """Yield each group that cells of the block are in, with those cells."""
+    """Yield each group that cells of the block are in, with this rank's slice of those cells."""
     for name in block.groups:
         yield name, block
     if block.tags is not None:
-        for tag in np.unique(block.tags)[:MAX_TAG_GROUPS].tolist():
+        lowest_tags = raw.comm.allgather(np.unique(block.tags)[:MAX_TAG_GROUPS])
+        for tag in np.unique(np.concatenate(lowest_tags))[:MAX_TAG_GROUPS].tolist():
             tagged = block.take(block.tags == tag)
             for name in (tag, *raw.tag_names.get(tag, ())):
                 yield name, tagged
+
+
+def without_repeated_cells(comm: Comm, blocks: list[CellBlock]) -> list[CellBlock]:
+    """Keep the first listing of each cell. A file may list it once for each of its groups.
+
+    Returns:
+        At most `MAX_BLOCKS` blocks of numbered cells, without their groups.
+    """
+    runs = [_joined(comm, run) for _, run in itertools.groupby(blocks, lambda block: block.kind)]
+    masks = are_first_listings(comm, [corner_hashes(run.corners) for run in runs])
+    kept = [run if mask.all() else run.take(mask) for run, mask in zip(runs, masks)]
+    kept = _not_empty(comm, kept)
+    if len(kept) > MAX_BLOCKS:
+        return without_repeated_cells(comm, sorted(kept, key=lambda block: block.kind))
+    return kept
 
 
 def _cells_in_region(blocks: list[CellBlock], raw: RawMesh, region: GroupName) -> list[CellBlock]:
@@ -114,96 +165,75 @@ def _cells_in_region(blocks: list[CellBlock], raw: RawMesh, region: GroupName) -
     raise ValueError(f"it has no region {region!r}. It has: {', '.join(known) or 'none':.400}.")
 
 
-def _numbered(blocks: list[CellBlock]) -> list[CellBlock]:
-    """Give cells without a number their place among all."""
-    ends = np.cumsum([len(block.nodes) for block in blocks])
-    return [
-        replace(block, numbers=np.arange(end - len(block.nodes), end))
-        if block.numbers is None
-        else block
-        for block, end in zip(blocks, ends)
-    ]
+def _not_empty(comm: Comm, blocks: list[CellBlock]) -> list[CellBlock]:
+    """The blocks of which any rank has cells."""
+    lengths = total_lengths(comm, [block.nodes for block in blocks])
+    return list(itertools.compress(blocks, lengths))
 
 
-def _joined(blocks: Iterable[CellBlock]) -> CellBlock:
-    """One block of numbered cells of one kind, without their groups."""
+def _joined(comm: Comm, blocks: Iterable[CellBlock]) -> CellBlock:
+    """One block of numbered cells of one kind, sliced evenly and without their groups."""
     blocks = list(blocks)
-    numbers = np.concatenate([np.asarray(block.numbers) for block in blocks])
-    return CellBlock(blocks[0].cell, np.vstack([block.nodes for block in blocks]), numbers=numbers)
+    nodes = joined_evenly(comm, [block.nodes for block in blocks])
+    numbers = joined_evenly(comm, [np.asarray(block.numbers) for block in blocks])
+    return CellBlock(blocks[0].cell, nodes, numbers=numbers)
 
 
-def _needs_splitting(blocks: list[CellBlock]) -> bool:
+def _needs_splitting(comm: Comm, blocks: list[CellBlock]) -> bool:
     cells = {block.cell for block in blocks}
     if len(cells) > 1 or cells & {"prism", "pyramid"}:
         return True
-    return any(repeats_a_corner(block.corners).any() for block in blocks)
+    return bool(comm.allreduce(sum(int(repeats_a_corner(each.corners).any()) for each in blocks)))
 
 
-def _drop_repeated_cells(blocks: list[CellBlock], node_count: int) -> list[CellBlock]:
-    """Keep the first listing of each cell. A file may list it once for each of its groups."""
-    runs = [_joined(run) for _, run in itertools.groupby(blocks, lambda block: block.kind)]
-    hashes = node_hashes(node_count)
-    keys = np.concatenate([hashes[run.corners].sum(axis=1) for run in runs])
-    if len(runs) <= MAX_BLOCKS and np.diff(np.sort(keys)).all():
-        return runs
-    _, first_listings = np.unique(keys, return_index=True)
-    is_first = np.zeros(len(keys), bool)
-    is_first[first_listings] = True
-
-    run_ends = np.cumsum([len(run.nodes) for run in runs])
-    masks = np.split(is_first, run_ends)
-    kept = [run.take(mask) for run, mask in zip(runs, masks) if mask.any()]
-    if len(kept) > MAX_BLOCKS:
-        return _drop_repeated_cells(sorted(kept, key=lambda block: block.kind), node_count)
-    return kept
-
-
-def _checked_points_of(blocks: list[CellBlock], points: Array) -> Array:
+def _checked_points_of(blocks: list[CellBlock], points: Sliced) -> Array:
     """The points that the cells use, which must exist and be finite. The others do not matter."""
-    is_used = np.zeros(len(points), bool)
+    count = points.blocks.total
     for block in blocks:
-        for node in (block.nodes.min(), block.nodes.max()):
-            if not 0 <= node < len(points):
-                raise ValueError(f"a cell uses node {node}, and there are {len(points)}.")
-        is_used[block.nodes] = True
-    used_points = points[is_used]
-    finite = np.isfinite(used_points).all(axis=1)
-    if not finite.all():
-        point = tuple(used_points[np.argmin(finite)].tolist())
-        raise ValueError(f"a node has a coordinate that is not finite: {point}.")
+        extremes = [block.nodes.min(), block.nodes.max()] if len(block.nodes) else []
+        extremes = list(itertools.chain(*points.comm.allgather(extremes)))
+        for node in (min(extremes), max(extremes)):
+            if not 0 <= node < count:
+                raise ValueError(f"a cell uses node {node}, and there are {count}.")
+    used_points = points.own[points.are_among(block.nodes for block in blocks)]
+    is_finite = np.isfinite(used_points).all(axis=1)
+    point: Array | None = first_found(points.comm, used_points[~is_finite])
+    if point is not None:
+        raise ValueError(f"a node has a coordinate that is not finite: {tuple(point.tolist())}.")
     return used_points
 
 
-def _check_mid_nodes(points: Array, blocks: list[CellBlock]) -> None:
+def _check_mid_nodes(points: Sliced, blocks: list[CellBlock]) -> None:
     """DOLFINx would write beyond its arrays if a node were both a corner and not."""
-    is_corner = np.zeros(len(points), bool)
-    for block in blocks:
-        is_corner[block.corners] = True
+    if geometry_degree(blocks[0].kind) == 1:
+        return
+    is_corner = Sliced(points.comm, points.are_among(block.corners for block in blocks))
     for block in blocks:
         others = block.nodes[:, block.corners.shape[1] :]
         # A collapsed cell's edge may shrink to a corner. It goes when the cell is split.
-        is_whole = ~repeats_a_corner(block.corners)[:, np.newaxis] if others.size else False
-        both = others[is_corner[others] & is_whole]
-        if both.size:
+        is_whole = ~repeats_a_corner(block.corners)[:, np.newaxis]
+        both = others[is_corner.at(others) & is_whole]
+        point: Array | None = first_found(points.comm, points.at(both[:1]))
+        if point is not None:
             raise ValueError(
-                f"the node at {format_point(points[both[0]])} is a corner of one cell, and lies "
+                f"the node at {format_point(point)} is a corner of one cell, and lies "
                 "amid the corners of another. Are the cells' nodes in the format's order?"
             )
 
 
-def _check_shared_mid_nodes(cells: CellBlock, node_count: int) -> None:
+def _check_shared_mid_nodes(cells: CellBlock, points: Sliced) -> None:
     """DOLFINx would also do so if cells shared an edge's or a face's corners, but not its nodes."""
     degree = geometry_degree(cells.kind)
     if degree == 1:
         return
-    hashes = node_hashes(node_count)[cells.corners]
+    hashes = node_hashes(cells.corners)
     topology = basix.topology(basix.CellType[cells.cell])
     expected = 0
     for entities, nodes_of_each in zip(topology, lagrange(cells.cell, degree).num_entity_dofs):
         if nodes_of_each[0]:
-            keys = np.sort(hashes[:, entities].sum(axis=2), axis=None)
-            expected += nodes_of_each[0] * (1 + int(np.count_nonzero(np.diff(keys))))
-    if np.count_nonzero(np.bincount(cells.nodes.ravel())) > expected:
+            keys = hashes[:, entities].sum(axis=2).ravel()
+            expected += nodes_of_each[0] * number_distinct(points.comm, [keys]).blocks.total
+    if points.comm.allreduce(int(points.are_among([cells.nodes]).sum())) > expected:
         raise ValueError(
             "neighbouring cells share their corners, but not the nodes between them. Merge the "
             "nodes that coincide."
@@ -211,24 +241,28 @@ def _check_shared_mid_nodes(cells: CellBlock, node_count: int) -> None:
 
 
 def _without_flat_cells(
-    points: Array, blocks: list[CellBlock], notices: list[str]
+    points: Sliced, blocks: list[CellBlock], notices: list[str]
 ) -> list[CellBlock]:
     """A scanned surface often has a few. Anywhere else they are a fault."""
-    masks = [_is_flat(points, block) for block in blocks]
-    count = sum(int(mask.sum()) for mask in masks)
+    comm = points.comm
+    masks = [_is_flat(*with_own_points(points, block)) for block in blocks]
+    flat_corners = [block.corners[mask] for block, mask in zip(blocks, masks)]
+    counts = total_lengths(comm, flat_corners)
+    count = int(counts.sum())
     if not count:
         return blocks
-    first = next(block.corners[mask][0] for block, mask in zip(blocks, masks) if mask.any())
-    where = format_point(points[first].mean(axis=0))
-    is_surface = (blocks[0].dimension, points.shape[1]) == (2, 3)
-    if not is_surface or count == sum(map(len, masks)):
+    first: Array | None = first_found(comm, points.at(flat_corners[counts.nonzero()[0][0]][:1]))
+    assert first is not None
+    where = format_point(first.mean(axis=0))
+    is_surface = (blocks[0].dimension, points.own.shape[1]) == (2, 3)
+    if not is_surface or count == total_lengths(comm, masks).sum():
         raise ValueError(
             f"{count} of its cells have no volume, the first at {where}. Repair the mesh."
         )
     notices.append(
         f"{count} of its cells have no area, and were left out. The first is at {where}."
     )
-    return [block.take(~mask) for block, mask in zip(blocks, masks) if not mask.all()]
+    return _not_empty(comm, [block.take(~mask) for block, mask in zip(blocks, masks)])
 
 
 def _is_flat(points: Array, block: CellBlock) -> Array:

@@ -8,47 +8,101 @@ import scipy
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import format_point
+from dnaspde.core.parallel.blocks import Blocks
+from dnaspde.core.parallel.collectives import Comm
+from dnaspde.core.parallel.routing import Route
+from dnaspde.files.readers.pieces import connected_pieces
 from dnaspde.files.readers.raw_mesh import CellBlock, node_hashes
+from dnaspde.files.readers.slices import Sliced, first_found, route_by_hash, with_own_points
 from dnaspde.files.readers.splitting import SIMPLICES, lagrange
 
 # Separate pieces are tried at this many cells' centres, each against the nearest cells of others.
 TRIAL_CELLS = 2000
 NEAR_CELLS = 16
+# Cells as near as the last of those count too, so that the partition decides no tie. A regular grid
+# has far fewer than this.
+MAX_NEAR_CELLS = 64
 DEPTH_SHARE = 0.05  # of the way from a facet to its cell's centre; less is contact, not overlap
 
 
-def check_no_overlap(points: Array, block: CellBlock) -> None:
+class _Cells:
+    """The cells of all ranks, which are known by their index among all."""
+
+    def __init__(self, points: Sliced, block: CellBlock) -> None:
+        self.comm = points.comm
+        self.points = points
+        self.corners = Sliced(self.comm, block.corners)
+        self.facets = np.array(basix.topology(basix.CellType[block.cell])[-2])
+
+    def vertices(self, cells: Array) -> Array:
+        """Return the coordinates of the corners, shape (cells, corners, gdim). Collective."""
+        return self.points.at(self.corners.at(cells))
+
+    def refuse_any(self, cells: Array, how: str) -> None:
+        """Raise ValueError on all ranks for the lowest rank's first cell, if any. Collective."""
+        vertices: Array | None = first_found(self.comm, self.vertices(cells[:1]))
+        if vertices is not None:
+            place = format_point(vertices.mean(axis=0))
+            raise ValueError(f"its cells overlap near {place}: {how}. Repair the mesh.")
+
+
+def check_no_overlap(points: Sliced, block: CellBlock) -> None:
     """Refuse cells that share a facet in threes, fold over each other, or lie in another piece.
 
+    Collective. The cells must be divided evenly among the ranks.
+
     Raises:
-        ValueError: They do. The message names a place.
+        ValueError: They do. The message names a place, which is the same on any number of ranks.
     """
-    corners = block.corners
-    facets = np.array(basix.topology(basix.CellType[block.cell])[-2])
-    hashes = node_hashes(len(points))[corners]
-    keys = sum(hashes[:, column] for column in facets.T).ravel()  # type: ignore[union-attr]
-    order = _order_of_hashes(keys)
-    is_repeat = np.diff(keys[order]) == 0
-    in_threes = np.flatnonzero(is_repeat[1:] & is_repeat[:-1])
-    if len(in_threes):
-        _refuse(points[corners[order[in_threes[0]] // len(facets)]], "three share a facet")
+    cells = _Cells(points, block)
+    own_points, own_block = with_own_points(points, block)
+    sides = _sides_of_facets(own_points, own_block, cells.facets)
+    neighbours, is_folded = _neighbours(cells, sides)
 
-    first, second = order[:-1][is_repeat], order[1:][is_repeat]
-    sides = _sides_of_facets(points, block, facets).ravel()
-    is_folded = sides[first] * sides[second] > 0
-    one, other = first[is_folded] // len(facets), second[is_folded] // len(facets)
-    if block.nodes.shape[1] > corners.shape[1]:
+    one, other = neighbours[is_folded].T
+    if block.nodes.shape[1] > block.corners.shape[1]:
         # A curved cell may look folded by its corners, and yet be sound.
-        is_folded = _holds_centre(points, corners, facets, one, other)
-        one = one[is_folded | _holds_centre(points, corners, facets, other, one)]
-    if len(one):
-        _refuse(points[corners[one[0]]], "one is folded over its neighbour")
+        ones, others = cells.vertices(one), cells.vertices(other)
+        holds_other = _holds(ones, cells.facets, others.mean(axis=1))
+        one = one[holds_other | _holds(others, cells.facets, ones.mean(axis=1))]
+    cells.refuse_any(one, "one is folded over its neighbour")
 
-    links = (np.ones(len(first), bool), (first // len(facets), second // len(facets)))
-    graph = scipy.sparse.coo_array(links, shape=(len(corners),) * 2)
-    count, pieces = scipy.sparse.csgraph.connected_components(graph, directed=False)
-    if count > 1:
-        _check_pieces(points, corners, facets, pieces)
+    hosts, guests = _cells_in_others(cells, own_points, own_block.corners)
+    if cells.comm.allreduce(len(hosts)):
+        pieces = connected_pieces(cells.corners.blocks, neighbours)
+        strangers = guests[pieces.at(hosts) != pieces.at(guests)]
+        firsts = np.concatenate(cells.comm.allgather(np.sort(strangers)[:1]))
+        cells.refuse_any(np.sort(firsts), "two pieces lie in each other")
+
+
+def _neighbours(cells: _Cells, sides: Array) -> tuple[Array, Array]:
+    """Match the facets, each on the rank of its hash, and refuse three that are the same.
+
+    Returns:
+        The pairs of cells that share a facet, the lower first, in the order of the facets' hashes;
+        and for each whether both lie on the same side of it.
+    """
+    hashes = node_hashes(cells.corners.own)
+    keys = sum(hashes[:, column] for column in cells.facets.T).ravel()  # type: ignore[union-attr]
+    del hashes
+    route = route_by_hash(cells.comm, keys)
+    keys = route.send(keys)
+    order = _order_of_hashes(keys)
+    keys = keys[order]
+    own = cells.corners.blocks.own
+    owners = route.send(np.arange(own.start, own.stop).repeat(len(cells.facets)))[order]
+    sides = route.send(sides.ravel())[order]
+    del order
+
+    is_repeat = keys[1:] == keys[:-1]
+    in_threes = np.flatnonzero(is_repeat[1:] & is_repeat[:-1])
+    sharers = owners[keys == keys[in_threes[0]]] if len(in_threes) else owners[:0]
+    cells.refuse_any(np.sort(sharers), "three share a facet")
+    del keys
+
+    pairs = np.column_stack([owners[:-1][is_repeat], owners[1:][is_repeat]])
+    pairs.sort(axis=1)
+    return pairs, sides[:-1][is_repeat] * sides[1:][is_repeat] > 0
 
 
 def _order_of_hashes(keys: Array) -> Array:
@@ -62,11 +116,6 @@ def _order_of_hashes(keys: Array) -> Array:
     packed.sort()
     order = (packed & mask).view(np.int64)
     return order[np.argsort(keys[order], kind="stable")]
-
-
-def _refuse(cell_points: Array, how: str) -> None:
-    place = format_point(cell_points.mean(axis=0))
-    raise ValueError(f"its cells overlap near {place}: {how}. Repair the mesh.")
 
 
 def _normals(vertices: Array) -> Array:
@@ -90,7 +139,7 @@ def _sides_of_facets(points: Array, block: CellBlock, facets: Array) -> Array:
     reference_sides = np.sign((_normals(reference[facets]) * inward).sum(axis=1))
     orientations = np.sign(determinants(centre_jacobians(points, block)))
     turns = np.column_stack([_turn(block.corners[:, facet]) for facet in facets])
-    return orientations[:, np.newaxis] * reference_sides * turns
+    return (orientations[:, np.newaxis] * reference_sides * turns).astype(np.int8)
 
 
 def _turn(corners: Array) -> Array:
@@ -124,28 +173,49 @@ def determinants(rows: Array) -> Array:
     return np.einsum("ij,ij->i", rows[:, 0], np.cross(rows[:, 1], rows[:, 2]))
 
 
-def _check_pieces(points: Array, corners: Array, facets: Array, pieces: Array) -> None:
-    centres = points[corners].mean(axis=1)
-    trials = np.arange(0, len(centres), 1 + len(centres) // TRIAL_CELLS)
-    wanted = list(range(1, 1 + min(NEAR_CELLS, len(centres))))
-    near = scipy.spatial.KDTree(centres, balanced_tree=False).query(centres[trials], wanted)[1]
-    rows, columns = np.nonzero(pieces[near] != pieces[trials, np.newaxis])
-    guests = trials[rows]
-    is_inside = _holds_centre(points, corners, facets, near[rows, columns], guests)
-    if is_inside.any():
-        _refuse(points[corners[guests[is_inside.argmax()]]], "two pieces lie in each other")
+def _cells_in_others(cells: _Cells, points: Array, corners: Array) -> tuple[Array, Array]:
+    """Find which of this rank's cells, with these corners, hold the centre of a trial cell.
+
+    Returns:
+        Those cells, and the trial cell of each.
+    """
+    division = cells.corners.blocks
+    centres = sum(points[column] for column in corners.T) / corners.shape[1]
+    assert isinstance(centres, np.ndarray)
+    step = 1 + division.total // TRIAL_CELLS
+    trials = np.arange(0, division.total, step)
+    trial_centres = np.vstack(cells.comm.allgather(centres[-division.own.start % step :: step]))
+
+    tree = scipy.spatial.KDTree(centres, balanced_tree=False)
+    distances, near = tree.query(trial_centres, MAX_NEAR_CELLS)
+    reach = _reach(cells.comm, distances[:, :NEAR_CELLS])
+    rows, columns = np.nonzero((distances <= reach[:, np.newaxis]) & (near < len(centres)))
+    hosts = near[rows, columns]
+    is_inside = _holds(points[corners[hosts]], cells.facets, trial_centres[rows])
+    hosts = hosts + division.own.start
+    is_inside &= hosts != trials[rows]
+    return hosts[is_inside], trials[rows[is_inside]]
 
 
-def _holds_centre(
-    points: Array, corners: Array, facets: Array, hosts: Array, guests: Array
-) -> Array:
-    """Whether each host cell has its guest's centre well inside."""
-    vertices = points[corners[hosts][:, facets]]
-    normals = _normals(vertices)
-    middles = vertices.mean(axis=2)
+def _reach(comm: Comm, distances: Array) -> Array:
+    """From each rank's k least distances for each trial, the k-th least of all ranks'."""
+    trials = np.arange(len(distances))
+    route = Route(comm, Blocks(comm, len(trials)).owners(trials))
+    by_trial = np.argsort(route.send(trials))
+    table = route.send(distances)[by_trial].reshape(-1, comm.size * distances.shape[1])
+    reach = np.empty(len(by_trial))
+    reach[by_trial] = np.sort(table, axis=1)[:, distances.shape[1] - 1].repeat(comm.size)
+    return route.reply(reach)
 
-    def heights(cells: Array) -> Array:
-        centres = points[corners[cells]].mean(axis=1, keepdims=True)
-        return (normals * (centres - middles)).sum(axis=2)
 
-    return (heights(guests) * heights(hosts) > DEPTH_SHARE * heights(hosts) ** 2).all(axis=1)
+def _holds(vertices: Array, facets: Array, targets: Array) -> Array:
+    """Whether each cell with these vertices has its target point well inside."""
+    facet_vertices = vertices[:, facets]
+    normals = _normals(facet_vertices)
+    middles = facet_vertices.mean(axis=2)
+
+    def heights(points: Array) -> Array:
+        return (normals * (points[:, np.newaxis] - middles)).sum(axis=2)
+
+    own_heights = heights(vertices.mean(axis=1))
+    return (heights(targets) * own_heights > DEPTH_SHARE * own_heights**2).all(axis=1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.parallel.collectives import Comm, SerialComm
 from dnaspde.core.random.hashing import scrambled
 
 GroupName = int | str  # a file knows a group by a number or by a name
@@ -93,6 +94,8 @@ class RawMesh:
         node_numbers: What the file calls each node. None stands for its place, from 0.
         tag_names: For some of the cells' tags, the names of groups that those cells are in.
         as_msh: The .msh file that gmsh made of a file in another format, if it did.
+        comm: The ranks that hold it. All have the same blocks and groups, and each has a slice of
+            the rows of every array. Indices count the points of all ranks.
     """
 
     points: Array
@@ -102,6 +105,7 @@ class RawMesh:
     node_numbers: Array | None = None
     tag_names: dict[int, list[str]] = field(default_factory=dict)
     as_msh: bytes | None = None
+    comm: Comm = field(default_factory=SerialComm)
 
 
 def face_block(nodes: Array, corners: str, groups: tuple[GroupName, ...] = ()) -> CellBlock:
@@ -143,13 +147,20 @@ def merge_pieces(pieces: list[RawMesh]) -> RawMesh:
     return RawMesh(whole.points[np.sort(first_seen)], blocks, whole.notices)
 
 
-def node_hashes(count: int) -> Array:
-    """Return a random 64-bit word for each node.
+def corner_hashes(corners: Array) -> Array:
+    """Return a random 64-bit word for each row of corners, whatever the order within the row.
 
-    The sum over a cell's or a facet's corners then stands for it, in whatever order they come.
-    Among 10⁸ of those, two are taken for the same with a probability of 3e-4.
+    Among 10⁸ cells or facets, two are taken for the same with a probability of 3e-4.
     """
-    return scrambled(np.arange(1, count + 1, dtype=np.uint64))
+    hashes = np.zeros(len(corners), np.uint64)
+    for nodes in corners.T:
+        hashes += node_hashes(nodes)
+    return hashes
+
+
+def node_hashes(nodes: Array) -> Array:
+    """Return the word of each of these nodes. Their sum over some corners is `corner_hashes`."""
+    return scrambled(nodes.astype(np.uint64) + np.uint64(1))
 
 
 def sorted_corners(corners: Array, width: int) -> Array:

@@ -10,14 +10,18 @@ import basix
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellBlock, sorted_corners
+from dnaspde.core.parallel.blocks import number_distinct
+from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellBlock, node_hashes, sorted_corners
+from dnaspde.files.readers.slices import Sliced, are_first_listings, joined_evenly, with_own_points
 from dnaspde.files.readers.splitting import geometry_degree, lagrange
 
 MAX_CORNERS = CELL_SHAPES["hexahedron"].corner_count
 
 
-def add_centre_nodes(points: Array, blocks: list[CellBlock]) -> tuple[Array, list[CellBlock]]:
+def add_centre_nodes(points: Sliced, blocks: list[CellBlock]) -> tuple[Sliced, list[CellBlock]]:
     """Complete serendipity cells to Lagrange cells. Neighbours share the centre of their face.
+
+    Collective.
 
     Returns:
         The points, with the new ones after the old, and the blocks in their order.
@@ -30,13 +34,18 @@ def add_centre_nodes(points: Array, blocks: list[CellBlock]) -> tuple[Array, lis
     centres = []
     keys = []
     for block, entities in zip(blocks, entities_of_blocks):
+        own_points, own_block = with_own_points(points, block)
         for entity in entities:
-            centres.append(_centres(points, block, entity))
+            centres.append(_centres(own_points, own_block, entity))
             keys.append(sorted_corners(block.nodes[:, entity], MAX_CORNERS))
-    _, distinct, inverse = np.unique(
-        np.vstack(keys), axis=0, return_index=True, return_inverse=True
-    )
-    centre_nodes = len(points) + inverse.ravel()
+    comm = points.comm
+    numbers, new_nodes = number_distinct(comm, list(np.vstack(keys).T))
+    centre_nodes = points.blocks.total + numbers
+
+    # Two cells may round their common centre differently. The first decides.
+    hashes = np.split(node_hashes(numbers), np.cumsum([len(each) for each in keys])[:-1])
+    is_first = np.concatenate(are_first_listings(comm, hashes))
+    (new_points,) = new_nodes.put(numbers[is_first], np.vstack(centres)[is_first])
 
     completed = []
     start = 0
@@ -45,7 +54,7 @@ def add_centre_nodes(points: Array, blocks: list[CellBlock]) -> tuple[Array, lis
         new_columns = centre_nodes[start:stop].reshape(len(entities), len(block.nodes)).T
         completed.append(replace(block, nodes=np.hstack([block.nodes, new_columns])))
         start = stop
-    return np.vstack([points, np.vstack(centres)[distinct]]), completed
+    return Sliced(comm, joined_evenly(comm, [points.own, new_points])), completed
 
 
 def _entities_without_centre(block: CellBlock) -> list[list[int]]:

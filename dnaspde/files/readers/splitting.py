@@ -64,8 +64,9 @@ def split_into_simplices(block: CellBlock) -> CellBlock:
     lowest_corners = np.column_stack([apexes, *facet_starts])
     patterns, pattern_of_cell = np.unique(lowest_corners, axis=0, return_inverse=True)
 
-    parent_cells = []
-    simplices = []
+    simplex = SIMPLICES[block.dimension]
+    parent_cells = [np.empty(0, np.int64)]
+    simplices = [np.empty((0, lagrange(simplex, degree).dim), block.nodes.dtype)]
     for number, (apex, *starts) in enumerate(patterns):
         cells = np.flatnonzero(pattern_of_cell.ravel() == number)
         for simplex_corners in _simplex_corners(facets, apex, starts):
@@ -74,9 +75,7 @@ def split_into_simplices(block: CellBlock) -> CellBlock:
             simplices.append(block.nodes[cells][:, local_nodes])
     parents = np.concatenate(parent_cells)
     by_parent = np.argsort(parents, kind="stable")
-    split = replace(
-        block.take(parents), cell=SIMPLICES[block.dimension], nodes=np.vstack(simplices)
-    )
+    split = replace(block.take(parents), cell=simplex, nodes=np.vstack(simplices))
     split = split.take(by_parent)
     return split.take(~repeats_a_corner(split.corners))
 
