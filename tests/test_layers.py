@@ -14,7 +14,7 @@ LAYERS = [
     *("models", "vecchia", "fields/kriging", "fields"),
     *("grid", "grid/embedding", "points", "fitting", "fenics"),
     *("files/readers/libraries", "files/readers/abaqus", "files/readers/nastran"),
-    *("files/readers", "files/tables"),
+    *("files/readers/xdmf", "files/readers", "files/tables"),
     *("files/writers/for_solvers", "files/writers", "files"),
     *("fem/linalg", "fem/mesh", "fem/collar", "fem/spde", "fem/plans", "fem"),
     *("plots", "runs", "studies", "cli"),

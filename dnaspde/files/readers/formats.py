@@ -67,7 +67,8 @@ def read_raw_mesh(path: Path, cell_size: float | None = None) -> RawMesh:
         try:
             if reader in LIBRARIES:
                 return _read_by_library(reader, path, cell_size)
-            return import_module(f"{__package__}.{reader}").read(path)
+            contents = import_module(f"{__package__}.{reader}").read(path)
+            return contents if isinstance(contents, RawMesh) else contents.read()
         except msh.NeedsGmsh as error:
             failures.append(error)
             readers.append("gmsh")
