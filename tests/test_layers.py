@@ -34,6 +34,7 @@ SHARED_WITH_SUBFOLDERS = {
     "dnaspde.files.readers.node_ordering",
     "dnaspde.files.readers.parsing",
     "dnaspde.files.readers.raw_mesh",
+    "dnaspde.files.readers.sizes",
     "dnaspde.files.source",
     "dnaspde.files.stored",
     "dnaspde.files.writers.hdf5",

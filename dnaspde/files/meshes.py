@@ -19,7 +19,7 @@ from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fenics.topology import exterior_facets
 from dnaspde.fenics.versions import create_mesh, facet_nodes
 from dnaspde.files.readers.cleanup import domain_blocks, groups_of, valid_cells
-from dnaspde.files.readers.formats import SCRIPT_ENDING, read_raw_mesh
+from dnaspde.files.readers.formats import SCRIPT_ENDING, open_mesh
 from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellKind, GroupName, RawMesh, corner_keys
 from dnaspde.files.readers.splitting import geometry_degree
 from dnaspde.files.source import MeshSource
@@ -118,7 +118,8 @@ def _read_domain(
 ) -> tuple[Array, Array, _MeshHeader, MeshSource]:
     """The first rank's part: the domain's points, its cells, and the header for the others."""
     try:
-        raw = read_raw_mesh(path, cell_size)
+        contents = open_mesh(path, cell_size)
+        raw = contents if isinstance(contents, RawMesh) else contents.read()
         points, block = valid_cells(raw, domain_blocks(raw, region))
     except (ValueError, OSError) as error:
         cause = getattr(error, "strerror", None) or error

@@ -13,6 +13,7 @@ import dnaspde
 from dnaspde.core.machine import memory
 from dnaspde.files.readers.parsing import decode_text
 from dnaspde.files.readers.raw_mesh import RawMesh
+from dnaspde.files.readers.sizes import CONVERT_IT
 
 # What a reader may use, beyond which the file is taken to announce far more than it holds. Both
 # are generous: a compressed structured grid is thousands of times smaller than its cells.
@@ -75,7 +76,9 @@ def serve() -> None:
     try:
         result = import_module(f"{__package__}.by_{library}").read(path, folder, **options)
     except MemoryError:
-        result = ValueError("it would not fit in memory, or announces far more than it holds.")
+        result = ValueError(
+            f"it would not fit in memory, or announces far more than it holds. {CONVERT_IT}"
+        )
     except MissingLibrary as error:
         result = error
     except ValueError as error:
