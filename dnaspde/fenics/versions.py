@@ -13,6 +13,7 @@ import ufl
 from petsc4py import PETSc
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.parallel.blocks import number_distinct
 
 OLDEST = (0, 9)
 NEWEST = (0, 11)
@@ -23,33 +24,65 @@ ANY_NUMBER_OF_CELLS = None if VERSION >= (0, 11) else np.iinfo(np.int32).max
 
 
 def create_mesh(
-    comm: MPI.Comm, cells: Array, element: ufl.Mesh, points: Array, may_branch: bool = False
+    comm: MPI.Comm,
+    cells: Array,
+    element: ufl.Mesh,
+    points: Array,
+    may_branch: bool = False,
+    ranks: Array | None = None,
 ) -> dolfinx.mesh.Mesh:
-    """Distribute cells and points. Collective.
+    """Distribute cells and points, of which each rank passes a consecutive part. Collective.
 
-    With `may_branch`, a facet may have more than two cells, and the first rank must pass them all.
+    Args:
+        comm: The ranks.
+        cells: Indices into all ranks' points, shape (cells, nodes per cell).
+        element: The geometry's.
+        points: Shape (nodes, gdim).
+        may_branch: Whether a facet may have more than two cells. Then `ranks` must be given, or the
+            first rank must pass all cells.
+        ranks: The rank that is to own each cell. By default a graph partitioner decides.
     """
     create: Any = dolfinx.mesh.create_mesh
     options = {}
     if may_branch and VERSION >= (0, 10):
         options["max_facet_to_cell_links"] = ANY_NUMBER_OF_CELLS
-    partitioner = _scotch_partitioner() if comm.size > 1 else None
+    partitioner = None
+    if comm.size > 1:
+        partitioner = _scotch_partitioner() if ranks is None else _given_partitioner(ranks)
     mesh = create(comm, cells, e=element, x=points, partitioner=partitioner, **options)
     if may_branch and VERSION < (0, 10) and _is_torn(mesh, cells):
-
-        def all_to_first_rank(*_: object) -> object:
-            return dolfinx.graph.adjacencylist(np.zeros((len(cells), 1), np.int32))
-
+        all_to_first_rank = _given_partitioner(np.zeros(len(cells)))
         element = ufl.Mesh(element.ufl_coordinate_element())  # the first belongs to the torn mesh
         mesh = create(comm, cells, e=element, x=points, partitioner=all_to_first_rank)
     return mesh
 
 
+def graph_ranks(comm: MPI.Comm, cell: str, corners: Array) -> Array | None:
+    """Let PT-SCOTCH choose a rank for each of this rank's cells, which must not branch. Collective.
+
+    Returns:
+        The ranks, or None if the build has no PT-SCOTCH.
+    """
+    partition: Any = _scotch_partitioner()
+    if partition is None:
+        return None
+    flat = np.ascontiguousarray(corners, np.int64).ravel()
+    return np.array(partition(comm, comm.size, [dolfinx.mesh.to_type(cell)], [flat]).array)
+
+
 def _is_torn(mesh: dolfinx.mesh.Mesh, cells: Array) -> bool:
     """Tell whether 0.9 gave several ranks a vertex of their own where the mesh branches."""
-    corner_count = len(basix.geometry(mesh.basix_cell()))
-    vertex_count = mesh.comm.bcast(len(np.unique(cells[:, :corner_count])))
+    corners = cells[:, : len(basix.geometry(mesh.basix_cell()))].astype(np.int64)
+    vertex_count = number_distinct(mesh.comm, [corners.ravel()]).blocks.total
     return bool(mesh.topology.index_map(0).size_global != vertex_count)
+
+
+def _given_partitioner(ranks: Array) -> object:
+    def partition(*_: object) -> object:
+        destinations = dolfinx.graph.adjacencylist(ranks.astype(np.int32).reshape(-1, 1))
+        return getattr(destinations, "_cpp_object", destinations)  # 0.9 does not wrap it
+
+    return partition
 
 
 def _scotch_partitioner() -> object:
