@@ -2,6 +2,7 @@
 
 `formats` picks a reader by the file's ending. The reader turns the file into a `RawMesh`, `cleanup`
 reduces that to one block of valid cells, and `read_mesh`, in files/meshes.py, distributes it.
+Only `xdmf` may return a `Listing` instead, from which each rank reads a slice of the `RawMesh`.
 
 If one of the `libraries` reads a new format, enter its ending there and in `READERS`. Otherwise:
 
@@ -25,8 +26,11 @@ We parse `abaqus`, `medit`, `msh`, `nastran`, `stl`, `tetgen` and `xdmf` ourselv
     raw_mesh        `RawMesh` and `CellBlock`, and the joining of a mesh's pieces
     parsing         text, numbers and node numbers from a file's bytes
     node_ordering   from VTK's or Gmsh's order of a cell's nodes to Basix's
-    cleanup         from a `RawMesh` to the domain's cells, by way of the next three
+    cleanup         from a `RawMesh` to the domain's cells, by way of the next five
+    slices          arrays of which each rank holds a slice
     overlaps        cells that lie in each other
+    pieces          which cells hang together
     serendipity     the centre nodes that some quadratic cells lack
     splitting       mixed cells, prisms and pyramids as simplices
+    sizes           the refusal of a mesh that would not fit in memory
 """
