@@ -60,7 +60,7 @@ def test_the_readme_lists_every_page():
 def test_the_references_are_complete():
     flags = {flag for each in commands.commands.values() for p in each.params for flag in p.opts}
     described = set(re.findall(r"`([\w-]+)", prose(ROOT / "docs/command-line.md")))
-    assert flags - described == {"domain", "table_path"}  # the arguments, which are no flags
+    assert flags - described == {"domain", "table_path", "mesh", "output"}  # which are no flags
 
     names = set(dnaspde.__all__)
     for kind in (dnaspde.MeshField, dnaspde.GridField):
