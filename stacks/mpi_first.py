@@ -26,7 +26,10 @@ def choose_transport():
 
     package = find_spec("dnaspde")
     if package and package.origin:
-        runpy.run_path(str(Path(package.origin).parent / "core/machine.py"))["choose_transport"]()
+        machine = Path(package.origin).parent / "core/machine.py"
+        names = runpy.run_path(str(machine)) if machine.exists() else {}
+        if "choose_transport" in names:  # an earlier release on the path has none
+            names["choose_transport"]()
 
 
 if __name__ == "__main__":
