@@ -2,6 +2,9 @@
 
 import os
 import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +14,12 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.files.writers import npz, vtu
-from dnaspde.files.writers.contents import FileContents, LaterFormatError
+from dnaspde.files.writers.contents import (
+    FileContents,
+    LaterFormatError,
+    in_pieces,
+    require_known_format,
+)
 from dnaspde.files.writers.hdf5 import Store, store_path
 
 # What the readers raise for a file that is truncated, or that another program wrote.
@@ -21,6 +29,7 @@ DAMAGED_FILE_ERRORS = (
     KeyError,
     ValueError,
     zipfile.BadZipFile,
+    zlib.error,
     ElementTree.ParseError,
 )
 
@@ -76,9 +85,10 @@ def load(path: str | os.PathLike[str]) -> Stored:
             or in the format of a later release.
     """
     path = Path(path)
-    source = _file_with_samples(path)
+    source = file_with_samples(path)
     try:
-        return _as_stored(_read(source))
+        with opened(source) as contents:
+            return _as_stored(contents)
     except LaterFormatError as error:
         raise ValueError(
             f"{path} has format version {error.version}, from a later dnaspde. Upgrade."
@@ -89,8 +99,8 @@ def load(path: str | os.PathLike[str]) -> Stored:
         raise ValueError(f"Cannot load {path}: it is damaged, or not from dnaspde.") from error
 
 
-def _file_with_samples(path: Path) -> Path:
-    """Prefer the HDF5 store, which is never behind a file that is exported from it."""
+def file_with_samples(path: Path) -> Path:
+    """Return an output's store, which is never behind a file exported from it, or else itself."""
     store = store_path(path)
     if store.exists():
         return store
@@ -101,24 +111,33 @@ def _file_with_samples(path: Path) -> Path:
     return path
 
 
-def _read(path: Path) -> FileContents:
-    suffix = path.suffix.lower()
-    if suffix == ".npz":
-        return npz.read(path)
-    if suffix == ".vtu":
-        return vtu.read(path)
+@contextmanager
+def opened(path: Path) -> Iterator[FileContents]:
+    """Open an .npz file, a .vtu file or a store."""
+    module = {".npz": npz, ".vtu": vtu}.get(path.suffix.lower())
+    if module:
+        with module.opened(path) as contents:
+            yield contents
+        return
     with Store(path) as store:
-        return store.read_all()
+        require_known_format(store.meta)
+        yield store.contents()
 
 
 def _as_stored(contents: FileContents) -> Stored:
     mesh = contents.mesh
+    samples = np.empty((contents.finished, mesh.size))
+    for index, row in enumerate(samples):
+        sample = contents.sample(index)
+        for part in in_pieces(range(mesh.size)):
+            row[part.start : part.stop] = sample.read(part)
     dimension = contents.meta["dimension"]  # .h5 and .vtu files pad the nodes to 3 coordinates
+    nodes = mesh.nodes.first_columns(dimension).whole()
     return Stored(
-        points=mesh.value_points[:, :dimension],
-        samples=contents.samples,
+        points=nodes if mesh.centres is None else mesh.centres.first_columns(dimension).whole(),
+        samples=samples,
         meta=contents.meta,
-        nodes=mesh.nodes[:, :dimension],
-        cells=mesh.cells,
-        node_index=np.arange(len(mesh.nodes)) if mesh.node_index is None else mesh.node_index,
+        nodes=nodes,
+        cells=None if mesh.cells is None else mesh.cells.whole(),
+        node_index=np.arange(len(nodes)) if mesh.node_index is None else mesh.node_index.whole(),
     )

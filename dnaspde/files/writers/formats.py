@@ -68,4 +68,4 @@ class Format:
         if self._module:
             self._module.write(path, FileValues.of(layout, sample_names(store.meta)), store)
         else:
-            OWN_EXPORTERS[self._ending](path, store)
+            OWN_EXPORTERS[self._ending](path, store.contents())

@@ -18,7 +18,7 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.files.hdf5_access import ReadOnlyFile
 from dnaspde.files.writers.atomic import link_target
-from dnaspde.files.writers.contents import FileContents, MeshArrays, require_known_format
+from dnaspde.files.writers.contents import FileContents, MeshArrays, StoredArray
 from dnaspde.files.writers.layout import BYTES_PER_VALUE, Layout
 
 POINTS_PER_WRITE = 2**18  # the copy that pads them to three coordinates then takes 6 MB at most
@@ -146,27 +146,22 @@ class Store:
         self.capacity = len(self._samples)
         self._raw_file = open(path, "r+b" if writable else "rb")  # noqa: SIM115  (see close)
 
-    def read_mesh(self) -> MeshArrays:
-        """Read the mesh. Its nodes have three coordinates, whatever its dimension."""
+    def contents(self) -> FileContents:
+        """Return the mesh and the finished samples. The nodes have at least three coordinates."""
 
-        def optional(name: str) -> Array | None:
-            return self.file[name][()] if name in self.file else None
+        def optional(name: str) -> StoredArray | None:
+            return StoredArray.of(self.file[name]) if name in self.file else None
 
-        return MeshArrays(
-            nodes=self.file["points"][()],
+        def sample(index: int) -> StoredArray:
+            return StoredArray((mesh.size,), np.dtype("<f8"), lambda part: self.read(index, part))
+
+        mesh = MeshArrays(
+            nodes=StoredArray.of(self.file["points"]),
             cells=optional("cells"),
             node_index=optional("node_index"),
             centres=optional("centres"),
         )
-
-    def read_all(self) -> FileContents:
-        """Read the mesh and all finished samples."""
-        mesh = self.read_mesh()
-        samples = np.empty((self.finished, len(mesh.value_points)))
-        for index in range(self.finished):
-            samples[index] = self.read(index)
-        require_known_format(self.meta)
-        return FileContents(mesh, samples, self.meta)
+        return FileContents(self.meta, mesh, self.finished, sample, optional("checksums"))
 
     def read(self, index: int, part: range | None = None) -> Array:
         """Read one sample, or consecutive values of it. Raises OSError if the file ends early."""

@@ -42,11 +42,11 @@ class EarlierRun:
         self.path = path
         self.store = _open_store_if_any(path)
         if self.store:
-            mesh = self.store.read_mesh()
+            mesh = self.store.contents().mesh
             self.meta = self.store.meta
             self.finished = self.store.finished
-            self._nodes = mesh.nodes
-            self._cells = mesh.cells
+            self._nodes = mesh.nodes.whole()
+            self._cells = None if mesh.cells is None else mesh.cells.whole()
         else:
             stored = load(path)
             self.meta = stored.meta
