@@ -14,7 +14,7 @@ from dnaspde.core.accuracy import Check
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.files.writers.layout import Layout
-from dnaspde.runs.layouts import whole_rows
+from dnaspde.runs.layouts import require_room_for_picture
 from dnaspde.runs.progress import showing_stages
 
 
@@ -43,21 +43,25 @@ def check(
     job = Ensembles(checked_world_comm(), 1, alone=problem.is_serial)
     check_plot(job.world, plot, overwrite)
     with showing_stages(job.world):
-        layout = problem.build_domain(job.comm, needs_layout=plot is not None)
+        problem.build_domain(job.comm)
+        layout = problem.layout() if plot else None
+        if layout:
+            require_room_for_picture(job.world, layout)
         field = problem.build_field()
         result = field.check(probes)
     if as_json:
         click.echo(json.dumps(problem.record(field) | result.record(), indent=1))
     else:
         print_summary(problem.summary(field) | result.lines())
-    if plot:
+    if plot and layout:
         _plot(plot, layout, field, result, job.world)
 
 
-def _plot(path: Path, layout: Layout | None, field: AnyField, result: Check, world: Comm) -> None:
+def _plot(path: Path, part: Layout, field: AnyField, result: Check, world: Comm) -> None:
     """Gather the variance on rank 0, and plot it there beside the probed covariances."""
     owned_variance = field.dofs.unwrap("variance", field.variance())
-    variance = whole_rows(field.comm, layout, owned_variance[np.newaxis])
+    layout = part.gathered()
+    variance = part.gathered_values(owned_variance[np.newaxis])
     with collective_errors(world):
         if world.rank == 0:
             from dnaspde.plots.fields import plot_check

@@ -50,7 +50,8 @@ def krige(
         run = Run(job, request, {}, problem.inputs)
     with run, showing_stages(world):
         check_plot(world, plot, overwrite)
-        run.place(problem.build_domain(job.comm), {"names": NAMES})
+        problem.build_domain(job.comm)
+        run.place(problem.layout(), {"names": NAMES})
         table = problem.read_observations(is_lognormal)
         assert table
         prior = problem.build_field()

@@ -66,7 +66,7 @@ class Problem:
     """The domain, the model and the method that a command was asked for.
 
     Making one checks the flags, and neither reads a file nor communicates. `build_domain` comes
-    next, and then `read_observations` and `build_field`. Those three are collective.
+    next, and then `layout`, `read_observations` and `build_field`. Those four are collective.
 
     Raises:
         ValueError: A flag is malformed, or does not go with the domain or the model.
@@ -84,6 +84,7 @@ class Problem:
             raise ValueError("--coordinates is for a table of points or of observations.")
         self._table: Table | None = None
         self._points_description: str | None = None
+        self._points_source: MeshSource | None = None
         self._domain_took_coordinates = False
         self._recorded: dict[str, Any] = {}  # the arguments that repeat the choice of a resumed run
 
@@ -112,8 +113,8 @@ class Problem:
             methods = ["auto" if name in ("dna", "collar") else name for name in methods]
         self._recorded = {"method": "+".join(methods), "normalise": normalised}
 
-    def build_domain(self, comm: Comm, needs_layout: bool = True) -> Layout | None:
-        """Read or make the domain. A mesh is shared by `comm`, whose first rank gets the layout."""
+    def build_domain(self, comm: Comm) -> None:
+        """Read or make the domain. A mesh is shared by `comm`."""
         note_stage(f"building the domain from {self.domain.text}")
         self._comm = comm
         flags = self.flags
@@ -123,16 +124,20 @@ class Problem:
             self._points_description = table.description
             if comm.rank == 0:
                 table.warn_of_repeats("They get equal values. Does --coordinates need one more?")
-            source = MeshSource(table.path, table.labels, np.empty(0, int))
-            layout = layout_of(table.points)
-            return layout and dataclasses.replace(layout, source=source)
-        if self.domain.kind == "grid":
+            self._points_source = MeshSource(table.path, table.labels, np.empty(0, int))
+        elif self.domain.kind == "grid":
             origin = parse_numbers("--origin", "0" if flags.origin is None else flags.origin, float)
             self._places = Grid(self.domain.counts, self.domain.sides, origin)
             require_fft_memory(self._places.shape, periods=self._places.shape)
         else:
             self._places = self._function_space(comm)
-        return layout_of(self._places) if needs_layout else None
+
+    def layout(self) -> Layout:
+        """Return this rank's part of the points and cells that files and pictures show."""
+        layout = layout_of(self._places)
+        if self._points_source:
+            return dataclasses.replace(layout, source=self._points_source)
+        return layout
 
     def _read_points(self) -> Table:
         path = Path(self.domain.text)

@@ -84,7 +84,8 @@ def sample(
         check_plot(world, plot, request.overwrite, resumed)
         problem.follow(earlier)
         with showing_stages(world):
-            run.place(problem.build_domain(job.comm))
+            problem.build_domain(job.comm)
+            run.place(problem.layout())
             table = problem.read_observations(is_lognormal)
             field = problem.build_field()
             sampler = _sampler(field, table, data_flags.trend, is_lognormal, moments)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from dnaspde.core.arguments import Array, check_int
-from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import Comm
+from dnaspde.core.machine import require_memory
+from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.files.writers.layout import Layout, grid_layout, point_layout
 from dnaspde.grid.grid import Grid, GridDofs
 from dnaspde.points.dofs import PointDofs
@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     import dolfinx
 
 Places: TypeAlias = "Grid | Array | dolfinx.fem.FunctionSpace"  # where a field's values lie
+
+# The memory that a picture takes, roughly.
+COPIES_OF_PICTURED_MESH = 2
+BYTES_PER_PICTURED_CELL = 400  # most of it for finding the faces that can be seen
 
 
 def places_of(dofs: object) -> Places:
@@ -28,8 +32,8 @@ def places_of(dofs: object) -> Places:
     return dofs.space  # type: ignore[attr-defined]
 
 
-def layout_of(places: Places) -> Layout | None:
-    """Return the layout on the first of a mesh's ranks, and None on its others. Collective."""
+def layout_of(places: Places) -> Layout:
+    """Return this rank's part of the layout. It is collective on a mesh."""
     if isinstance(places, Grid):
         return grid_layout(places)
     if isinstance(places, np.ndarray):
@@ -39,12 +43,14 @@ def layout_of(places: Places) -> Layout | None:
     return mesh_layout(places)
 
 
-def whole_rows(comm: Comm, layout: Layout | None, owned_rows: Array) -> Array | None:
-    """Gather rows of owned values, in the stored order, on the rank with the layout. Collective."""
-    rows_by_rank = messages.gather(comm, owned_rows)
-    if layout is None or rows_by_rank is None:
-        return None
-    return layout.arrange(rows_by_rank)
+def require_room_for_picture(world: Comm, layout: Layout) -> None:
+    """Raise TooLarge if the first rank could not draw a mesh that several share. Collective."""
+    with collective_errors(world):
+        if world.rank == 0 and layout.comm.size > 1:
+            needed = COPIES_OF_PICTURED_MESH * layout.max_mesh_bytes
+            needed += BYTES_PER_PICTURED_CELL * layout.cell_blocks.total
+            remedy = "Do without it, and look at an .xdmf output in ParaView."
+            require_memory(needed, "A picture of this mesh", remedy)
 
 
 def component_slice(component: object, components: int) -> slice:

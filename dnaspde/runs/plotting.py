@@ -15,7 +15,7 @@ from dnaspde.core.sampler import Sampler
 from dnaspde.grid.grid import Grid, GridDofs
 from dnaspde.plots.fields import draw_fields
 from dnaspde.plots.saving import check_picture, save_figure
-from dnaspde.runs.layouts import component_slice, layout_of, places_of, whole_rows
+from dnaspde.runs.layouts import component_slice, layout_of, places_of, require_room_for_picture
 
 
 @names_nearest_keyword
@@ -46,7 +46,7 @@ def plot(
 
     Raises:
         ValueError: The values are not finite or do not fit the field, or the picture cannot be
-            written.
+            written or would not fit in the first rank's memory.
     """
     panels = dict(values) if isinstance(values, Mapping) else {"": values}
     if not panels or not isinstance(field, Sampler | None):
@@ -58,8 +58,10 @@ def plot(
         if path is not None and dofs.comm.rank == 0:
             check_picture(Path(path), overwrite=True)
 
-    layout = layout_of(places_of(dofs))
-    rows = whole_rows(dofs.comm, layout, owned)
+    part = layout_of(places_of(dofs))
+    require_room_for_picture(dofs.comm, part)
+    layout = part.gathered()
+    rows = part.gathered_values(owned)
     figure = None
     with collective_errors(dofs.comm):
         if layout and rows is not None:

@@ -16,7 +16,6 @@ from dnaspde.files.writers.atomic import check_spared
 from dnaspde.files.writers.hdf5 import store_path
 from dnaspde.files.writers.layout import Layout
 from dnaspde.files.writers.output import Output
-from dnaspde.runs.layouts import whole_rows
 from dnaspde.runs.sampling_loop import SamplingLoop, explain_write_errors
 from dnaspde.runs.stopping import StopRequest
 
@@ -108,9 +107,10 @@ class Run:
                 self._writer.close()
                 raise
 
-    def place(self, layout: Layout | None, settings: dict[str, Any] | None = None) -> None:
-        """Take the layout that each ensemble's first rank has, if it suits the output."""
-        self.layout = layout
+    def place(self, part: Layout, settings: dict[str, Any] | None = None) -> None:
+        """Take this rank's part of the layout, if the whole suits the output."""
+        self._part = part
+        self.layout = layout = part.gathered()
         with collective_errors(self._job.world):
             if self._writer and layout:
                 self._writer.check(layout, self._meta(settings or {}))
@@ -135,7 +135,7 @@ class Run:
                 "space's dofs. Interpolation may take them out of the transform's range, such as "
                 "below 0. Use degree 1 or 2, or the equispaced Lagrange variant."
             )
-        loop = SamplingLoop(sampler, self.layout, self._job, self.seed, component)
+        loop = SamplingLoop(sampler, self._part, self._job, self.seed, component)
         trial = None if self._last_sound is None else loop.draw_one(self._last_sound)
         self._start(settings, trial)
         if self._damaged:
@@ -150,7 +150,7 @@ class Run:
 
     def write(self, owned_rows: Array, settings: dict[str, Any]) -> None:
         """Write given fields in place of samples. `settings["names"]` has a name for each row."""
-        rows = whole_rows(self._job.comm, self.layout, owned_rows)
+        rows = self._part.gathered_values(owned_rows)
         self._start(settings, None)
         with collective_errors(self._job.world):
             if self._writer and rows is not None:

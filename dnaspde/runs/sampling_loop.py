@@ -17,7 +17,6 @@ from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.core.sampler import Sampler
 from dnaspde.files.writers.layout import Layout
 from dnaspde.files.writers.output import Output
-from dnaspde.runs.layouts import whole_rows
 from dnaspde.runs.progress import progress_bar
 from dnaspde.runs.stopping import StopRequest
 
@@ -33,7 +32,7 @@ class SamplingLoop:
 
     Args:
         sampler: The field, on the ranks of this rank's ensemble.
-        layout: The order of the stored values, on an ensemble's first rank. None on the others.
+        layout: This rank's part of the order of the stored values.
         job: The division of the ranks into ensembles.
         seed: The same on all ranks.
         component: Which of the owned values are stored.
@@ -42,7 +41,7 @@ class SamplingLoop:
     def __init__(
         self,
         sampler: Sampler[Any],
-        layout: Layout | None,
+        layout: Layout,
         job: Ensembles,
         seed: int,
         component: slice,
@@ -56,7 +55,7 @@ class SamplingLoop:
 
     def draw_one(self, index: int) -> Array | None:
         """Return one sample's stored values on each ensemble's first rank, and None elsewhere."""
-        rows = whole_rows(self._job.comm, self._layout, self._draw(range(index, index + 1)))
+        rows = self._layout.gathered_values(self._draw(range(index, index + 1)))
         return None if rows is None else rows[0]
 
     def redraw(self, writer: Output | None, indices: Sequence[int]) -> None:
@@ -107,7 +106,7 @@ class SamplingLoop:
         for start in range(0, math.ceil(len(indices) / job.count), chunk_size):
             part = slice(start, start + chunk_size)
             chunks = [share[part] for share in shares]
-            whole = whole_rows(job.comm, self._layout, rows[part]) if chunks[job.number] else None
+            whole = self._layout.gathered_values(rows[part]) if chunks[job.number] else None
             self._write_chunks(writer, chunks, whole)
 
     def _write_chunks(self, writer: Output | None, chunks: list[range], own: Array | None) -> None:

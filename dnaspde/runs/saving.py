@@ -77,7 +77,7 @@ def save(
     require_same_on_ranks(field.comm, count=count, seed=seed, component=component)
 
     layout = layout_of(places_of(field.dofs))
-    inputs = [layout.source.path] if layout and layout.source else []
+    inputs = [layout.source.path] if layout.source else []
     settings = {"domain": str(inputs[0] if inputs else field.dofs), **field_record(field)}
     with Run(Ensembles(field.comm, 1), request, settings, inputs) as run:
         run.place(layout)

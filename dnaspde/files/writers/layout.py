@@ -1,12 +1,15 @@
 """The points and cells that a field's values are stored and drawn on."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.operators.matrices import TransferMatrix
+from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.blocks import Blocks
+from dnaspde.core.parallel.collectives import Comm, SerialComm
 from dnaspde.files.grid_cells import GRID_CELLS, grid_cells
 from dnaspde.files.source import MeshSource
 from dnaspde.grid.grid import Grid
@@ -36,33 +39,49 @@ NODES_PER_CELL = {
 
 @dataclass(frozen=True)
 class Layout:
-    """A whole mesh or grid as files and pictures show it, and the order of a sample's values on it.
+    """One rank's part of a mesh or grid as files and pictures show it.
 
-    A sample has a value at each point, or else one in each cell.
+    The ranks that share a mesh each have a block of consecutive points, and one of consecutive
+    cells. A single rank has all of them. A sample has a value at each point, or else one in each
+    cell.
 
     Attributes:
-        points: The nodes of the cells, shape (points, dimension).
+        points: This rank's nodes of the cells, shape (points, dimension).
+        point_blocks: Which of all points those are.
         cell: The cell type, such as "triangle".
-        cells: Each cell's rows of `points` in VTK's order, shape (cells, nodes per cell). None for
-            a large grid.
+        cells: The nodes of this rank's cells in VTK's order, as indices among all points; shape
+            (cells, nodes per cell). None for a large grid.
+        cell_blocks: Which of all cells those are.
         node_index: Each point's position in the mesh file, or -1. None for a grid.
-        transfer: The matrix from all ranks' dofs to the stored values. None for a grid, whose
-            values are stored as they are.
+        arrange: Turns samples of shape (samples, owned dofs) into this rank's block of their
+            stored values. Collective. By default they are stored as they are.
         shape: A grid's number of points along each axis. None for a mesh.
         centres: The cells' centres, shape (cells, dimension), if the values belong to the cells.
-        source: The file that the mesh or the points were read from, if they were.
+        source: On the first rank, the file that the mesh or the points were read from, if any.
         may_overshoot: Whether stored values are interpolated, and may lie beyond the dofs' range.
     """
 
     points: Array
+    point_blocks: Blocks
     cell: str
     cells: Array | None
+    cell_blocks: Blocks
     node_index: Array | None = None
-    transfer: TransferMatrix | None = None
+    arrange: Callable[[Array], Array] = np.asarray
     shape: tuple[int, ...] | None = None
     centres: Array | None = None
     source: MeshSource | None = None
     may_overshoot: bool = False
+
+    @property
+    def comm(self) -> Comm:
+        """The ranks that have the parts."""
+        return self.point_blocks.comm
+
+    @property
+    def dimension(self) -> int:
+        """The number of a point's coordinates."""
+        return self.points.shape[1]
 
     @property
     def on_cells(self) -> bool:
@@ -70,9 +89,14 @@ class Layout:
         return self.centres is not None
 
     @property
+    def value_blocks(self) -> Blocks:
+        """Which of a stored sample's values are this rank's."""
+        return self.cell_blocks if self.on_cells else self.point_blocks
+
+    @property
     def size(self) -> int:
-        """The number of values in a stored sample."""
-        return len(self.points) if self.transfer is None else self.transfer.shape[0]
+        """The number of values in a whole stored sample."""
+        return self.value_blocks.total
 
     @property
     def sample_bytes(self) -> int:
@@ -81,10 +105,11 @@ class Layout:
 
     @property
     def max_mesh_bytes(self) -> int:
-        """An upper bound on the bytes that the points and cells take in the store."""
+        """An upper bound on the bytes that all points and cells take in the store."""
         cell_arrays = (self.cells, self.centres, self.straight_cells)
-        cell_bytes = sum(array.nbytes for array in cell_arrays if array is not None)
-        return BYTES_PER_POINT * len(self.points) + cell_bytes
+        per_cell = sum(array.shape[1] for array in cell_arrays if array is not None)
+        cell_bytes = BYTES_PER_VALUE * per_cell * self.cell_blocks.total
+        return BYTES_PER_POINT * self.point_blocks.total + cell_bytes
 
     @property
     def straight_cells(self) -> Array | None:
@@ -94,24 +119,54 @@ class Layout:
             return None
         return self.cells[:, : node_counts.linear]
 
-    def arrange(self, parts: list[Array]) -> Array:
-        """Turn the samples that were gathered from the ranks into stored values.
+    @property
+    def mesh_arrays(self) -> dict[str, tuple[Array, Blocks]]:
+        """This rank's rows of each array that a store has, and which of all rows they are."""
+        arrays = {
+            "points": (self.points, self.point_blocks),
+            "cells": (self.cells, self.cell_blocks),
+            "node_index": (self.node_index, self.point_blocks),
+            "centres": (self.centres, self.cell_blocks),
+            "straight_cells": (self.straight_cells, self.cell_blocks),
+        }
+        return {name: (rows, blocks) for name, (rows, blocks) in arrays.items() if rows is not None}
 
-        Args:
-            parts: For each rank in order, an array of shape (samples, owned dofs).
+    def gathered(self, with_cells: bool = True) -> "Layout | None":
+        """Return the whole layout on the first rank, and None on the others. Collective.
 
-        Returns:
-            An array of shape (samples, size).
+        It is for what one rank must put together, and its `arrange` is of no use.
         """
-        if self.transfer is None:
-            return parts[0]
-        return self.transfer.apply(np.hstack(parts) if len(parts) > 1 else parts[0])
+        if self.comm.size == 1:
+            return self
+        own = (self.points, self.cells if with_cells else None, self.node_index, self.centres)
+        points, cells, node_index, centres = (self._joined(rows) for rows in own)
+        if points is None:
+            return None
+        return replace(
+            self,
+            points=points,
+            point_blocks=Blocks(SerialComm(), self.point_blocks.total),
+            cells=cells,
+            cell_blocks=Blocks(SerialComm(), self.cell_blocks.total),
+            node_index=node_index,
+            arrange=np.asarray,
+            centres=centres,
+        )
+
+    def gathered_values(self, owned_rows: Array) -> Array | None:
+        """Return whole stored samples on the first rank, given the owned dofs. Collective."""
+        return self._joined(self.arrange(owned_rows), axis=1)
+
+    def _joined(self, block: Array | None, axis: int = 0) -> Array | None:
+        parts = None if block is None else messages.gather(self.comm, block)
+        return None if parts is None else np.concatenate(parts, axis)
 
 
-def point_layout(points: Array, transfer: TransferMatrix | None = None) -> Layout:
+def point_layout(points: Array) -> Layout:
     """Return the layout of scattered points, each of which is a cell of its own."""
     indices = np.arange(len(points))
-    return Layout(points, "point", indices[:, np.newaxis], indices, transfer)
+    blocks = Blocks(SerialComm(), len(points))
+    return Layout(points, blocks, "point", indices[:, np.newaxis], blocks, indices)
 
 
 def grid_layout(grid: Grid) -> Layout:
@@ -119,4 +174,11 @@ def grid_layout(grid: Grid) -> Layout:
     # XDMF has structured topologies in 2D and 3D only, so a line always lists its cells.
     lists_cells = grid.size <= MAX_LISTED_POINTS or grid.dimension == 1
     cells = grid_cells(grid.shape) if lists_cells else None
-    return Layout(grid.points, GRID_CELLS[grid.dimension - 1], cells, shape=grid.shape)
+    return Layout(
+        points=grid.points,
+        point_blocks=Blocks(SerialComm(), grid.size),
+        cell=GRID_CELLS[grid.dimension - 1],
+        cells=cells,
+        cell_blocks=Blocks(SerialComm(), 0 if cells is None else len(cells)),
+        shape=grid.shape,
+    )

@@ -3,9 +3,13 @@
 Three things are kept apart here. *Nodes* define the mesh's geometry, and come from the mesh file.
 *Dofs* are the coefficients of the function space. *Points* are where values are written: the
 equispaced Lagrange points of the geometry's degree or the space's, whichever is higher.
+
+Each rank works on the cells that it owns, and sends the results to the ranks whose blocks they
+belong to. A *use* of a point is its place in the table of all cells' points, which has a row for
+each cell in the mesh file's order.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 import dolfinx
@@ -14,134 +18,261 @@ from basix.finite_element import FiniteElement
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.matrices import interpolation_matrix
-from dnaspde.core.parallel import messages
-from dnaspde.fenics.topology import global_dof_indices, original_cell_indices, owned_cell_count
+from dnaspde.core.parallel.blocks import Blocks, number_distinct
+from dnaspde.core.parallel.collectives import owned_range
+from dnaspde.core.parallel.exchange import Exchange
+from dnaspde.core.parallel.routing import Route
+from dnaspde.fenics.topology import global_dof_indices, original_cell_indices
 from dnaspde.fenics.versions import cell_nodes, coordinate_element, interpolation_points
 from dnaspde.files.readers.node_ordering import to_vtk
 from dnaspde.files.readers.splitting import lagrange
-from dnaspde.files.writers.layout import Layout, point_layout
+from dnaspde.files.writers.contents import in_pieces
+from dnaspde.files.writers.layout import Layout
 
 # A basis function's value this near to an integer is that integer but for rounding. Making it
 # exact lets a value or coordinate be copied unchanged to a point that coincides with its own.
 BASIS_ROUNDING_TOL = 1e-12
 
 
-class CellTables(NamedTuple):
-    """The nodes and dofs of the whole mesh, with a row for each cell in the mesh file's order.
+class _Cells(NamedTuple):
+    """The cells that this rank owns, in the mesh file's order.
 
     Attributes:
-        nodes: The geometry nodes' input indices, shape (cells, nodes per cell).
-        dofs: The global dof indices, shape (cells, dofs per cell).
-        node_coordinates: Shape (cells, nodes per cell, gdim).
+        numbers: Their places among all cells.
+        blocks: The division of those places among the ranks.
+        nodes: Their rows of the geometry, shape (cells, nodes per cell).
+        dofs: Their local dof indices, shape (cells, dofs per cell).
     """
 
+    numbers: Array
+    blocks: Blocks
     nodes: Array
     dofs: Array
-    node_coordinates: Array
 
 
-def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout | None:
-    """Gather the layout of a function space, or of one component, on the first rank.
+class _Points(NamedTuple):
+    """The points that this rank evaluates: those whose first use is in one of its cells.
+
+    Attributes:
+        numbers: Their places among all points.
+        blocks: The division of those places among the ranks.
+        host_cell: The row of `_Cells` that has each one's first use.
+        index_in_cell: Which of that cell's points it is.
+        node_index: Its position in the mesh file, or -1.
+    """
+
+    numbers: Array
+    blocks: Blocks
+    host_cell: Array
+    index_in_cell: Array
+    node_index: Array
+
+
+def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout:
+    """Return this rank's part of the layout of a function space, or of one component.
 
     Collective. Its points are the mesh's nodes. If the space has a higher degree than the geometry
     there is a point for each dof: the vertices come first, then the others in the cells' order.
     A quadrature space gives its points cell by cell, and so does a discontinuous one of degree 1
     or more. None of those counts as a node of the file.
-
-    Returns:
-        The layout on rank 0, and None on the other ranks.
     """
-    tables = _gather_cell_tables(space)
-    if tables is None:
-        return None
+    cells = _owned_cells(space)
+    if space.ufl_element().is_quadrature:
+        return _quadrature_layout(space, cells)
 
     mesh = space.mesh
     cell = mesh.topology.cell_name()
-    geometry_element = coordinate_element(mesh)
-    source = getattr(mesh, "source", None)
-    if space.ufl_element().is_quadrature:
-        points = _tabulate(geometry_element, interpolation_points(space)) @ tables.node_coordinates
-        columns = tables.dofs.reshape(-1, 1)
-        transfer = interpolation_matrix(columns, len(columns), np.ones(columns.shape))
-        layout = point_layout(points.reshape(len(columns), -1), transfer)
-        return replace(layout, node_index=np.full(len(columns), -1), source=source)
     element = space.element.basix_element
+    geometry_element = coordinate_element(mesh)
     output_element = lagrange(cell, max(element.degree, geometry_element.degree))
-
-    # Only `read_mesh` sets `nodes_in_file`. Nodes that it added itself are numbered from there on.
-    node_count = tables.nodes.max() + 1
-    nodes_in_file = getattr(mesh, "nodes_in_file", node_count)
-
-    # A label for each point of each cell. Sorting the labels gives the order of the points.
-    first_free_label = max(node_count, nodes_in_file)
-    if element.discontinuous and element.degree > 0:
-        shape = (len(tables.dofs), output_element.dim)
-        labels = first_free_label + np.arange(np.prod(shape)).reshape(shape)
-    elif element.degree > geometry_element.degree:
-        labels = _label_dof_points(tables, cell, first_free_label)
-    else:
-        labels = tables.nodes
-    point_labels, first_use, cell_points = np.unique(labels, return_index=True, return_inverse=True)
-
-    # Each point is evaluated in the first cell that has it.
-    host_cell, index_in_cell = np.divmod(first_use, output_element.dim)
     reference_points = np.asarray(output_element.points)
-    geometry_basis = _basis_values(geometry_element, reference_points)
-    points = np.einsum(
-        "pn,pnx->px", geometry_basis[index_in_cell], tables.node_coordinates[host_cell]
-    )
 
+    points, cell_points = _number_points(space, cells, output_element.dim)
+    (cell_points,) = cells.blocks.put(cells.numbers, cell_points)
+    cell_points = to_vtk(cell, cell_points)
+    coordinates = _coordinates(
+        mesh, cells, points, _basis_values(geometry_element, reference_points)
+    )
+    coordinates, node_index = points.blocks.put(points.numbers, coordinates, points.node_index)
+
+    global_dofs = global_dof_indices(space)
     if element.degree == 0:
-        columns = tables.dofs
-        weights = np.ones(tables.dofs.shape)
-        centres = _cell_centres(cell, geometry_element, tables.node_coordinates)
+        midpoint = np.asarray(lagrange(cell, 1).points).mean(axis=0, keepdims=True)
+        centres = _tabulate(geometry_element, midpoint)[0] @ _node_coordinates(mesh, cells.nodes)
+        columns, centres = cells.blocks.put(cells.numbers, global_dofs[cells.dofs], centres)
+        weights = np.ones(columns.shape)
     else:
-        columns = tables.dofs[host_cell]
+        columns, index_in_cell = points.blocks.put(
+            points.numbers, global_dofs[cells.dofs[points.host_cell]], points.index_in_cell
+        )
         weights = _basis_values(element, reference_points)[index_in_cell]
         centres = None
 
     return Layout(
-        points=points,
+        points=coordinates,
+        point_blocks=points.blocks,
         cell=cell,
-        cells=to_vtk(cell, cell_points.reshape(labels.shape)),
-        node_index=np.where(point_labels < nodes_in_file, point_labels, -1),
-        transfer=interpolation_matrix(columns, space.dofmap.index_map.size_global, weights),
+        cells=cell_points,
+        cell_blocks=cells.blocks,
+        node_index=node_index,
+        arrange=_interpolation(space, columns, weights),
         centres=centres,
-        source=source,
-        may_overshoot=bool((weights < 0).any()),
+        source=getattr(mesh, "source", None),
+        may_overshoot=bool(mesh.comm.allreduce(bool((weights < 0).any()))),
     )
 
 
-def _gather_cell_tables(space: dolfinx.fem.FunctionSpace) -> CellTables | None:
-    """Gather every rank's owned cells on rank 0, and give None to the others. Collective."""
+def _quadrature_layout(space: dolfinx.fem.FunctionSpace, cells: _Cells) -> Layout:
+    """Each point is a cell of its own."""
     mesh = space.mesh
-    cell_count = owned_cell_count(mesh)
-    local_nodes = cell_nodes(mesh)[:cell_count]  # DOLFINx calls these geometry dofs
-    local_tables = (
-        original_cell_indices(mesh),
-        mesh.geometry.input_global_indices[local_nodes],
-        global_dof_indices(space)[space.dofmap.list[:cell_count]],
-        mesh.geometry.x[local_nodes, : mesh.geometry.dim],
+    basis = _tabulate(coordinate_element(mesh), interpolation_points(space))
+    per_cell = len(basis)
+    blocks = Blocks(mesh.comm, per_cell * cells.blocks.total)
+    points, columns = blocks.put(
+        (per_cell * cells.numbers[:, np.newaxis] + np.arange(per_cell)).ravel(),
+        (basis @ _node_coordinates(mesh, cells.nodes)).reshape(-1, mesh.geometry.dim),
+        global_dof_indices(space)[cells.dofs].reshape(-1, 1),
     )
-    gathered = messages.gather(mesh.comm, local_tables)
-    if gathered is None:
-        return None
-    original_cell_index, nodes, dofs, node_coordinates = map(np.concatenate, zip(*gathered))
-    file_order = np.argsort(original_cell_index)
-    return CellTables(nodes[file_order], dofs[file_order], node_coordinates[file_order])
+    return Layout(
+        points=points,
+        point_blocks=blocks,
+        cell="point",
+        cells=np.arange(blocks.own.start, blocks.own.stop)[:, np.newaxis],
+        cell_blocks=blocks,
+        node_index=np.full(len(points), -1),
+        arrange=_interpolation(space, columns, np.ones(columns.shape)),
+        source=getattr(mesh, "source", None),
+    )
 
 
-def _label_dof_points(tables: CellTables, cell: str, first_free_label: int) -> Array:
-    """Label the point of each dof in a way that does not depend on the partition.
+def _owned_cells(space: dolfinx.fem.FunctionSpace) -> _Cells:
+    mesh = space.mesh
+    original = original_cell_indices(mesh)
+    order = np.argsort(original)
+    owned = owned_range(mesh.comm, len(order))
+    tie_break = np.arange(owned.start, owned.stop)  # cells of a submesh may share an index
+    numbers, blocks = number_distinct(mesh.comm, [original[order], tie_break])
+    return _Cells(numbers, blocks, cell_nodes(mesh)[order], space.dofmap.list[order])
 
-    A vertex keeps its node's index. Any other point is labelled by where its dof first appears in
-    the table, because the dof's own index changes with the number of ranks.
+
+def _interpolation(
+    space: dolfinx.fem.FunctionSpace, columns: Array, weights: Array
+) -> Callable[[Array], Array]:
+    """Return the layout's `arrange`, which fetches the dofs that it needs from their owners.
+
+    Each of this rank's values is the sum of a row of `weights` times the global dofs `columns`.
     """
-    _, first_appearance = np.unique(tables.dofs, return_index=True)
-    labels = first_free_label + first_appearance[tables.dofs]
-    vertex_count = lagrange(cell, 1).dim
-    labels[:, :vertex_count] = tables.nodes[:, :vertex_count]
-    return labels
+    comm = space.mesh.comm
+    index_map = space.dofmap.index_map
+    if comm.size == 1:
+        return interpolation_matrix(columns, index_map.size_local, weights).apply
+
+    has_weight = weights != 0
+    needed, places = np.unique(columns[has_weight], return_inverse=True)
+    fetched_columns = np.zeros_like(columns)
+    fetched_columns[has_weight] = places
+    matrix = interpolation_matrix(fetched_columns, len(needed), weights)
+    starts = np.array(comm.allgather(index_map.local_range[0]))
+    owners = np.searchsorted(starts, needed, side="right") - 1
+    exchange = Exchange.asking(comm, owners, needed - starts[owners], np.arange(len(needed)))
+
+    def interpolate(rows: Array) -> Array:
+        fetched = np.empty((matrix.shape[1], len(rows)))
+        exchange.forward(np.ascontiguousarray(rows.T), fetched)
+        return matrix.apply(fetched.T)
+
+    return interpolate
+
+
+def _number_points(
+    space: dolfinx.fem.FunctionSpace, cells: _Cells, per_cell: int
+) -> tuple[_Points, Array]:
+    """Return the points to evaluate here, and the numbers of all points of this rank's cells.
+
+    The points are sorted by labels that do not depend on the partition. A node has its input
+    index. Other points come after the nodes, by their first use.
+    """
+    mesh = space.mesh
+    comm = mesh.comm
+    input_indices = mesh.geometry.input_global_indices
+    keys = _point_keys(space, cells, per_cell)
+    distinct_keys, first_places = _first_places(keys)
+    host_cell, index_in_cell = np.divmod(first_places, per_cell)
+    uses = per_cell * cells.numbers[host_cell] + index_in_cell
+
+    # Only `read_mesh` sets `nodes_in_file`. Nodes that it added itself are numbered from there on.
+    node_count = 1 + max(comm.allgather(int(input_indices.max(initial=-1))))
+    nodes_in_file = getattr(mesh, "nodes_in_file", node_count)
+
+    is_node = distinct_keys < len(input_indices)
+    dofs = distinct_keys[~is_node] - len(input_indices)
+    first_uses = uses[~is_node]
+    if not space.element.basix_element.discontinuous:  # other ranks' cells have these dofs too
+        dof_blocks = Blocks(comm, space.dofmap.index_map.size_global)
+        first_uses = _least(dof_blocks, global_dof_indices(space)[dofs], first_uses)
+    labels = np.empty(len(distinct_keys), np.int64)
+    labels[is_node] = input_indices[distinct_keys[is_node]]
+    labels[~is_node] = max(node_count, nodes_in_file) + first_uses
+
+    numbers, blocks = number_distinct(comm, [labels])
+    node_index = np.where(labels < nodes_in_file, labels, -1)
+    is_host = _least(blocks, numbers, uses) == uses
+    points = _Points(
+        numbers[is_host], blocks, host_cell[is_host], index_in_cell[is_host], node_index[is_host]
+    )
+    number_of_key = np.empty(distinct_keys.max(initial=-1) + 1, np.int64)
+    number_of_key[distinct_keys] = numbers
+    return points, number_of_key[keys]
+
+
+def _point_keys(space: dolfinx.fem.FunctionSpace, cells: _Cells, per_cell: int) -> Array:
+    """Tell apart the points of this rank's cells, shape (cells, per_cell).
+
+    A node's key is its row of the geometry. The other keys start after the last such row, and in a
+    continuous space they count its local dofs.
+    """
+    mesh = space.mesh
+    element = space.element.basix_element
+    first_free_key = len(mesh.geometry.input_global_indices)
+    if element.discontinuous and element.degree > 0:
+        return first_free_key + np.arange(len(cells.numbers) * per_cell).reshape(-1, per_cell)
+    if element.degree <= coordinate_element(mesh).degree:
+        return cells.nodes
+    keys = first_free_key + cells.dofs.astype(np.int64)
+    vertex_count = lagrange(mesh.topology.cell_name(), 1).dim
+    keys[:, :vertex_count] = cells.nodes[:, :vertex_count]
+    return keys
+
+
+def _first_places(keys: Array) -> tuple[Array, Array]:
+    """Return the distinct keys, and where each first is in the flat array. It needs no sort."""
+    places = np.full(keys.max(initial=-1) + 1, keys.size)
+    np.minimum.at(places, keys.ravel(), np.arange(keys.size))
+    distinct = np.flatnonzero(places < keys.size)
+    return distinct, places[distinct]
+
+
+def _least(blocks: Blocks, indices: Array, values: Array) -> Array:
+    """Return for each index the least of the values that any rank gives with it. Collective."""
+    route = Route(blocks.comm, blocks.owners(indices))
+    places = route.send(indices) - blocks.own.start
+    least = np.full(len(blocks.own), np.iinfo(np.int64).max)
+    np.minimum.at(least, places, route.send(values))
+    return route.reply(least[places])
+
+
+def _coordinates(mesh: dolfinx.mesh.Mesh, cells: _Cells, points: _Points, basis: Array) -> Array:
+    """Evaluate the geometry, given its basis at a cell's points. The shape is (points, gdim)."""
+    coordinates = np.empty((len(points.numbers), mesh.geometry.dim))
+    for piece in in_pieces(range(len(coordinates)), basis.shape[1]):
+        rows = slice(piece.start, piece.stop)
+        nodes = _node_coordinates(mesh, cells.nodes[points.host_cell[rows]])
+        coordinates[rows] = np.einsum("pn,pnx->px", basis[points.index_in_cell[rows]], nodes)
+    return coordinates
+
+
+def _node_coordinates(mesh: dolfinx.mesh.Mesh, nodes: Array) -> Array:
+    return mesh.geometry.x[nodes, : mesh.geometry.dim]
 
 
 def _tabulate(element: FiniteElement, reference_points: Array) -> Array:
@@ -154,9 +285,3 @@ def _basis_values(element: FiniteElement, reference_points: Array) -> Array:
     values = _tabulate(element, reference_points)
     rounded = values.round()
     return np.where(np.abs(values - rounded) < BASIS_ROUNDING_TOL, rounded, values)
-
-
-def _cell_centres(cell: str, geometry_element: FiniteElement, node_coordinates: Array) -> Array:
-    """Map the reference cell's midpoint into each cell, shape (cells, gdim)."""
-    midpoint = np.asarray(lagrange(cell, 1).points).mean(axis=0, keepdims=True)
-    return _tabulate(geometry_element, midpoint)[0] @ node_coordinates
