@@ -51,7 +51,7 @@ def krige(
     with run, showing_stages(world):
         check_plot(world, plot, overwrite)
         problem.build_domain(job.comm)
-        run.place(problem.layout(), {"names": NAMES})
+        run.place(problem.layout(), {"names": NAMES}, for_picture=plot is not None)
         table = problem.read_observations(is_lognormal)
         assert table
         prior = problem.build_field()
@@ -65,6 +65,6 @@ def krige(
         run.write(np.array([mean, np.sqrt(variance)]), {**problem.record(prior), "names": NAMES})
 
     title = f"Kriging with {problem.model}"
-    write_plot(world, plot, run.layout, run.first_samples, title, same_scale=False)
+    write_plot(world, plot, run.picture, title, same_scale=False)
     wrote = ", ".join(str(path) for path in (output, plot) if path)
     print_summary(problem.summary(prior) | {"wrote": wrote})

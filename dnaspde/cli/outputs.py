@@ -1,15 +1,13 @@
 """The flags that say where a command's fields go, and the picture of them."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
 import click
 
 from dnaspde.cli.job import advising_strangers
 from dnaspde.cli.options import Callback
-from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import Comm, collective_errors
-from dnaspde.files.writers.layout import Layout
+from dnaspde.runs.run import Picture
 
 OUTPUT_HELP = "An .xdmf, .npz, .vtu, .csv or .inp file, or a copy of a .msh or Exodus mesh."
 
@@ -45,16 +43,17 @@ def check_plot(
 def write_plot(
     world: Comm,
     path: Path | None,
-    layout: Layout | None,
-    fields: Mapping[str, Array],
+    picture: Picture | None,
     title: str,
     output: Path | None = None,
     same_scale: bool = True,
 ) -> None:
     """Draw on rank 0 the fields that it has. `output` is the file that holds them. Collective."""
     with collective_errors(world):
-        if path and layout and world.rank == 0:
+        if path and picture:
             from dnaspde.plots.fields import draw_fields
             from dnaspde.plots.saving import save_figure
 
-            save_figure(draw_fields(layout, fields, title, same_scale), path, output)
+            save_figure(
+                draw_fields(picture.layout, picture.fields, title, same_scale), path, output
+            )

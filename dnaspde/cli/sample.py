@@ -18,9 +18,9 @@ from dnaspde.core.pointwise import log_moments, lognormal
 from dnaspde.core.sampler import Sampler
 from dnaspde.fields.field import Field
 from dnaspde.files.tables.table import Table
+from dnaspde.files.writers.output import resume_advice
 from dnaspde.runs.progress import showing_stages
 from dnaspde.runs.run import Request, Run
-from dnaspde.runs.sampling_loop import resume_advice
 from dnaspde.runs.stopping import STOP_SIGNALS, Stopped, StopRequest
 
 MAX_LOG_MEAN = 700  # exp overflows a float just below 710
@@ -85,7 +85,7 @@ def sample(
         problem.follow(earlier)
         with showing_stages(world):
             problem.build_domain(job.comm)
-            run.place(problem.layout())
+            run.place(problem.layout(), for_picture=plot is not None)
             table = problem.read_observations(is_lognormal)
             field = problem.build_field()
             sampler = _sampler(field, table, data_flags.trend, is_lognormal, moments)
@@ -102,7 +102,7 @@ def sample(
         raise Stopped(f"stopped by a signal. {advice}", stopped_code)
 
     title = f"{problem.model}, {field.method}"
-    write_plot(world, plot, run.layout, run.first_samples, title, request.output)
+    write_plot(world, plot, run.picture, title, request.output)
     were_there = f"; {run.resumed} were there" if run.resumed else ""
     setup_seconds = ready_time - start_time
     lines = {

@@ -33,8 +33,8 @@ def save(
 ) -> int:
     """Draw samples and write them to a file, a batch at a time.
 
-    Collective on the field's ranks, of which the first writes. A field on a grid or on points
-    belongs to one process, so under MPI each needs a path of its own.
+    Collective on the field's ranks. Each writes its part, so all must see the file's folder. A
+    field on a grid or on points belongs to one process, so under MPI each needs a path of its own.
 
     Args:
         path: Its ending gives the format. .xdmf, .npz and .vtu files can be read by `load`. A .csv

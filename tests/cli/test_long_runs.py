@@ -16,7 +16,6 @@ import numpy as np
 import pytest
 
 from dnaspde import load
-from dnaspde.files.writers.hdf5 import checksum
 from tests.programs import dnaspde, environment, python, python_command
 
 RUN = "sample box:24x24 --nu 1 --length 0.2 --method dna --seed 4"
@@ -149,7 +148,7 @@ def test_a_run_from_another_random_stream_is_not_continued(tmp_path):
     dnaspde(f"{RUN} -n 2 -o a.xdmf", cwd=tmp_path)
     with h5py.File(tmp_path / "a.h5", "r+") as file:
         file["samples/1"][:] *= -1
-        file["checksums"][1] = checksum(file["samples/1"][:])
+        file["checksums"][1] = file["samples/1"][:].view("<u8").sum() | np.uint64(1)
     assert "random stream" in dnaspde(f"{RUN} -n 4 -o a.xdmf --resume", cwd=tmp_path, code=2).err
 
 

@@ -96,17 +96,18 @@ def test_samples_are_synced_before_they_count_and_before_their_store_goes(tmp_pa
     from dnaspde.files.writers.hdf5 import Store
 
     events = []
-    sync, write, unlink = os.fsync, Store._write_at, os.unlink
+    sync, unlink = os.fsync, os.unlink
     monkeypatch.setattr(
         os, "fsync", lambda fd: (events.append(os.readlink(f"/proc/self/fd/{fd}")), sync(fd))
     )
     monkeypatch.setattr(os, "unlink", lambda p, **k: (events.append(f"unlink {p}"), unlink(p, **k)))
 
-    def noted(store, offset, values):
-        events.append("count" if offset == store._finished_offset else "values")
-        write(store, offset, values)
+    def noting(event, call):
+        return lambda *arguments: (events.append(event), call(*arguments))
 
-    monkeypatch.setattr(Store, "_write_at", noted)
+    monkeypatch.setattr(Store, "record", noting("count", Store.record))
+    for name in ("write", "write_checksums", "write_mesh"):
+        monkeypatch.setattr(Store, name, noting("values", getattr(Store, name)))
     save(tmp_path / "a.npz", FIELD, 3)
     events = [event for event in events if ".claim" not in event]
     assert events[events.index("count") - 1].endswith("a.npz.partial.h5")

@@ -36,12 +36,15 @@ class Claim:
         path: The file to claim. The claim lies beside it.
         shown_as: What messages call the output.
 
+    Attributes:
+        path: The claim's own file.
+
     Raises:
         ValueError: Another job has it.
     """
 
     def __init__(self, path: Path, shown_as: Path) -> None:
-        self._path = path.with_name(f".claim.{path.name}")
+        self.path = path.with_name(f".claim.{path.name}")
         self._shown_as = shown_as
         self._holder = _Holder(_machine(), _process(os.getpid()), secrets.token_hex(8), beats=0)
         self._descriptor = self._create()
@@ -62,17 +65,17 @@ class Claim:
         self._is_released.set()
         self._heart.join()
         if self._is_held():
-            self._path.unlink(missing_ok=True)
+            self.path.unlink(missing_ok=True)
         os.close(self._descriptor)
 
     def _is_held(self) -> bool:
-        holder = _read(self._path)
+        holder = _read(self.path)
         return holder is not None and holder.token == self._holder.token
 
     def _create(self) -> int:
         for _ in range(ATTEMPTS):
             with suppress(FileExistsError):
-                return os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+                return os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
             if not self._remove_if_abandoned():
                 break
         raise ValueError(f"Another job is writing {self._shown_as}. Write to another file.")
@@ -81,8 +84,8 @@ class Claim:
         """Watch the claim until it is gone, or its holder is known to be alive or dead."""
         deadline = time.monotonic() + SILENCE_SECONDS
         first = None
-        while self._path.exists():
-            holder = _read(self._path)  # None between a claim's creation and its first beat
+        while self.path.exists():
+            holder = _read(self.path)  # None between a claim's creation and its first beat
             first = first or holder
             is_silent = time.monotonic() > deadline
             if holder and holder.machine == self._holder.machine:
@@ -93,8 +96,8 @@ class Claim:
                 return False
             if is_silent:
                 # Two jobs may get here together. The one that loses its claim notices in time.
-                if _read(self._path) == holder:
-                    self._path.unlink(missing_ok=True)
+                if _read(self.path) == holder:
+                    self.path.unlink(missing_ok=True)
                 break
             time.sleep(POLL_SECONDS)
         return True

@@ -1,9 +1,11 @@
 """Which writer takes which output file."""
 
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from dnaspde.core.machine import require_memory
 from dnaspde.files.source import EXODUS_ENDINGS
 from dnaspde.files.writers import npz, vtu
 from dnaspde.files.writers.contents import sample_names
@@ -26,6 +28,11 @@ FORMATS: dict[str, ModuleType] = {
 BASE64_EXPANSION = 4 / 3
 TEXT_EXPANSION = 4
 
+# The memory that a file for a solver takes to put together, roughly.
+BYTES_PER_EXPORTED_VALUE = 300
+COPIES_OF_SOURCE = 3  # of the mesh's own file, where the output is a copy of that
+COPYING_FORMATS = (vtk, gmsh, exodus)
+
 
 class Format:
     """How a file is made from a store.
@@ -36,7 +43,8 @@ class Format:
 
     Attributes:
         is_xdmf: Whether the file refers to its store, and so is not exported.
-        is_own: Whether it is one of `OWN_ENDINGS`, and no copy.
+        is_own: Whether it is one of `OWN_ENDINGS`, and no copy. Those are exported in pieces. The
+            others need the whole layout, but for its cells, on one rank.
         expansion: A bound on the file's size over the store's.
 
     Raises:
@@ -49,18 +57,29 @@ class Format:
             endings = ", ".join([*OWN_ENDINGS, *FORMATS])
             raise ValueError(f"The output must end in {endings}, unlike {path}.")
         self._module = vtk if into_mesh and ending == ".vtu" else FORMATS.get(ending)
-        if into_mesh and self._module not in (vtk, gmsh, exodus):
+        if into_mesh and self._module not in COPYING_FORMATS:
             raise ValueError(f"Only a .vtu, .msh or Exodus mesh can be written into, not {path}.")
         self.is_xdmf = ending == ".xdmf"
         self.is_own = self._module is None
         exported = BASE64_EXPANSION if self.is_own else TEXT_EXPANSION
         self.expansion = 0 if self.is_xdmf else exported
 
+    def require_room(self, layout: Layout) -> None:
+        """Raise TooLarge if this rank could not put the file together from the ranks' parts."""
+        if self.is_own or layout.comm.size == 1:
+            return
+        needed = BYTES_PER_EXPORTED_VALUE * layout.size
+        if layout.source and self._module in COPYING_FORMATS:
+            with suppress(OSError):  # `check` says that the file is gone
+                needed += COPIES_OF_SOURCE * layout.source.path.stat().st_size
+        remedy = "Write an .xdmf, .npz or .vtu file, which no rank has to hold."
+        require_memory(needed, f"This {self._ending} output", remedy)
+
     def check(self, layout: Layout, meta: dict[str, Any]) -> None:
         """Raise ValueError if samples on this layout, with these names, cannot be written."""
         if self._module:
             self._module.check(FileValues.of(layout, sample_names(meta)))
-        elif layout.points.shape[1] > 3 and self._ending != ".npz":
+        elif layout.dimension > 3 and self._ending != ".npz":
             raise ValueError("Points with four coordinates can be written to .npz or .csv only.")
 
     def export(self, path: Path, store: Store, layout: Layout) -> None:

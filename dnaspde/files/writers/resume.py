@@ -1,15 +1,23 @@
 """An earlier run's samples, and whether a new run would have drawn the same."""
 
 import json
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.stored import load
-from dnaspde.files.writers.contents import FORMAT_VERSION
-from dnaspde.files.writers.hdf5 import Store, store_path
+from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.collectives import collective_errors, global_max
+from dnaspde.core.parallel.ensembles import Ensembles
+from dnaspde.files.stored import DAMAGED_FILE_ERRORS, opened
+from dnaspde.files.writers import npz
+from dnaspde.files.writers.contents import LaterFormatError, StoredArray, in_pieces
+from dnaspde.files.writers.filling import share_of_samples
+from dnaspde.files.writers.hdf5 import checksums_of, word_sums
 from dnaspde.files.writers.layout import Layout
 
 SETTINGS_THAT_MUST_AGREE = ("model", "seed", "random_stream", "method", "options", "name")
@@ -22,14 +30,17 @@ ZERO_RUN = 32  # values, which is half of a disk's smallest block
 
 
 class EarlierRun:
-    """The run that `--resume` goes on from.
+    """The run that `--resume` goes on from, whose file stays open until `close`.
 
-    Its samples are read one at a time from its store. If it has none, as after a complete .npz or
-    .vtu file was written, all of them are loaded from that file.
+    Making it is collective. The ranks share the reading, and each holds a small piece at a time.
+
+    Args:
+        job: The ranks.
+        path: The output, as messages call it.
+        source: The file that has its samples: the store, or else a finished .npz or .vtu file.
 
     Attributes:
-        path: The output file.
-        store: Its open store, or None.
+        contents: What that file holds.
         meta: The run's settings.
         finished: How many samples it has.
         damaged: The indices of those that were not stored as they were drawn.
@@ -38,47 +49,33 @@ class EarlierRun:
         ValueError: The file is damaged, not from dnaspde, or from a later release.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.store = _open_store_if_any(path)
-        if self.store:
-            mesh = self.store.contents().mesh
-            self.meta = self.store.meta
-            self.finished = self.store.finished
-            self._nodes = mesh.nodes.whole()
-            self._cells = None if mesh.cells is None else mesh.cells.whole()
-        else:
-            stored = load(path)
-            self.meta = stored.meta
-            self.finished = len(stored.samples)
-            self._nodes = stored.nodes
-            self._cells = stored.cells
-            self._samples = stored.samples
-        if self.meta["format_version"] > FORMAT_VERSION:
-            self._refuse("it is from a later dnaspde")
-        self.damaged = [index for index in range(self.finished) if self._is_damaged(index)]
+    def __init__(self, job: Ensembles, path: Path, source: Path) -> None:
+        self._job = job
+        self._path = path
+        self._source = source
+        with ExitStack() as stack:
+            with self._reading():
+                self.contents = stack.enter_context(opened(source))
+                self.meta = self.contents.meta
+                self.finished = self.contents.finished
+                if job.world.rank == 0 and source.suffix.lower() == ".npz":
+                    npz.require_intact(source)
+            self.damaged: list[int] = np.flatnonzero(self._find_damaged()).tolist()
+            self._open_file = stack.pop_all()
 
     @property
     def last_sound(self) -> int | None:
         """The index of the last sample that is not damaged, if there is one."""
         return max(set(range(self.finished)) - set(self.damaged), default=None)
 
-    def _is_damaged(self, index: int) -> bool:
-        values = self.read(index)
-        is_intact = self.store.matches_checksum(index, values) if self.store else None
-        if is_intact is not None:
-            return not is_intact
-        # A crash leaves zeros. Drawing a sample again that has them by right does no harm.
-        zeros = np.concatenate([[0], np.cumsum(values == 0)])
-        run = min(ZERO_RUN, len(values))
-        return bool((zeros[run:] - zeros[:-run] == run).any() or not np.isfinite(values).all())
-
-    def read(self, index: int) -> Array:
-        """Return one of the finished samples, shape (values,)."""
-        return self.store.read(index) if self.store else self._samples[index]
+    def close(self) -> None:
+        """Close the file. It may be called again, and is not collective."""
+        self._open_file.close()
 
     def check_settings(self, meta: dict[str, Any]) -> None:
         """Raise ValueError if the new run's settings differ, or it asks for too few samples.
+
+        It does not communicate.
 
         Args:
             meta: The new run's settings. Only "count" is required, so that those that are known
@@ -97,19 +94,32 @@ class EarlierRun:
             self._refuse(f"it has {self.finished} samples, more than the {meta['count']} asked for")
 
     def check_mesh(self, layout: Layout) -> None:
-        """Raise ValueError if the new run has other points or cells."""
-        if self._points_differ(layout.points) or self._cells_differ(layout.cells):
+        """Raise ValueError if the new run has other points or cells. Collective."""
+        largest = max(layout.points.max(initial=0), -layout.points.min(initial=0))
+        tolerance = COORDINATE_RTOL * float(global_max(self._job.world, [largest]))
+        with self._reading():
+            differs = self._job.number == 0 and (
+                self._points_differ(layout, tolerance) or self._cells_differ(layout)
+            )
+        if self._job.world.allreduce(bool(differs)):
             self._refuse("its mesh is another")
 
-    def check_sample(self, values: Array) -> None:
-        """Raise ValueError unless `values`, sample `last_sound` drawn again, matches it.
+    def check_sample(self, layout: Layout, owned_values: Array) -> None:
+        """Raise ValueError unless sample `last_sound`, drawn again, matches it. Collective.
 
         This shows the changes that the settings do not record.
         """
         assert self.last_sound is not None
-        stored = self.read(self.last_sound)
-        scale = np.ptp(stored) or np.abs(stored).max()  # a constant sample has no range
-        if np.abs(values - stored).max() > SAMPLE_RTOL * scale:
+        (values,) = layout.arrange(owned_values[np.newaxis])
+        extremes = []
+        with self._reading():
+            sample = self.contents.sample(self.last_sound)
+            own = layout.value_blocks.own if self._job.number == 0 else range(0)
+            for old, new in _side_by_side(sample, own, values):
+                extremes.append([np.abs(new - old).max(), old.max(), -old.min()])
+        error, highest, minus_lowest = global_max(self._job.world, np.reshape(extremes, (-1, 3)))
+        scale = (highest + minus_lowest) or abs(highest)  # a constant sample has no range
+        if error > SAMPLE_RTOL * scale:
             self._refuse(
                 f"its last sample, from dnaspde {self.meta['package_version']}, is not the one "
                 "that the seed gives now, so the field or the random stream differs"
@@ -123,27 +133,68 @@ class EarlierRun:
         if flags:
             self._refuse(f"its options differ in {', '.join(flags)}: they were {old}")
 
-    def _points_differ(self, points: Array) -> bool:
-        old_points = self._nodes[:, : self.meta["dimension"]]
-        if old_points.shape != points.shape:
-            return True
-        return np.abs(old_points - points).max() > COORDINATE_RTOL * np.abs(points).max()
+    def _find_damaged(self) -> Array:
+        """Tell for each sample whether it misses its checksum or, without one, looks damaged."""
+        world = self._job.world
+        checksums = self.contents.checksums
+        findings = np.zeros(self.finished, np.uint64)
+        with self._reading():
+            expected = None if checksums is None else checksums.read(range(self.finished))
+            for index, part in share_of_samples(world, self.contents):
+                sample = self.contents.sample(index)
+                if expected is None:
+                    findings[index] |= _looks_damaged(sample, part)
+                else:
+                    findings[index : index + 1] += word_sums(sample.read(part))
+        findings = messages.allreduce(world, findings)
+        return findings > 0 if expected is None else checksums_of(findings) != expected
 
-    def _cells_differ(self, cells: Array | None) -> bool:
-        if cells is None:  # a large grid, whose cells follow from its points
+    def _points_differ(self, layout: Layout, tolerance: float) -> bool:
+        stored = self.contents.mesh.nodes.first_columns(self.meta["dimension"])
+        if stored.shape != (layout.point_blocks.total, layout.dimension):
+            return True
+        pairs = _side_by_side(stored, layout.point_blocks.own, layout.points)
+        return any(np.abs(old - new).max() > tolerance for old, new in pairs)
+
+    def _cells_differ(self, layout: Layout) -> bool:
+        if layout.cells is None:  # a large grid, whose cells follow from its points
             return False
+        stored = self.contents.mesh.cells
+        if stored is None or stored.shape != (layout.cell_blocks.total, layout.cells.shape[1]):
+            return True
+        pairs = _side_by_side(stored, layout.cell_blocks.own, layout.cells)
         # The order of the nodes within a cell does not matter.
-        return not np.array_equal(np.sort(np.asarray(self._cells)), np.sort(cells))
+        return not all(np.array_equal(np.sort(old), np.sort(new)) for old, new in pairs)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Raise on all ranks, and explain, what goes wrong in the block on any."""
+        with collective_errors(self._job.world):
+            try:
+                yield
+            except LaterFormatError:
+                self._refuse("it is from a later dnaspde")
+            except DAMAGED_FILE_ERRORS:
+                message = f"Cannot resume {self._source}: it is damaged, or not from dnaspde."
+                raise ValueError(message) from None
 
     def _refuse(self, cause: str) -> NoReturn:
-        raise ValueError(f"Cannot resume {self.path}: {cause}. Write to another file.")
+        raise ValueError(f"Cannot resume {self._path}: {cause}. Write to another file.")
 
 
-def _open_store_if_any(output: Path) -> Store | None:
-    path = store_path(output)
-    if not path.exists():
-        return None
-    try:
-        return Store(path)
-    except (OSError, KeyError, ValueError):
-        raise ValueError(f"Cannot resume {path}: it is damaged, or not from dnaspde.") from None
+def _side_by_side(stored: StoredArray, own: range, block: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield pieces of the stored rows `own`, each with the same rows of this rank's new block."""
+    for rows in in_pieces(own, math.prod(stored.shape[1:])):
+        yield stored.read(rows), block[rows.start - own.start : rows.stop - own.start]
+
+
+def _looks_damaged(sample: StoredArray, part: range) -> bool:
+    """Tell whether this part has a value that is not finite, or starts a run of zeros.
+
+    A crash leaves zeros. Drawing a sample again that has them by right does no harm.
+    """
+    (size,) = sample.shape
+    run = min(ZERO_RUN, size)
+    values = sample.read(range(part.start, min(part.stop + run - 1, size)))
+    zeros = np.concatenate([[0], np.cumsum(values == 0)])
+    return bool((zeros[run:] - zeros[:-run] == run).any() or not np.isfinite(values).all())
