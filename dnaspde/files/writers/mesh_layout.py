@@ -88,8 +88,7 @@ def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout:
     reference_points = np.asarray(output_element.points)
 
     points, cell_points = _number_points(space, cells, output_element.dim)
-    (cell_points,) = cells.blocks.put(cells.numbers, cell_points)
-    cell_points = to_vtk(cell, cell_points)
+    cell_points = _block_of_cells(cell, cells, cell_points)
     coordinates = _coordinates(
         mesh, cells, points, _basis_values(geometry_element, reference_points)
     )
@@ -153,6 +152,23 @@ def _owned_cells(space: dolfinx.fem.FunctionSpace) -> _Cells:
     tie_break = np.arange(owned.start, owned.stop)  # cells of a submesh may share an index
     numbers, blocks = number_distinct(mesh.comm, [original[order], tie_break])
     return _Cells(numbers, blocks, cell_nodes(mesh)[order], space.dofmap.list[order])
+
+
+def _block_of_cells(cell: str, cells: _Cells, cell_points: Array) -> Array:
+    """Return this rank's block of all cells' points in VTK's order, given its own cells'.
+
+    It is the layout's largest array, and a route holds several copies of what it carries. So the
+    columns travel one at a time.
+    """
+    blocks = cells.blocks
+    per_cell = cell_points.shape[1]
+    route = Route(blocks.comm, blocks.owners(cells.numbers))
+    rows = route.send(cells.numbers) - blocks.own.start
+    block = np.empty((len(blocks.own), per_cell), np.int64)
+    (vtk_order,) = to_vtk(cell, np.arange(per_cell)[np.newaxis])
+    for place, column in enumerate(vtk_order):
+        block[rows, place] = route.send(cell_points[:, column])
+    return block
 
 
 def _interpolation(
