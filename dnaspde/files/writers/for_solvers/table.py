@@ -24,7 +24,7 @@ def write(path: Path, values: FileValues, store: Store) -> None:
     header = [*_leading_columns(values), *map(as_text, values.names[: store.finished])]
     # Without the mark, Excel would take UTF-8 for a local encoding.
     encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
-    block_size = max(1, MAX_BLOCK_VALUES // store.finished)
+    block_size = max(1, MAX_BLOCK_VALUES // len(header))
     with path.open("w", encoding=encoding, newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
