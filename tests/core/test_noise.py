@@ -80,3 +80,12 @@ def test_a_product_with_scattered_normals_uses_the_streams_own(monkeypatch, coun
     expected = NormalStreams(3).rows(indices, [range(width)], 2) @ matrix.T
     found = NoiseProduct(sparse.csr_array(matrix)).draw(3, indices, 2)
     assert np.allclose(found, expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_a_product_holds_nothing_for_the_normals_of_other_ranks(count):
+    width = 2**50
+    positions = [0, 2**31, width - 1]
+    rows = sparse.csr_array((np.ones(3), positions, range(4)), (3, width))
+    expected = [[draw(3, k, range(at, at + 1))[0] for at in positions] for k in range(count)]
+    assert np.array_equal(NoiseProduct(rows).draw(3, range(count), 0), expected)

@@ -18,9 +18,7 @@ class NoiseProduct:
     """
 
     def __init__(self, rows: "scipy.sparse.csr_array") -> None:
-        is_used = np.zeros(rows.shape[1], bool)
-        is_used[rows.indices] = True
-        self._positions = np.flatnonzero(is_used)
+        self._positions = _used_columns(rows)
         columns = np.searchsorted(self._positions, rows.indices)
         shape = (rows.shape[0], len(self._positions))
         self._matrix = scipy.sparse.csr_array((rows.data, columns, rows.indptr), shape).tocsc()
@@ -60,3 +58,10 @@ class NoiseProduct:
                 kernel.call("add_columns", len(positions), *columns, z, sums)
             kernel.call("take_rows", len(part), size, products[first:], slots, sums)
         return products
+
+
+def _used_columns(rows: "scipy.sparse.csr_array") -> Array:
+    """Those with an entry, ascending. No array has the width, which is that of all ranks."""
+    columns = np.sort(rows.indices)
+    is_first = np.diff(columns, prepend=-1) > 0
+    return columns[is_first].astype(np.int64)
