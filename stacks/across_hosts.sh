@@ -75,7 +75,8 @@ test -s ship.png
 
 echo "the host of the first rank is killed, and the other resumes"
 long=(-m dnaspde sample box:128x128 --nu 1 --length 0.2 --method dna --seed 1)
-on_both "${long[@]}" -n 4000 -o broken.xdmf >broken.log 2>&1 &
+wanted=4000
+on_both "${long[@]}" -n $wanted -o broken.xdmf >broken.log 2>&1 &
 job=$!
 finished() {
     HDF5_USE_FILE_LOCKING=FALSE "$python" -c \
@@ -86,10 +87,14 @@ until [ "$(finished)" -gt 0 ]; do
     sleep 0.5
 done
 kill -9 "$HOSTB"
-if wait $job; then echo "The job had ended before the kill."; exit 1; fi
+# Open MPI's mpirun can exit with 0 when it loses a host, so the file must show the interruption.
+status=0
+wait $job || status=$?
 kept=$(finished)
-echo "    $kept samples were kept"
+echo "    mpirun exited with $status, and $kept of $wanted samples were kept"
+test "$status" -ne 124  # the exit code of timeout: the other host's ranks were left hanging
 test "$kept" -gt 0
+test "$kept" -lt $wanted
 unset HYDRA_IFACE  # the link has gone with the host
 long+=(-n $((kept + 100)))
 quietly on_hosta mpirun -host localhost:2 -n 2 "$python" "${long[@]}" -o broken.xdmf --resume
