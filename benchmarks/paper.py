@@ -1,8 +1,10 @@
-"""The experiments of Kutri and Scheichl, through dnaspde's public interface.
+"""The experiments of Kutri and Scheichl; all but the last by the public interface.
 
     ./run mpirun -n 2 python benchmarks/paper.py [--full] [-o FOLDER] [NUMBER ...]
+    ./run mpirun -n 8 python benchmarks/paper.py --memory METHOD [--check]
 
 Each rank draws a share of the samples. --full takes the paper's sample counts, and hours.
+--memory has the ranks share one solve, and prints the largest one's peak.
 """
 
 import argparse
@@ -29,6 +31,14 @@ from dnaspde import (
     compare,
     read_mesh,
 )
+from dnaspde.core.machine import PeakMemory
+from dnaspde.fem.config import MeshConfig
+from dnaspde.fem.mesh.dofs import MeshDofs
+from dnaspde.fem.mesh.structured import box_mesh
+from dnaspde.fem.plans.averaging import AveragingPlan
+from dnaspde.fem.plans.solves import NeumannPlan
+from dnaspde.fields.checking import check_terms
+from dnaspde.fields.terms import Term
 
 WORLD = MPI.COMM_WORLD
 MESHES = Path(__file__).parents[1] / "meshes"
@@ -38,6 +48,15 @@ PAPER_TABLE = {  # the paper's estimates, for ν = 0.5, 2 and 8, Gaussian and Ca
     0.1: (1.39e-2, 1.08e-2, 9.3e-3, 9.8e-3, 1.83e-2),
     0.2: (1.31e-2, 8.3e-3, 8.9e-3, 8.3e-3, 5.63e-2),
 }
+MEMORY_CELLS = (256, 256)
+MEMORY_MODEL = Matern(nu=1, length=0.25)
+MEMORY_EXTENSION = 0.57  # at which Neumann's error is DNA's
+MEMORY_METHODS = {
+    "dna": (AveragingPlan, {}),
+    "neumann": (NeumannPlan, {"extension": MEMORY_EXTENSION}),
+    "neumann-graded": (NeumannPlan, {"extension": MEMORY_EXTENSION, "growth": 1.3}),
+}
+MEMORY_PROBES = 12
 Count = Callable[[int, int], int]  # from the short run's and the paper's sample count
 
 
@@ -206,6 +225,30 @@ def shapes(count: Count, folder: Path) -> Figure:
     return figure
 
 
+def memory(method: str, check: bool) -> None:
+    """One case a process, since freed memory would hide a part of the next one's.
+
+    It sets up the method alone. A `MeshField` would add dozens of solves, to look for errors.
+    """
+    plan_class, options = MEMORY_METHODS[method]
+
+    def draw_one(comm: MPI.Comm, cells: tuple[int, int]) -> Term:
+        dofs = MeshDofs(box_mesh(comm, cells, (1.0, 1.0)))
+        config = MeshConfig(dofs, MEMORY_MODEL, 0.02, solver="iterative", **options)
+        plan = plan_class.set_up(config)
+        plan.operator.draw(1, range(1))
+        return Term(MEMORY_MODEL, plan)
+
+    draw_one(MPI.COMM_SELF, (2, 2))  # loads the libraries and the forms, which are not counted
+    meter = PeakMemory()
+    term = draw_one(WORLD, MEMORY_CELLS)
+    peak = max(WORLD.allgather(meter.peak()))
+    error = f", error {check_terms([term], MEMORY_PROBES).max_error:.3g}" if check else ""
+    if WORLD.rank == 0:
+        print(f"{method}, {WORLD.size} rank(s): {peak / 1e6:.0f} MB{error}")
+        print(f"    {term.plan.description}")
+
+
 EXPERIMENTS = (periodisations, padding, conditions, components, errors, oversampling, shapes)
 
 
@@ -214,9 +257,14 @@ def main() -> None:
     parser.add_argument("numbers", nargs="*", type=int, help="of the experiments, 1 to 7")
     parser.add_argument("--full", action="store_true", help="the paper's sample counts")
     parser.add_argument("-o", "--output", type=Path, default=Path("paper-results"))
+    parser.add_argument("--memory", choices=MEMORY_METHODS, help="experiment 8")
+    parser.add_argument("--check", action="store_true", help="with --memory: measure the error")
     arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", AccuracyWarning)  # showing the errors is the point
+    if arguments.memory:
+        memory(arguments.memory, arguments.check)
+        return
+    arguments.output.mkdir(parents=True, exist_ok=True)
     for number in arguments.numbers or range(1, 8):
         experiment, started = EXPERIMENTS[number - 1], time.perf_counter()
         figure = experiment(lambda *counts: counts[arguments.full], arguments.output)
