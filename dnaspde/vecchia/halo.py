@@ -16,7 +16,7 @@ SHARED_PREFIX = 2048  # sites that every rank knows, so that a search among thos
 JITTER = 1e-3  # of a level's radius: far above rounding, so that no two distances tie
 # The k nearest are first looked for within this many times k^(1/d) of their level's radius.
 FIRST_REACH = 2.0
-CHUNK_ENTRIES = 2**16  # of a table of sites, so that it stays in the processor's cache
+CHUNK_ENTRIES = 2**17  # of a table of sites, so that it stays in the processor's cache
 
 
 class Query(NamedTuple):
