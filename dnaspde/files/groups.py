@@ -99,7 +99,7 @@ def _rows_in(comm: Comm, rows: Array, tables: list[Array]) -> list[Array]:
     members = to_meeting.send(members)
 
     to_meeting = route_by_hash(comm, corner_hashes(rows))
-    origins = to_meeting.origins(len(rows))
+    origins = to_meeting.origins()
     indices = to_meeting.send(np.arange(len(rows)))
     row_matches, member_matches = _equal_pairs(to_meeting.send(rows.astype(np.int64)), members)
 

@@ -26,7 +26,7 @@ def test_rows_arrive_and_replies_return(seed):
     arrived = route.send(rows)
     expected = np.vstack(WORLD.alltoall([rows[destinations == k] for k in range(WORLD.size)]))
     assert sorted(arrived.tolist()) == sorted(expected.tolist())
-    assert np.array_equal(route.origins(len(rows)), arrived[:, 0])
+    assert np.array_equal(route.origins(), arrived[:, 0])
     assert np.array_equal(route.reply(arrived[:, 1] + WORLD.rank), rows[:, 1] + destinations)
 
 

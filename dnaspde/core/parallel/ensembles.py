@@ -19,9 +19,6 @@ class Ensembles:
         count: The number of ensembles.
         number: The index of this rank's ensemble, from 0.
         comm: The ranks of this rank's ensemble.
-        leaders: The ranks that have the same place in their ensembles as this one. For an
-            ensemble's first rank, those are the first ranks of all ensembles. It is for use
-            only if there are several.
     """
 
     def __init__(self, world: Comm, count: int, alone: bool = False) -> None:
@@ -34,11 +31,9 @@ class Ensembles:
         self.count = world.size if alone else count
         self.number = world.rank * self.count // world.size
         self.comm = world
-        self.leaders = world
         if self.count > 1:
             assert isinstance(world, MpiComm)
             self.comm = world.Split(self.number)
-            self.leaders = world.Split(self.comm.rank)
 
     def __str__(self) -> str:
         ranks = "1 rank" if self.world.size == 1 else f"{self.world.size} ranks"

@@ -33,7 +33,7 @@ class Exchange:
     def asking(cls, comm: Comm, owners: Array, sources: Array, targets: Array) -> Self:
         """Set up the copy of row `sources[i]` of rank `owners[i]` to this rank's `targets[i]`."""
         route = Route(comm, owners)
-        sent = dict(grouped(route.origins(len(owners)), route.send(sources)))
+        sent = dict(grouped(route.origins(), route.send(sources)))
         return cls(comm, sent, dict(grouped(owners, targets)))
 
     def renumbered(self, new_rows: Array) -> Self:

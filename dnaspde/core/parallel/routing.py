@@ -34,6 +34,7 @@ class Route:
     def __init__(self, comm: Comm, destinations: Array) -> None:
         self._comm = comm
         self._hops: list[_Hop] = []
+        self._count = len(destinations)
         destinations = np.asarray(destinations, np.int32)
         for middle, partner, senders in _halvings(comm):
             leaves = (destinations < middle) != (comm.rank < middle)
@@ -59,9 +60,9 @@ class Route:
             rows = self._hop_back(hop, rows)
         return rows
 
-    def origins(self, count: int) -> Array:
-        """Return the rank that each arriving row came from, given the number of destinations."""
-        return self.send(np.full(count, self._comm.rank, np.int32))
+    def origins(self) -> Array:
+        """Return the rank that each arriving row came from."""
+        return self.send(np.full(self._count, self._comm.rank, np.int32))
 
     def _hop_on(self, hop: _Hop, rows: Array) -> Array:
         staying = len(rows) - np.count_nonzero(hop.leaves)
