@@ -83,7 +83,7 @@ def read_mesh(
     mesh = _create_mesh(comm, domain)
     # The writers tell by this count the file's own nodes from those that were added after them.
     mesh.nodes_in_file = domain.nodes_in_file  # type: ignore[attr-defined]
-    mesh.source = source  # type: ignore[attr-defined]  # None but on the first rank
+    mesh.source = source  # type: ignore[attr-defined]
     groups = domain.groups
     del domain
     release_freed_memory()

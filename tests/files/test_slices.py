@@ -70,8 +70,8 @@ def assert_is(mesh, points, cells, numbers=None):
     assert np.array_equal(found_cells, cells)
     assert np.array_equal(found_points, points[cells])
     assert mesh.nodes_in_file == len(points)
+    source = pickle.loads(pickle.dumps(mesh.source)).gathered(WORLD)
     if WORLD.rank == 0:
-        source = pickle.loads(pickle.dumps(mesh.source))
         assert list(source.node_numbers) == list(range(len(points)))
         assert list(source.cell_numbers) == list(range(len(cells)) if numbers is None else numbers)
 
@@ -143,7 +143,8 @@ def test_one_collapsed_cell_splits_all(folder):
     with pytest.warns(UserWarning, match="its 3 quadrilateral cells were split into 5 triangle"):
         mesh = read_mesh(written(folder, points, quadrilaterals, "quad"))
     assert measure(mesh) == pytest.approx(2.5)
-    assert WORLD.rank or list(mesh.source.cell_numbers) == [0, 0, 1, 1, 2]
+    source = mesh.source.gathered(WORLD)
+    assert WORLD.rank or list(source.cell_numbers) == [0, 0, 1, 1, 2]
 
 
 def broken(name):
@@ -274,14 +275,11 @@ def test_a_damaged_part_is_an_error_on_all_ranks(folder):
         read_mesh(path)
 
 
-@pytest.mark.skipif(WORLD.size == 1, reason="one rank keeps the numbers")
-def test_numbers_do_not_come_from_a_file_that_has_changed(folder):
+def test_the_numbers_outlive_the_file(folder):
     points, cells = square()
     mesh = read_mesh(written(folder, points, np.vstack([cells[:1], cells])))
     written(folder, *square(5))
-    if WORLD.rank == 0:
-        with pytest.raises(ValueError, match="has changed since"):
-            mesh.source.cell_numbers  # noqa: B018
+    assert_is(mesh, points, cells, [0, *range(2, len(cells) + 1)])
 
 
 def test_a_mesh_that_would_not_fit_is_refused_unread(folder):
@@ -332,10 +330,7 @@ def test_cells_too_many_for_the_first_rank_are_read_only_in_slices(folder, monke
     leave_first_rank(monkeypatch, 2 * (folder / "a.stl").stat().st_size)
     with pytest.raises(machine.TooLarge, match=r"its 128 cells .* Run `dnaspde convert`"):
         read_mesh(folder / "a.stl")
-    source = read_mesh(path).source
-    if WORLD.rank == 0:
-        with pytest.raises(machine.TooLarge, match=r"numbers of these cells.* Write \.xdmf"):
-            source.cell_numbers  # noqa: B018
+    assert len(read_mesh(path).source.cell_numbers) < len(cells)
 
 
 def outcome(path, comm, **options):
@@ -345,8 +340,8 @@ def outcome(path, comm, **options):
             mesh = read_mesh(path, comm, **options)
         except ValueError as error:
             return str(error).replace(str(path), "")
-    source = mesh.source
-    numbers = comm.bcast(source and [source.node_numbers.tolist(), source.cell_numbers.tolist()])
+    source = mesh.source.gathered(comm)
+    numbers = comm.bcast([source.node_numbers.tolist(), source.cell_numbers.tolist()])
     notices = [str(each.message).replace(str(path), "") for each in caught]
     arrays = [each.tolist() for each in whole_mesh(mesh)]
     return notices, arrays, list(whole_groups(mesh).items()), numbers, mesh.nodes_in_file

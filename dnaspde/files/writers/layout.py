@@ -57,7 +57,7 @@ class Layout:
             stored values. Collective. By default they are stored as they are.
         shape: A grid's number of points along each axis. None for a mesh.
         centres: The cells' centres, shape (cells, dimension), if the values belong to the cells.
-        source: On the first rank, the file that the mesh or the points were read from, if any.
+        source: The file that the mesh or the points were read from, if any.
         may_overshoot: Whether stored values are interpolated, and may lie beyond the dofs' range.
     """
 
@@ -140,6 +140,7 @@ class Layout:
             return self
         own = (self.points, self.cells if with_cells else None, self.node_index, self.centres)
         points, cells, node_index, centres = (self._joined(rows) for rows in own)
+        source = self.source and self.source.gathered(self.comm)
         if points is None:
             return None
         return replace(
@@ -151,6 +152,7 @@ class Layout:
             node_index=node_index,
             arrange=np.asarray,
             centres=centres,
+            source=source,
         )
 
     def gathered_values(self, owned_rows: Array) -> Array | None:

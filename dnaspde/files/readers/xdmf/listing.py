@@ -44,14 +44,14 @@ class ListedCells:
         return self.nodes.shape[0]
 
     def read(self, comm: Comm) -> CellBlock:
-        """Read this rank's slice. The cells' numbers are read only by a rank that is alone."""
+        """Read this rank's slice."""
         nodes = _slice_of(self.nodes, comm).astype(np.int64, copy=False) - self.first_node
         if self.columns is not None:
             nodes = nodes[:, self.columns]
         return replace(
             from_vtk(self.cell, nodes),
             groups=self.groups,
-            numbers=_read_numbers(self.numbers) if self.numbers and comm.size == 1 else None,
+            numbers=_numbers_in(self.numbers, comm) if self.numbers else None,
             tags=_slice_of(self.tags, comm) if self.tags else None,
         )
 
@@ -92,35 +92,25 @@ class Listing:
         return {item.path for item in items if item}
 
     def read(self, comm: Comm | None = None, with_regions: bool = True) -> RawMesh:
-        """Read this rank's slice of every array, or else all. No rank waits for another.
-
-        The file's own numbers are read only by a rank that is alone.
-        """
+        """Read this rank's slice of every array, or else all. No rank waits for another."""
         comm = comm or SerialComm()
         listed = [*self.cells, *self.facets, *(self.regions if with_regions else [])]
         return RawMesh(
             np.hstack([_slice_of(item, comm) for item in self.coordinates]).astype(float),
             [cells.read(comm) for cells in listed],
             node_groups={name: _slice_of(item, comm) for name, item in self.node_groups.items()},
-            node_numbers=self.read_node_numbers() if comm.size == 1 else None,
+            node_numbers=_numbers_in(self.node_numbers, comm) if self.node_numbers else None,
             comm=comm,
         )
-
-    def read_node_numbers(self) -> Array:
-        """Read what the file calls each of its nodes."""
-        return _read_numbers(self.node_numbers) if self.node_numbers else np.arange(self.node_count)
-
-    def read_cell_numbers(self) -> Array:
-        """Read what the file calls each of `cells`."""
-        if not any(cells.numbers for cells in self.cells):
-            return np.arange(sum(cells.count for cells in self.cells))
-        return np.concatenate([_read_numbers(each.numbers) for each in self.cells if each.numbers])
 
 
 def _slice_of(item: Item, comm: Comm) -> Array:
     return item.read(Blocks(comm, item.shape[0]).own)
 
 
-def _read_numbers(item: Item) -> Array:
-    numbers = item.read()
-    return np.char.decode(numbers, "utf-8") if numbers.dtype.kind == "S" else numbers
+def _numbers_in(item: Item, comm: Comm) -> Array:
+    """Text gets the same width on every rank."""
+    numbers = _slice_of(item, comm)
+    if numbers.dtype.kind != "S":
+        return numbers
+    return np.char.decode(numbers, "utf-8").astype(f"U{numbers.itemsize}")
