@@ -181,7 +181,12 @@ def random_disguise(seed):
     )
 
 
-def build(problem, disguise, comm):
+def mesh_of(problem, disguise, comm):
+    _, make, move = MESHES[problem.domain]
+    return remade(make(), lambda x: disguise.there(move(x)), comm=comm)
+
+
+def build(problem, disguise, comm, mesh=None):
     """The field before any conditioning."""
     dimension = dimension_of(problem.domain)
 
@@ -223,8 +228,7 @@ def build(problem, disguise, comm):
     if problem.domain in CLOUDS:
         points = np.random.default_rng(0).random(CLOUDS[problem.domain])
         return dnaspde.PointField(disguise.there(points), model, **options)
-    _, make, move = MESHES[problem.domain]
-    mesh = remade(make(), lambda x: disguise.there(move(x)), comm=comm)
+    mesh = mesh or mesh_of(problem, disguise, comm)
     element = ELEMENTS[problem.space] + ((len(units),),) * is_vector
     return dnaspde.MeshField(dolfinx.fem.functionspace(mesh, element), model, **options)
 

@@ -3,17 +3,20 @@
 import dataclasses
 import warnings
 
+import dolfinx
 import numpy as np
 import pytest
 
-from dnaspde import AccuracyWarning
+from dnaspde import AccuracyWarning, load, read_mesh, save
 from tests.combinations import (
+    MESHES,
     Dense,
     Disguise,
     Part,
     Problem,
     build,
     kriged,
+    mesh_of,
     observations,
     random_disguise,
     random_problem,
@@ -90,10 +93,8 @@ def verify(problem, disguise, comm):
     return field.method, dense.samples(posterior)
 
 
-def seed_parameter(seed):
-    marks = [pytest.mark.slow] * (seed >= QUICK_SEEDS) + [pytest.mark.parallel] * (
-        seed < PARALLEL_SEEDS
-    )
+def seed_parameter(seed, quick=QUICK_SEEDS, parallel=PARALLEL_SEEDS):
+    marks = [pytest.mark.slow] * (seed >= quick) + [pytest.mark.parallel] * (seed < parallel)
     return pytest.param(seed, marks=marks)
 
 
@@ -107,6 +108,41 @@ def test_a_random_problem_follows_its_model_in_any_disguise(seed):
     assert sorted(method.split("+")) == sorted(other_method.split("+"))
     if comm.size > 1:
         assert np.allclose(samples, verify(problem, Disguise(), SELF)[1], rtol=0, atol=1e-5)
+
+
+MESH_SEEDS = [seed for seed in range(PARALLEL_SEEDS) if random_problem(seed).domain in MESHES]
+
+
+@pytest.mark.filterwarnings("ignore::dnaspde.AccuracyWarning")
+@pytest.mark.parametrize("seed", [seed_parameter(seed, 4, 16) for seed in MESH_SEEDS])
+def test_from_file_to_file_the_ranks_store_what_one_does(seed, folder, monkeypatch):
+    """They take the ways of a large problem, in which next to nothing is given to all."""
+    problem, disguise = random_problem(seed), random_disguise(seed)
+    component = len(problem.coupling) - 1 if problem.components else None
+    serial_mesh = mesh_of(problem, disguise, SELF)
+    if WORLD.rank == 0:
+        with dolfinx.io.XDMFFile(SELF, folder / "mesh.xdmf", "w") as file:
+            file.write_mesh(serial_mesh)
+    WORLD.barrier()
+
+    def stored(comm, name, counts):
+        field = build(problem, disguise, comm, read_mesh(folder / "mesh.xdmf", comm))
+        if problem.observed:
+            points = Dense(field, problem, disguise).points
+            places, _, values = observations(problem, points)
+            field = conditioned(field, problem, disguise, places, values, [slice(None)])
+        for count in counts:
+            save(folder / name, field, count, seed=1, component=component, resume=True)
+        return load(folder / name)
+
+    alone = stored(SELF, f"alone{WORLD.rank}.npz", [3])
+    monkeypatch.setattr("dnaspde.vecchia.ordering.MAX_ORDERED_ALONE", 0)
+    monkeypatch.setattr("dnaspde.vecchia.halo.SHARED_PREFIX", 4)
+    monkeypatch.setattr("dnaspde.vecchia.replicated.MAX_REPLICATED_ENTRIES", 0)
+    shared = stored(WORLD, "shared.xdmf", [2, 3])
+    assert np.array_equal(shared.cells, alone.cells)
+    assert np.allclose(shared.points, alone.points, rtol=1e-14, atol=0)
+    assert np.abs(shared.samples - alone.samples).max() < 1e-5 * disguise.units(problem)[-1]
 
 
 THREE_COMPONENTS = Problem(

@@ -118,7 +118,6 @@ def test_cells_whose_kinds_alternate_keep_their_order(folder):
     assert assert_converts(folder / "a.msh", folder).regions == [2, 1]
 
 
-@pytest.mark.parallel
 @pytest.mark.slow
 def test_the_public_meshes_are_converted(public_meshes, folder):
     for path in sorted(public_meshes.iterdir()):
