@@ -13,8 +13,9 @@ from dnaspde.core.sampler import Sampler, fresh_seed
 from dnaspde.files.writers.atomic import check_spared
 from dnaspde.files.writers.hdf5 import store_path
 from dnaspde.files.writers.layout import Layout
-from dnaspde.files.writers.output import Output
+from dnaspde.files.writers.output import Output, UnsharedFolder
 from dnaspde.runs.layouts import require_room_for_picture
+from dnaspde.runs.relay import RelayedOutput
 from dnaspde.runs.sampling_loop import SamplingLoop
 from dnaspde.runs.stopping import StopRequest
 
@@ -77,9 +78,12 @@ class Run:
                 for path in inputs:
                     check_spared(path, request.output, store_path(request.output))
         self._request = request = world.bcast(request)
-        self._output = Output(
-            job, request.output, request.overwrite, request.resume, request.into_mesh
-        )
+        files = (request.output, request.overwrite, request.resume, request.into_mesh)
+        self._output: Output | RelayedOutput
+        try:
+            self._output = Output(job, *files)
+        except UnsharedFolder:
+            self._output = RelayedOutput(job, *files)
         earlier = self._output.earlier
         self.earlier_meta = earlier.meta if earlier else None
         self.resumed = earlier.finished if earlier else 0

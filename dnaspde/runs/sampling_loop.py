@@ -13,6 +13,7 @@ from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.core.sampler import Sampler
 from dnaspde.files.writers.output import Output
 from dnaspde.runs.progress import progress_bar
+from dnaspde.runs.relay import RelayedOutput
 from dnaspde.runs.stopping import StopRequest
 
 
@@ -28,7 +29,12 @@ class SamplingLoop:
     """
 
     def __init__(
-        self, sampler: Sampler[Any], output: Output, job: Ensembles, seed: int, component: slice
+        self,
+        sampler: Sampler[Any],
+        output: Output | RelayedOutput,
+        job: Ensembles,
+        seed: int,
+        component: slice,
     ) -> None:
         self._sampler = sampler
         self._output = output

@@ -15,11 +15,14 @@ import meshio
 import numpy as np
 import pytest
 
-from dnaspde import Grid, GridField, MeshField, Nugget, load, plot, read_mesh, save
+from dnaspde import Grid, GridField, MeshField, Nugget, load, plot, read_mesh, save, transform
 from dnaspde.core import machine
+from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.files.writers import contents, output, syncing
 from dnaspde.files.writers.hdf5 import Store
 from dnaspde.files.writers.mesh_layout import mesh_layout
+from dnaspde.runs.run import Request, Run
+from dnaspde.runs.stopping import StopRequest
 from tests.programs import dnaspde
 
 WORLD = MPI.COMM_WORLD
@@ -245,14 +248,34 @@ def test_samples_count_only_once_every_rank_has_them_on_the_disk(folder, monkeyp
 
 @pytest.mark.parallel
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
-def test_a_folder_that_a_rank_does_not_see_is_refused(folder, monkeypatch):
-    field = square_field()
-    if IS_LAST:
-        monkeypatch.setattr(os.path, "exists", lambda path: False)
-    with pytest.raises(ValueError, match=f"rank {WORLD.size - 1}, on .* does not see its folder"):
-        save(folder / "a.xdmf", field)
-    WORLD.Barrier()
-    assert not os.listdir(folder)
+@pytest.mark.parametrize("ensembles", [1, 2])
+@pytest.mark.parametrize("name", ["a.xdmf", "a.vtu"])
+def test_a_folder_that_a_rank_does_not_see_is_written_by_the_first(
+    folder, monkeypatch, name, ensembles
+):
+    def run(count, seed):
+        request = Request(output=folder / name, count=count, seed=seed, resume=True)
+        with Run(job, request, {}, []) as run:
+            run.place(mesh_layout(field.space))
+            run.draw(field, {}, StopRequest(), progress=False)
+
+    job = Ensembles(WORLD, ensembles)
+    field = square_field(job.comm)
+    with monkeypatch.context() as patch:
+        if IS_LAST:
+            patch.setattr(os.path, "exists", lambda path: False)
+            patch.setattr(Store, "__init__", None)
+        run(3, seed=1)
+        run(7, seed=None)
+        with pytest.raises(ValueError, match="its seed is 1, not 2"):
+            run(8, seed=2)
+        field = transform(field, np.negative)
+        with pytest.raises(ValueError, match="not the one that the seed gives now"):
+            run(8, seed=1)
+    with in_turn() as is_first:
+        if is_first:
+            save(folder / "alone.npz", square_field(MPI.COMM_SELF), 7, seed=1)
+    assert_same(folder / name, folder / "alone.npz")
 
 
 @pytest.mark.parallel

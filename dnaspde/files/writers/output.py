@@ -41,6 +41,10 @@ FIRST_STEPS = 2**14
 GROWTH_FACTOR = 8
 
 
+class UnsharedFolder(ValueError):
+    """Some ranks cannot write to an output, as it is on the first one's own disk."""
+
+
 class Output:
     """The files of one run. Making it, and all its methods but `close`, are collective.
 
@@ -260,12 +264,8 @@ class Output:
 
     def _require_shared_folder(self) -> None:
         claim_path = self._from_first(self._claim.path if self._claim else None)
-        with collective_errors(self._world):
-            if not self._is_first and not os.path.exists(claim_path):
-                raise ValueError(
-                    f"Cannot write {self.path}: rank {self._world.rank}, on {platform.node()}, "
-                    "does not see its folder. Write to a file system that all ranks share."
-                )
+        if self._world.allreduce(not self._is_first and not os.path.exists(claim_path)):
+            raise UnsharedFolder(f"Some ranks do not see the folder of {self.path}.")
 
     def _require_claim(self) -> None:
         if self._claim:
