@@ -100,6 +100,9 @@ class _RelayedRun:
         if self._earlier:
             self._earlier.check_settings(meta)
 
+    def in_stored_order(self, layout: Layout) -> Layout:
+        return layout
+
     def check_sample(self, layout: Layout, owned_values: Array) -> None:
         rows = layout.gathered_values(owned_values[np.newaxis]) if self._job.number == 0 else None
         with collective_errors(self._job.world):

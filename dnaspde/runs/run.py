@@ -103,6 +103,8 @@ class Run:
         self, layout: Layout, settings: dict[str, Any] | None = None, for_picture: bool = False
     ) -> None:
         """Take this rank's part of the layout, if that suits the output and any picture."""
+        if self._output.earlier:
+            layout = self._output.earlier.in_stored_order(layout)
         self._layout = layout
         self._is_for_picture = for_picture
         if for_picture:

@@ -347,3 +347,30 @@ def test_ensembles_of_unequal_sizes_write_and_lengthen_one_file(tmp_path):
     dnaspde(f"{run} -n 7 -o a.xdmf --ensembles 2 --resume --plot a.png", ranks=3, cwd=tmp_path)
     assert_same(tmp_path / "a.xdmf", tmp_path / "alone.xdmf")
     assert_right_checksums(tmp_path / "a.h5")
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("element", [("DG", 0), ("P", 2), "quadrature"])
+def test_a_submesh_has_one_order_and_resumes_in_any(folder, monkeypatch, element):
+    def field(comm):
+        mesh = read_mesh(folder / "mesh.xdmf", comm)
+        cells = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[0] > 0.3)
+        rule = basix.ufl.quadrature_element("triangle", degree=2)
+        part = dolfinx.mesh.create_submesh(mesh, 2, cells)[0]
+        return MeshField(
+            dolfinx.fem.functionspace(part, rule if len(element) > 2 else element), MODEL
+        )
+
+    shuffled_square(folder / "mesh.xdmf", 8)
+    alone, other = (folder / f"{name}.npz" for name in ("alone", "other"))
+    with in_turn() as is_first, monkeypatch.context() as patch:
+        if is_first:
+            save(alone, field(MPI.COMM_SELF), 2, seed=1)
+            patch.setattr(f"{mesh_layout.__module__}.corner_hashes", lambda rows: -rows.min(axis=1))
+            for path, count in ((other, 2), (folder / "resumed.npz", 1)):
+                save(path, field(MPI.COMM_SELF), count, seed=1)
+    assert not np.array_equal(load(alone).samples, load(other).samples)
+    save(folder / "shared.xdmf", field(WORLD), 2, seed=1)
+    assert_same(folder / "shared.xdmf", alone)
+    save(folder / "resumed.npz", field(WORLD), 2, resume=True)
+    assert_same(folder / "resumed.npz", other)

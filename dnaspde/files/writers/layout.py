@@ -59,6 +59,8 @@ class Layout:
         centres: The cells' centres, shape (cells, dimension), if the values belong to the cells.
         source: The file that the mesh or the points were read from, if any.
         may_overshoot: Whether stored values are interpolated, and may lie beyond the dofs' range.
+        reordered: If an earlier release may have ordered the cells otherwise, this takes a new
+            place for each of this rank's and returns that layout. Collective.
     """
 
     points: Array
@@ -72,6 +74,7 @@ class Layout:
     centres: Array | None = None
     source: MeshSource | None = None
     may_overshoot: bool = False
+    reordered: Callable[[Array], "Layout"] | None = None
 
     @property
     def comm(self) -> Comm:

@@ -10,6 +10,7 @@ each cell in the mesh file's order.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import dolfinx
@@ -25,6 +26,7 @@ from dnaspde.core.parallel.routing import Route
 from dnaspde.fenics.topology import global_dof_indices, original_cell_indices
 from dnaspde.fenics.versions import cell_nodes, coordinate_element, interpolation_points
 from dnaspde.files.readers.node_ordering import to_vtk
+from dnaspde.files.readers.raw_mesh import corner_hashes
 from dnaspde.files.readers.splitting import lagrange
 from dnaspde.files.writers.contents import in_pieces
 from dnaspde.files.writers.layout import Layout
@@ -42,12 +44,14 @@ class _Cells(NamedTuple):
         blocks: The division of those places among the ranks.
         nodes: Their rows of the geometry, shape (cells, nodes per cell).
         dofs: Their local dof indices, shape (cells, dofs per cell).
+        is_order_fixed: False if some have one original index, as those of a submesh may.
     """
 
     numbers: Array
     blocks: Blocks
     nodes: Array
     dofs: Array
+    is_order_fixed: bool = True
 
 
 class _Points(NamedTuple):
@@ -77,6 +81,21 @@ def mesh_layout(space: dolfinx.fem.FunctionSpace) -> Layout:
     or more. None of those counts as a node of the file.
     """
     cells = _owned_cells(space)
+    layout = _layout(space, cells)
+    if cells.is_order_fixed:
+        return layout
+
+    def reordered(places: Array) -> Layout:
+        per_cell = layout.cell_blocks.total // cells.blocks.total  # a quadrature rule's points
+        (new_places,) = layout.cell_blocks.take(per_cell * cells.numbers, places)
+        order = np.argsort(new_places)
+        moved = (new_places[order] // per_cell, cells.blocks, cells.nodes[order], cells.dofs[order])
+        return _layout(space, _Cells(*moved))
+
+    return replace(layout, reordered=reordered)
+
+
+def _layout(space: dolfinx.fem.FunctionSpace, cells: _Cells) -> Layout:
     if space.ufl_element().is_quadrature:
         return _quadrature_layout(space, cells)
 
@@ -147,11 +166,15 @@ def _quadrature_layout(space: dolfinx.fem.FunctionSpace, cells: _Cells) -> Layou
 def _owned_cells(space: dolfinx.fem.FunctionSpace) -> _Cells:
     mesh = space.mesh
     original = original_cell_indices(mesh)
-    order = np.argsort(original)
-    owned = owned_range(mesh.comm, len(order))
-    tie_break = np.arange(owned.start, owned.stop)  # cells of a submesh may share an index
-    numbers, blocks = number_distinct(mesh.comm, [original[order], tie_break])
-    return _Cells(numbers, blocks, cell_nodes(mesh)[order], space.dofmap.list[order])
+    nodes = cell_nodes(mesh)[: len(original)]
+    numbers, blocks = number_distinct(mesh.comm, [original])
+    is_order_fixed = blocks.total == mesh.comm.allreduce(len(original))
+    if not is_order_fixed:
+        by_nodes = corner_hashes(mesh.geometry.input_global_indices[nodes])
+        by_rank = np.array(owned_range(mesh.comm, len(original)), int)  # for cells that coincide
+        numbers, blocks = number_distinct(mesh.comm, [original, by_nodes, by_rank])
+    order = np.argsort(numbers)
+    return _Cells(numbers[order], blocks, nodes[order], space.dofmap.list[order], is_order_fixed)
 
 
 def _block_of_cells(cell: str, cells: _Cells, cell_points: Array) -> Array:

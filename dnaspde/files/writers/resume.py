@@ -11,14 +11,16 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel import messages
+from dnaspde.core.parallel.blocks import number_distinct
 from dnaspde.core.parallel.collectives import collective_errors, global_max
 from dnaspde.core.parallel.ensembles import Ensembles
+from dnaspde.core.random.hashing import scrambled
 from dnaspde.files.stored import DAMAGED_FILE_ERRORS, opened
 from dnaspde.files.writers import npz
 from dnaspde.files.writers.contents import LaterFormatError, StoredArray, in_pieces
 from dnaspde.files.writers.filling import share_of_samples
 from dnaspde.files.writers.hdf5 import checksums_of, word_sums
-from dnaspde.files.writers.layout import Layout
+from dnaspde.files.writers.layout import NODES_PER_CELL, Layout
 
 SETTINGS_THAT_MUST_AGREE = ("model", "seed", "random_stream", "method", "options", "name")
 MAY_BE_UNKNOWN = ("model", "method")  # 0.2 recorded None for some fields, as it did for their tol
@@ -92,6 +94,27 @@ class EarlierRun:
                 self._refuse(f"its {name.replace('_', ' ')} is {old}, not {new}")
         if self.finished > meta["count"]:
             self._refuse(f"it has {self.finished} samples, more than the {meta['count']} asked for")
+
+    def in_stored_order(self, layout: Layout) -> Layout:
+        """Return the layout with its cells in the file's order, if it has those. Collective."""
+        stored = self.contents.mesh
+        own = layout.cell_blocks.own
+        if layout.reordered is None or layout.cells is None or stored.cells is None:
+            return layout
+        if (stored.nodes.shape[0], stored.cells.shape[0]) != (
+            layout.point_blocks.total,
+            layout.cell_blocks.total,
+        ):
+            return layout
+        with self._reading():
+            points = stored.nodes.first_columns(layout.dimension).read(layout.point_blocks.own)
+            cells = np.clip(stored.cells.read(own), 0, layout.point_blocks.total - 1)
+        keys = [_cell_keys(layout, points, cells), _cell_keys(layout, layout.points, layout.cells)]
+        numbers, blocks = number_distinct(layout.comm, [np.concatenate(keys)])
+        if blocks.total != layout.cell_blocks.total:
+            return layout
+        (places,) = blocks.put(numbers[: len(own)], np.array(own, int))
+        return layout.reordered(*blocks.take(numbers[len(own) :], places))
 
     def check_mesh(self, layout: Layout) -> None:
         """Raise ValueError if the new run has other points or cells. Collective."""
@@ -180,6 +203,16 @@ class EarlierRun:
 
     def _refuse(self, cause: str) -> NoReturn:
         raise ValueError(f"Cannot resume {self._path}: {cause}. Write to another file.")
+
+
+def _cell_keys(layout: Layout, points: Array, cells: Array) -> Array:
+    """A hash of each cell's corners' coordinates, given this rank's blocks. Collective."""
+    hashes = np.zeros(len(points), np.uint64)
+    for along in (points + 0.0).T:
+        hashes = scrambled(hashes ^ along.astype(float).view(np.uint64))
+    corners = cells[:, : NODES_PER_CELL[layout.cell].linear]
+    (at_corners,) = layout.point_blocks.take(corners.ravel(), hashes)
+    return at_corners.reshape(corners.shape).sum(axis=1)
 
 
 def _side_by_side(stored: StoredArray, own: range, block: Array) -> Iterator[tuple[Array, Array]]:
