@@ -176,7 +176,7 @@ def random_disguise(seed):
         length_unit=100.0 if is_utm else 10.0 ** rng.choice([-12, -6, -3, 3, 6, 12]),
         origin=(5123.4567, 54321.9876, 3.2) if is_utm else (0, 0, 0),
         value_unit=10.0 ** rng.choice([-12, -5, 0, 5, 12]),
-        component_units=tuple(10.0 ** rng.integers(-1, 2, size=3)),
+        component_units=tuple(10.0 ** rng.integers(-12, 13, size=3)),
         reverses_terms=rng.random() < 0.5,
     )
 

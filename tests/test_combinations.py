@@ -154,11 +154,10 @@ THREE_COMPONENTS = Problem(
 )
 
 
-@pytest.mark.xfail(strict=True, reason="components in far apart units are mixed without scaling")
-@pytest.mark.parametrize("observed", [None, "at dofs"])
+@pytest.mark.parametrize("observed", [None, "at dofs", "between"])
 @pytest.mark.parametrize("units", [(1e2, 2e-2, 2e10), (1e12, 1, 1e-12)])
 def test_each_component_may_have_any_unit(units, observed):
-    problem = dataclasses.replace(THREE_COMPONENTS, observed=observed)
+    problem = dataclasses.replace(THREE_COMPONENTS, observed=observed, trend="linear")
     verify(problem, Disguise(component_units=units), SELF)
 
 

@@ -287,7 +287,7 @@ class Field(GaussianSampler[Values]):
         for operator in (
             self.observations.operators(self.prior.operator) if self.observations else []
         ):
-            precision = operator.precision_given(precision)
+            precision = operator.precision_given(precision, self.prior.sigma)
         return precision
 
 

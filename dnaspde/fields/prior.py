@@ -13,7 +13,7 @@ from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import Dofs
 from dnaspde.core.operators.base import IndependentSum, LinearOperator
-from dnaspde.core.operators.components import BlockDiagonal
+from dnaspde.core.operators.components import BlockDiagonal, symmetric_root
 from dnaspde.core.operators.precision import SINGULAR, Precision, Product, by_iteration
 from dnaspde.core.varying import Varying
 from dnaspde.fields.checking import check_terms
@@ -63,13 +63,24 @@ class Prior:
         return np.eye(self.dofs.components) if self.components is None else self.components
 
     @property
+    def units(self) -> Array:
+        """Each component's standard deviation over the model's. They may differ by any factor."""
+        return np.sqrt(self.component_covariance.diagonal())
+
+    @property
+    def scalar_sigma(self) -> float | Array:
+        """The model's standard deviation before `components`: a number, or one for each dof."""
+        variance = sum(term.deviation**2 for term in self.terms)
+        return np.sqrt(variance) if np.ndim(variance) else math.sqrt(variance)
+
+    @property
     def sigma(self) -> float | Array:
         """The model's standard deviation: a number, or one for each owned value."""
-        sigma = self._scalar_sigma
+        sigma = self.scalar_sigma
         if np.ndim(sigma) == 0 and self.components is None:
             return sigma
         at_dofs = np.full(self._scalar_operator.size, sigma)
-        return np.kron(at_dofs, np.sqrt(self.component_covariance.diagonal()))
+        return np.kron(at_dofs, self.units)
 
     def check(self, probes: int | None) -> Check:
         """Do what `Field.check` says. Collective."""
@@ -79,7 +90,11 @@ class Prior:
         """Set up the inverse of H Hᵀ. Collective."""
         scalar = self._scalar_operator
         precision = scalar.precision() or by_iteration(
-            self.dofs.comm, scalar.size, scalar.covariance, self._preconditioner()
+            self.dofs.comm,
+            scalar.size,
+            scalar.covariance,
+            self._preconditioner(),
+            self.scalar_sigma,
         )
         vector = self._vector_operator
         return vector.precision_given(precision) if vector else precision
@@ -95,25 +110,18 @@ class Prior:
         return IndependentSum(operators) if len(operators) > 1 else operators[0]
 
     @property
-    def _scalar_sigma(self) -> float | Array:
-        variance = sum(term.deviation**2 for term in self.terms)
-        return np.sqrt(variance) if np.ndim(variance) else math.sqrt(variance)
-
-    @property
     def _vector_operator(self) -> BlockDiagonal | None:
         count = self.dofs.components
         if self.components is None:
             return BlockDiagonal(self._scalar_operator, count) if count > 1 else None
-        squares, axes = np.linalg.eigh(self.components)
-        mixing = axes * np.sqrt(np.maximum(squares, 0)) @ axes.T
-        return BlockDiagonal(self._scalar_operator, count, mixing)
+        return BlockDiagonal(self._scalar_operator, count, symmetric_root(self.components))
 
     def _preconditioner(self) -> Product:
         """About the inverse of one component's covariance, up to a factor."""
         term, *others = self.terms
         own = None if others else term.plan.preconditioner(term.plain_operator)
         stationary = own or self._radial_preconditioner()
-        factors = math.sqrt(sum(term.mean_variance for term in self.terms)) / self._scalar_sigma
+        factors = math.sqrt(sum(term.mean_variance for term in self.terms)) / self.scalar_sigma
         return lambda rows: factors * stationary(factors * rows)
 
     def _radial_preconditioner(self) -> Product:

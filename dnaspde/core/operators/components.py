@@ -10,11 +10,24 @@ from dnaspde.core.operators.base import LinearOperator, Variance
 from dnaspde.core.operators.precision import SINGULAR, Precision
 
 
+def symmetric_root(covariance: Array) -> Array:
+    """Return the symmetric S with S Sᵀ = `covariance`, to rounding in each component's own unit.
+
+    An eigenvalue solver would lose the small components. So a root of the correlations is scaled,
+    and then turned by its polar factor. One-sided Jacobi finds that whatever the scales.
+    """
+    deviations = np.sqrt(covariance.diagonal())
+    squares, axes = np.linalg.eigh(covariance / np.outer(deviations, deviations))
+    root = deviations[:, np.newaxis] * axes * np.sqrt(np.maximum(squares, 0))
+    _, left, right, *_ = scipy.linalg.lapack.dgejsv(root.T, joba=0, jobu=1, jobr=0, jobp=0)
+    return root @ left @ right.T
+
+
 class BlockDiagonal(LinearOperator):
     """A vector field whose components are `count` independent copies of a scalar field.
 
     In u the components of a dof are adjacent. In z each component's noise follows the last one's.
-    With `mixing`, each dof's components are then multiplied by that symmetric matrix.
+    With `mixing`, each dof's components are then multiplied by that matrix.
     """
 
     def __init__(self, inner: LinearOperator, count: int, mixing: Array | None = None) -> None:
@@ -53,11 +66,13 @@ class BlockDiagonal(LinearOperator):
     def precision_given(self, inner: Precision) -> Precision:
         """Return the precision, from that of the scalar field."""
         count = self._count
-        covariance = np.eye(count) if self._mixing is None else self._mixing @ self._mixing
-        correlation = covariance / np.sqrt(np.outer(self._variances, self._variances))
+        covariance = np.eye(count) if self._mixing is None else self._mixing @ self._mixing.T
+        units = np.outer(np.sqrt(self._variances), np.sqrt(self._variances))
+        correlation = covariance / units
         if np.linalg.eigvalsh(correlation)[0] < MATRIX_ROUNDING:
             raise ValueError(f"{SINGULAR}: some of its components determine another.")
-        inverse = np.linalg.inv(covariance)
+        inverse = np.linalg.inv(correlation) / units
+        of_components = np.linalg.slogdet(correlation)[1] + np.log(self._variances).sum()
 
         def apply(rows: Array) -> Array:
             parts = [inner.apply(np.ascontiguousarray(rows[:, k::count])) for k in range(count)]
@@ -65,7 +80,7 @@ class BlockDiagonal(LinearOperator):
 
         def log_determinant() -> float:
             dof_count = inner.comm.allreduce(self._inner.size)
-            return count * inner.log_determinant() + dof_count * np.linalg.slogdet(covariance)[1]
+            return count * inner.log_determinant() + dof_count * float(of_components)
 
         def assemble() -> "scipy.sparse.csr_array":
             assert inner.assemble
@@ -85,5 +100,5 @@ class BlockDiagonal(LinearOperator):
     def _interleave(self, components: Iterable[Array]) -> Array:
         stacked = np.stack(list(components), axis=2)  # (rows, dofs, components)
         if self._mixing is not None:
-            stacked = stacked @ self._mixing
+            stacked = stacked @ self._mixing.T
         return stacked.reshape(len(stacked), self.size)

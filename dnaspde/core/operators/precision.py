@@ -92,11 +92,24 @@ def scaled(inner: Precision, factors: Array) -> Precision:
     return Precision(comm, apply, log_determinant, inner.assemble and assemble)
 
 
-def by_iteration(comm: Comm, size: int, covariance: Product, preconditioner: Product) -> Precision:
-    """Return the inverse of a covariance of which this rank owns `size` values."""
+def by_iteration(
+    comm: Comm, size: int, covariance: Product, preconditioner: Product, sigma: float | Array
+) -> Precision:
+    """Return the inverse of a covariance of which this rank owns `size` values.
+
+    Errors are measured with each value over its `sigma`, so that none is lost beside larger ones.
+    """
+
+    def correlation(rows: Array) -> Array:
+        return covariance(rows / sigma) / sigma
+
+    def near_inverse(rows: Array) -> Array:
+        return preconditioner(rows * sigma) * sigma
 
     def apply(rows: Array) -> Array:
-        return np.array([_solve(comm, covariance, preconditioner, row) for row in rows])
+        return (
+            np.array([_solve(comm, correlation, near_inverse, row) for row in rows / sigma]) / sigma
+        )
 
     return Precision(comm, apply, lambda: _dense_log_determinant(comm, size, covariance))
 

@@ -137,19 +137,22 @@ class _Neighbourhoods:
         parts = (self._dof_sites.take(near), self._sites.take(observed))
         sites = Sites(*map(np.concatenate, zip(*parts)))
         components = np.concatenate([dof_components, data.components[observations]])
-        covariance = self._covariance(number, sites) * coupling[np.ix_(components, components)]
+        units = self._prior.units[components]
+        correlation = coupling[np.ix_(components, components)] / np.outer(units, units)
+        covariance = self._covariance(number, sites) * correlation
 
         nuggets = np.repeat([DOF_NUGGET, DATA_NUGGET], [len(near), len(observed)])
-        errors = np.concatenate([np.zeros(len(near)), data.noise[observations] ** 2])
-        covariance += np.diag(nuggets * covariance.diagonal() + errors)
+        errors = np.concatenate([np.zeros(len(near)), data.noise[observations]]) / units
+        covariance += np.diag(nuggets * covariance.diagonal() + errors**2)
         weights = np.linalg.solve(covariance[:-1, :-1], covariance[:-1, -1])
         variance = covariance[-1, -1] - weights @ covariance[:-1, -1]
+        weights *= units[-1] / units[:-1]
 
         values = len(coupling) * self._dof_indices[near] + dof_components
         return _Row(
             _Weights(values, weights[: len(near)]),
             _Weights(observations[:-1], weights[len(near) :]),
-            float(np.sqrt(max(variance, DATA_NUGGET * covariance[-1, -1]))),
+            float(units[-1] * np.sqrt(max(variance, DATA_NUGGET * covariance[-1, -1]))),
         )
 
     def _covariance(self, number: int, sites: Sites) -> Array:

@@ -62,7 +62,7 @@ class Kriging:
         prior: H, before these observations.
         mean: The mean of the owned values, before these observations.
         sigma: The model's least standard deviation, beside which a variance counts as 0.
-        equations: The observations.
+        equations: The observations, all in the unit of `sigma`.
         trend: What is added to the mean with unknown coefficients, or None.
 
     Attributes:
@@ -269,13 +269,13 @@ class Conditioned(LinearOperator):
             return None
         return np.maximum(prior_variance - self._kriging.explained_variance(), 0)
 
-    def precision_given(self, prior: Precision) -> Precision:
-        """Return the precision, from the prior's."""
+    def precision_given(self, prior: Precision, sigma: float | Array) -> Precision:
+        """Return the precision, from the prior's and its standard deviations."""
         known_mean = self._kriging.posterior_precision(prior)
         if not self._kriging.has_trend:
             return known_mean
         # A trend changes it by a matrix of low rank, so a few iterations are enough.
-        return by_iteration(prior.comm, self.size, self.covariance, known_mean.apply)
+        return by_iteration(prior.comm, self.size, self.covariance, known_mean.apply, sigma)
 
     def draw(self, seed: int, indices: range, stream: int = 0) -> Array:
         error_stream = stream + len(self._prior.streams)
@@ -312,6 +312,7 @@ def _independent_observations(
             causes = kept[np.abs(weights) > MIN_NAMED_WEIGHT]
             repeated = equations.on_data[[observation]].indices
             causes = np.union1d(causes, repeated[repeated != observation])
+            gap /= equations.on_data[observation, observation]  # in the user's unit
             raise ValueError(_contradiction_message(equations.data, observation, gap, causes))
     return np.sort(kept)
 

@@ -69,6 +69,12 @@ class Equations(NamedTuple):
     interpolation: scipy.sparse.csr_array
     mean_offset: float | Array = 0.0
 
+    def divided_by(self, units: Array) -> Equations:
+        """Return the same equations, each over its own number."""
+        rows = scipy.sparse.diags_array(1 / units)
+        on_field, on_data = map(scipy.sparse.csr_array, (rows @ self.on_field, rows @ self.on_data))
+        return self._replace(on_field=on_field, on_data=on_data, noise=self.noise / units)
+
     def misfit(self, comm: Comm, mean: Array) -> Array:
         """Return y - M, given the owned part of m. Collective."""
         interpolant = messages.allreduce(comm, self.interpolation @ mean)

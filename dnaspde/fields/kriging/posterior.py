@@ -90,8 +90,9 @@ def observe(
     else:
         equations = continuous_equations(prior, data, placement)
 
-    min_sigma = float(global_min(dofs.comm, np.ravel(prior.sigma)))
-    functions = trend_functions(trend, dofs, data) if trend else None
+    min_sigma = float(global_min(dofs.comm, np.ravel(prior.scalar_sigma)))
+    equations = equations.divided_by(prior.units[equations.data.components])
+    functions = trend_functions(trend, dofs, data, prior.units) if trend else None
     kriging = Kriging(dofs.comm, operator, mean, min_sigma, equations, functions)
     exact_mean = None
     uses_neighbours = between_nodes == "model" and not placement.on_node.all()

@@ -11,10 +11,11 @@ TRENDS = ("constant", "linear")  # each includes those before it
 MIN_SPREAD = 1e-6  # of the greatest; a domain that is thinner along some direction is flat
 
 
-def trend_functions(name: str, dofs: Dofs[Values], data: Data) -> Trend:
+def trend_functions(name: str, dofs: Dofs[Values], data: Data, units: Array) -> Trend:
     """Evaluate a trend's functions. Collective.
 
-    Each component that was observed has coefficients of its own, and the others keep their mean.
+    Each component that was observed has coefficients of its own, in its entry of `units`. The
+    others keep their mean.
     """
     at_dofs = np.ones((len(dofs.owned_points), 1))
     at_data = np.ones((len(data.points), 1))
@@ -22,7 +23,7 @@ def trend_functions(name: str, dofs: Dofs[Values], data: Data) -> Trend:
         centre, axes = spanning_axes(dofs)
         at_dofs = np.hstack([at_dofs, (dofs.owned_points - centre) @ axes])
         at_data = np.hstack([at_data, (data.points - centre) @ axes])
-    selection = np.eye(dofs.components)[:, np.unique(data.components)]
+    selection = np.diag(units)[:, np.unique(data.components)]
     by_component = at_data[:, :, np.newaxis] * selection[data.components, np.newaxis]
     return Trend(np.kron(at_dofs, selection), by_component.reshape(len(at_data), -1))
 

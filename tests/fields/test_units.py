@@ -1,0 +1,49 @@
+"""Values in far apart units, and places that are far from the origin."""
+
+import numpy as np
+import pytest
+
+from dnaspde import Exponential, PointField
+from dnaspde.core.operators.components import symmetric_root
+
+CORRELATION = np.array([[1, 0.5, 0.3], [0.5, 1, 0.4], [0.3, 0.4, 1]])
+SI_UNITS = np.array([100, 0.02, 2e10])
+CLOUD = np.random.default_rng(0).random((30, 2))
+
+
+def rock(units, **options):
+    components = CORRELATION * np.outer(units, units)
+    return PointField(CLOUD, Exponential(length=0.5), components=components, **options)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_root_of_a_covariance_is_right_in_every_unit(seed):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(1, 7)
+    factor = rng.normal(size=(size, rng.integers(1, size + 3)))
+    factor *= 10.0 ** rng.uniform(-15, 15, (size, 1))
+    covariance = factor @ factor.T
+    root = symmetric_root(covariance)
+    deviations = np.sqrt(covariance.diagonal())
+    assert np.abs((root @ root.T - covariance) / np.outer(deviations, deviations)).max() < 1e-13
+    assert np.abs(root - root.T).max() < 1e-7 * deviations.max()
+
+
+@pytest.mark.parametrize("trend", [None, "constant"])
+def test_the_precision_and_the_density_follow_the_units(trend):
+    places, values = CLOUD[:4], np.arange(12.0).reshape(4, 3) / 6
+    u = np.random.default_rng(1).normal(size=(30, 3))
+    plain, scaled = (
+        rock(units).condition(places, values * units, np.full((4, 3), 0.3) * units, trend=trend)
+        for units in (np.ones(3), SI_UNITS)
+    )
+    found = scaled.apply_precision(u * SI_UNITS) * SI_UNITS
+    assert np.allclose(found, plain.apply_precision(u), rtol=0, atol=1e-6)
+    found = scaled.log_density(u * SI_UNITS) + len(u) * np.log(SI_UNITS).sum()
+    assert found == pytest.approx(plain.log_density(u), abs=1e-6)
+
+
+def test_a_small_component_cannot_hide_a_contradiction():
+    values = np.array([[1, 1, 1], [1, 1.5, 1]]) * SI_UNITS
+    with pytest.raises(ValueError, match=r"it is 0\.03, and must be 0\.02\."):
+        rock(SI_UNITS).condition(CLOUD[[0, 0]], values)
