@@ -22,7 +22,9 @@ from dnaspde.core.parallel.collectives import Comm, SerialComm, global_max, glob
 TIE_BREAK_DIRECTION = np.array([np.pi / 4, np.euler_gamma, 1 / np.e, np.log(2)])
 
 PADDED_DIMENSION = 3  # DOLFINx pads every point to this many coordinates, with zeros
-PRINTED_DECIMALS = 12  # so that a rounding error such as 1e-17 is printed as 0
+COORDINATE_ROUNDING = 1e-15  # of the largest coordinate: what a few operations on it leave
+SAME_PLACE = 1e-9  # of the domain's size
+MIN_PRINTED_DIGITS, MAX_PRINTED_DIGITS = 6, 12
 
 # How users get a field's values: a DOLFINx Function on a mesh, and an array elsewhere.
 Values = TypeVar("Values")
@@ -88,6 +90,16 @@ class Dofs(ABC, Generic[Values]):
     def diameter(self) -> float:
         """The diagonal of `bounds`, or 1 for a single point."""
         return float(np.linalg.norm(self.bounds[1] - self.bounds[0])) or 1.0
+
+    @property
+    def rounding(self) -> float:
+        """How far rounding may move a point. At an offset that can matter beside a thin cell."""
+        return COORDINATE_ROUNDING * float(np.abs(self.bounds).max())
+
+    @property
+    def resolution(self) -> float:
+        """The distance within which a place counts as that of a dof."""
+        return max(SAME_PLACE * self.diameter, self.rounding)
 
     def points_of(self, indices: Array) -> Array:
         """Return the coordinates of some owned dofs."""
@@ -224,6 +236,13 @@ def in_lengths(transform: Array, offsets: Array) -> Array:
 
 def format_point(point: ArrayLike) -> str:
     """Write a point for a message, as in "(0.25, 1)"."""
-    rounded = np.round(np.asarray(point), PRINTED_DECIMALS) + 0  # adding 0 turns -0.0 into 0.0
-    coordinates = ", ".join(f"{x:.6g}" for x in rounded)
-    return f"({coordinates})"
+    coordinates = np.asarray(point, float).tolist()
+    # A rounding error such as 1e-17 is printed as 0.
+    least = max(10.0**-MAX_PRINTED_DIGITS * max(map(abs, coordinates)), COORDINATE_ROUNDING)
+    return f"({', '.join(_format_coordinate(0 if abs(x) < least else x) for x in coordinates)})"
+
+
+def _format_coordinate(x: float) -> str:
+    """Write it with the digits that tell places apart, also far from the origin."""
+    more = int(math.log10(abs(x))) if 1 < abs(x) < math.inf else 0
+    return f"{x:.{min(MIN_PRINTED_DIGITS + more, MAX_PRINTED_DIGITS)}g}"

@@ -150,6 +150,7 @@ class GridDofs(ArrayDofs):
 
     def observation_operator(self, points: Array) -> tuple[scipy.sparse.csr_array, Array]:
         in_unit_box = (points - self.grid.origin) / self.grid.extent
-        inside = (abs(in_unit_box - 0.5) < 0.5 + BOUNDARY_TOL).all(axis=1)
+        slack = BOUNDARY_TOL + np.divide(self.rounding, self.grid.extent)
+        inside = (abs(in_unit_box - 0.5) < 0.5 + slack).all(axis=1)
         indices, weights = multilinear(self.grid.axes, points)
         return csr_from_table(indices, self.size_global, weights), inside

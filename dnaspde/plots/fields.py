@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import format_point
 from dnaspde.fields.terms import Term, correlation_of_sum
 from dnaspde.files.writers.layout import Layout
 from dnaspde.plots.canvas import Canvas
@@ -21,7 +22,6 @@ DIVERGING_COLOURS = "RdBu_r"
 SEQUENTIAL_COLOURS = "viridis"
 MIN_RELATIVE_RANGE = 1e-9  # gives a constant field a colour scale whose ends differ
 MIN_VARIANCE_RANGE = (0.95, 1.05)  # on a narrower scale, rounding would look like an error
-LABEL_DECIMALS = 9  # a coordinate such as 1e-17 is labelled 0
 
 # These were chosen by eye. Sizes are in inches.
 MAX_IN_ONE_ROW = 3  # panels; more are set in pairs
@@ -149,9 +149,7 @@ def _draw_variance(figure: Figure, axes: Axes, canvas: Canvas, variance: Array) 
 
 def _draw_covariances(axes: Axes, check: Check, terms: Sequence[Term]) -> None:
     for probe, (distances, covariances) in check.curves.items():
-        coordinates = np.round(probe, LABEL_DECIMALS) + 0.0  # adding 0 turns -0 into 0
-        where = ", ".join(f"{x:.3g}" for x in coordinates)
-        axes.plot(distances, covariances, ".", markersize=3, label=f"from ({where})")
+        axes.plot(distances, covariances, ".", markersize=3, label=f"from {format_point(probe)}")
     max_distance = max(distances.max() for distances, _ in check.curves.values())
     distances = np.linspace(0, max_distance, MODEL_CURVE_POINTS)
     # Along the first term's first axis, in whose length the distances are told.

@@ -1,10 +1,13 @@
 """Values in far apart units, and places that are far from the origin."""
 
+import dolfinx
 import numpy as np
 import pytest
 
-from dnaspde import Exponential, PointField
+from dnaspde import Exponential, Grid, GridField, MeshField, PointField
+from dnaspde.core.dofs import format_point
 from dnaspde.core.operators.components import symmetric_root
+from tests.meshing import DIMENSIONS, SELF, WORLD, remade, unit_box
 
 CORRELATION = np.array([[1, 0.5, 0.3], [0.5, 1, 0.4], [0.3, 0.4, 1]])
 SI_UNITS = np.array([100, 0.02, 2e10])
@@ -47,3 +50,44 @@ def test_a_small_component_cannot_hide_a_contradiction():
     values = np.array([[1, 1, 1], [1, 1.5, 1]]) * SI_UNITS
     with pytest.raises(ValueError, match=r"it is 0\.03, and must be 0\.02\."):
         rock(SI_UNITS).condition(CLOUD[[0, 0]], values)
+
+
+UTM = np.array([512345.678, 5432198.765, 312.3])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("element", [("P", 2), ("DG", 1)])
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+@pytest.mark.parametrize(("width", "thickness", "is_far"), [(1e-2, 1e-5, True), (1e3, 1e-3, False)])
+def test_a_thin_domain_takes_its_own_dofs(cell, element, width, thickness, is_far):
+    dimension = DIMENSIONS[cell]
+    sides = np.array([width, thickness, width][:dimension])
+    mesh = remade(unit_box(cell, 2, SELF), lambda x: x * sides + is_far * UTM[:dimension])
+    space = dolfinx.fem.functionspace(mesh, element)
+    field = MeshField(space, Exponential(length=tuple(sides / 2)), method="vecchia")
+    owned = field.samples(1, seed=3)[0]
+    points = np.vstack(WORLD.allgather(field.dofs.owned_points))
+    known = field.condition(points, np.concatenate(WORLD.allgather(owned)))
+    assert np.allclose(known.samples(1, seed=4)[0], owned, rtol=0, atol=1e-5)
+    with pytest.raises(ValueError, match="outside the domain"):
+        field.condition([points.max(axis=0) + 0.1 * sides * np.eye(dimension)[1]], [0.0])
+
+
+def test_a_thin_grid_takes_its_own_points():
+    grid = Grid((5, 5), (1, 1e-3), tuple(UTM[:2]))
+    field = GridField(grid, Exponential(length=(0.5, 5e-4)))
+    sample = field.sample(seed=3)
+    known = field.condition(np.nextafter(grid.points, np.inf), sample.ravel())
+    assert np.allclose(known.sample(seed=4), sample, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("point", "text"),
+    [
+        (UTM[:2], "(512345.678, 5432198.765)"),
+        ((1 / 3, 1e-17), "(0.333333, 0)"),
+        ((2e-13, -3e-14), "(2e-13, -3e-14)"),
+    ],
+)
+def test_messages_tell_places_apart(point, text):
+    assert format_point(point) == text

@@ -28,10 +28,8 @@ from dnaspde.fenics.versions import coordinate_element, interpolation_points, is
 
 SUPPORTED_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
-# Points are moved by these fractions of the domain's diameter, so that rounding decides no tie.
-# Both are chosen to lie far above rounding errors and far below the size of a cell.
-CELL_TIE_BREAK = 1e-10  # between the cells that share a facet
-NEAREST_TIE_BREAK = 1e-7  # between dofs that are equally far from a point
+# Of the domain's diameter: by this a point is moved, so that of equally far dofs one is nearest.
+NEAREST_TIE_BREAK = 1e-7
 
 MAX_ROUNDING_MOVE = 1e-12  # of the largest coordinate: what moving nodes there and back may leave
 NEGLIGIBLE_WEIGHT = 1e-12  # a basis function's value up to this is taken for a rounded zero
@@ -274,15 +272,16 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         """
         return locate(self.domain, self.basis, self.global_indices[self.cells], points)
 
-    def basis(self, reference_points: Array) -> Array:
+    def basis(self, reference_points: Array, nudges: Array | float = 0.0) -> Array:
         """Evaluate a cell's basis functions: (n, tdim) → (n, dofs of a cell).
 
         A quadrature space has none, so there a point takes the value at the nearest of the rule.
+        Its nudge decides between equally near ones.
         """
         element = self.space.element
         if not self.space.ufl_element().is_quadrature:
             return np.asarray(element.basix_element.tabulate(0, reference_points))[0, :, :, 0]
-        offsets = reference_points[:, np.newaxis] - interpolation_points(self.space)
+        offsets = (reference_points + nudges)[:, np.newaxis] - interpolation_points(self.space)
         return np.eye(offsets.shape[1])[np.linalg.norm(offsets, axis=2).argmin(axis=1)]
 
     def observation_operator(self, points: Array) -> tuple["scipy.sparse.csr_array", Array]:
@@ -295,11 +294,7 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
             A matrix of shape (n, size_local), whose products with the owned values add up over
             the ranks to the values at the points; and whether each point lies in the mesh.
         """
-        # A discontinuous field has two values on a facet. Moving the points picks the same one on
-        # any partition.
-        shift = 0 if self.is_continuous else self._tie_break(CELL_TIE_BREAK)
-        shifted = points + shift
-        own_points = shifted if self.comm.rank == 0 else shifted[:0]
+        own_points = points if self.comm.rank == 0 else points[:0]
         global_dofs, weights, inside = messages.bcast(self.comm, self.locate(own_points))
 
         local_dofs = global_dofs - self._first_owned_index
@@ -314,14 +309,11 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
     def nearest(self, point: Array) -> int | None:
         """Return the local index of the dof nearest a point; None on other ranks. Collective."""
         offsets = self.owned_points - point
-        offsets -= self._tie_break(NEAREST_TIE_BREAK)
+        offsets -= NEAREST_TIE_BREAK * self.domain.diameter * TIE_BREAK_DIRECTION[: self.dimension]
         distances = np.linalg.norm(offsets, axis=1)
         global_index = global_top(self.comm, -distances, self.global_indices[: self.size_local])[0]
         index = int(global_index) - self._first_owned_index
         return index if 0 <= index < self.size_local else None
-
-    def _tie_break(self, fraction_of_diameter: float) -> Array:
-        return fraction_of_diameter * self.domain.diameter * TIE_BREAK_DIRECTION[: self.dimension]
 
     @property
     def _first_owned_index(self) -> int:

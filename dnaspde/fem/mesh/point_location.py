@@ -1,6 +1,8 @@
 """Finding the cells that points lie in, on whichever rank, and the basis functions' values there.
 
-Distances from a cell are relative to its size, and are 0 or less for a point inside it.
+Distances from a cell are relative to its size, and are about 0 for a point inside it. Of several
+cells that hold a point, as on a facet or a crack, it gets the one that it enters when it is nudged
+along a fixed direction. So the partition does not decide.
 """
 
 from collections.abc import Callable
@@ -11,14 +13,18 @@ import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import COORDINATE_ROUNDING, TIE_BREAK_DIRECTION
 from dnaspde.core.parallel import messages
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fenics.versions import is_simplex
 
 # Empirical tolerances, as fractions of a cell's size.
 INSIDE_TOLERANCE = 1e-6  # how far outside a cell a point may lie and still count as inside
+MAX_ROUNDING = 0.05  # how much further, in a thin cell that is far from the origin
 SURFACE_TOLERANCE = 0.2  # how far off a surface's flat cells a point of the true surface may lie
 SEARCH_MARGIN = 0.25  # added to bounding boxes, since curved cells bulge beyond their nodes
+
+NUDGE = 1e-10  # of the domain's diameter: far above rounding, and far below a cell's size
 
 POINTS_PER_QUERY = 2**14  # bounds the memory that the pairs of points and candidate cells take
 
@@ -27,8 +33,9 @@ CURVED_NEWTON_STEPS = 10  # an empirical choice
 REFERENCE_BOUNDS = (-0.5, 1.5)  # keep the iterates of far points near the reference cell
 REGULARISATION = 1e-30  # added to JᵀJ, so that a Jacobian of zero raises no error
 
-# From points of the reference cell, shape (n, tdim), to weights, shape (n, dofs of a cell).
-Basis = Callable[[Array], Array]
+# From points of the reference cell and their nudges, each of shape (n, tdim), to weights of shape
+# (n, dofs of a cell).
+Basis = Callable[[Array, Array], Array]
 
 
 class PointLocations(NamedTuple):
@@ -55,11 +62,12 @@ class _Reply(NamedTuple):
 
 
 class _BestCells(NamedTuple):
-    """For each point, the owned cell that it lies deepest in, or least far outside."""
+    """For each point, the owned cell that holds it, and that it leaves least when nudged."""
 
-    distances: Array  # infinite where no cell is near
+    distances: Array  # after the nudge; infinite where no cell holds it
     cells: Array
     reference_points: Array
+    nudges: Array  # in the reference cell
 
 
 def locate(domain: Domain, basis: Basis, cell_dofs: Array, points: Array) -> PointLocations:
@@ -91,7 +99,7 @@ def locate(domain: Domain, basis: Basis, cell_dofs: Array, points: Array) -> Poi
         distances[improved] = reply.distances[is_better]
         dofs[improved] = reply.dofs[is_better]
         weights[improved] = reply.weights[is_better]
-    return PointLocations(dofs, weights, inside=distances <= INSIDE_TOLERANCE)
+    return PointLocations(dofs, weights, inside=distances < np.inf)
 
 
 def _points_near_each_rank(domain: Domain, points: Array, margin: float) -> list[Array]:
@@ -113,9 +121,9 @@ def _answer(
     margin: float,
 ) -> _Reply:
     best = _best_owned_cells(domain, points, margin)
-    found = np.flatnonzero(best.distances <= INSIDE_TOLERANCE)
+    found = np.flatnonzero(best.distances < np.inf)
     if len(found):
-        weights = basis(best.reference_points[found])
+        weights = basis(best.reference_points[found], best.nudges[found])
     else:
         weights = np.empty((0, cell_dofs.shape[1]))
     return _Reply(found, best.distances[found], cell_dofs[best.cells[found]], weights)
@@ -126,11 +134,12 @@ def _best_owned_cells(domain: Domain, points: Array, margin: float) -> _BestCell
         distances=np.full(len(points), np.inf),
         cells=np.zeros(len(points), np.int64),
         reference_points=np.zeros((len(points), domain.dimension)),
+        nudges=np.zeros((len(points), domain.dimension)),
     )
     owned_cells = np.arange(domain.cell_count, dtype=np.int32)
     # The search with wide boxes is slow, so it gets only the points that the tight one misses.
-    for padding in (INSIDE_TOLERANCE * margin, margin):
-        missing = np.flatnonzero(best.distances > INSIDE_TOLERANCE)
+    for padding in (INSIDE_TOLERANCE * margin + _rounding(domain), margin):
+        missing = np.flatnonzero(best.distances == np.inf)
         if not len(missing) or not len(owned_cells):
             break
         tree = dolfinx.geometry.bb_tree(
@@ -155,7 +164,7 @@ def _search_tree(
     if not len(pair_cells):
         return
     pair_points = np.repeat(indices, np.diff(collisions.offsets))
-    distances, reference_points = _pull_back(domain, points[pair_points], pair_cells)
+    distances, reference_points, nudges = _pull_back(domain, points[pair_points], pair_cells)
 
     order = np.lexsort((distances, pair_points))  # by point, then by distance
     matched, first_positions = np.unique(pair_points[order], return_index=True)
@@ -163,10 +172,11 @@ def _search_tree(
     best.distances[matched] = distances[best_pairs]
     best.cells[matched] = pair_cells[best_pairs]
     best.reference_points[matched] = reference_points[best_pairs]
+    best.nudges[matched] = nudges[best_pairs]
 
 
-def _pull_back(domain: Domain, points: Array, cells: Array) -> tuple[Array, Array]:
-    """Return the distance of each `points[i]` from `cells[i]`, and its reference coordinates.
+def _pull_back(domain: Domain, points: Array, cells: Array) -> tuple[Array, Array, Array]:
+    """Return for each `points[i]` in `cells[i]` the entries of `_BestCells` but the cell.
 
     This is the Gauss-Newton method for all pairs at once. DOLFINx's own pull-back takes one cell
     at a time, and raises an error if it does not converge.
@@ -191,14 +201,26 @@ def _pull_back(domain: Domain, points: Array, cells: Array) -> tuple[Array, Arra
         step = np.linalg.solve(gram, tangents @ residual[..., np.newaxis])[..., 0]
         reference = np.clip(reference - step, *REFERENCE_BOUNDS)
 
-    # A reference cell is X ≥ 0 with sum(X) ≤ 1 for a simplex, and with max(X) ≤ 1 otherwise.
-    below = -reference.min(axis=1)
-    above = (reference.sum(axis=1) if is_simplex(mesh) else reference.max(axis=1)) - 1
+    inverses = np.linalg.solve(gram, tangents) / cell_sizes[:, np.newaxis, np.newaxis]  # dX/dx
+    nudges = inverses @ (NUDGE * domain.diameter * TIE_BREAK_DIRECTION[: points.shape[1]])
     residual_norm = np.linalg.norm(residual, axis=1)
     if domain.dimension < points.shape[1]:
         # Here the residual is the height above the surface, which has a tolerance of its own.
         residual_norm *= INSIDE_TOLERANCE / SURFACE_TOLERANCE
-    return np.max([below, above, residual_norm], axis=0), reference
+
+    def distances(reference: Array) -> Array:
+        # A reference cell is X ≥ 0 with sum(X) ≤ 1 for a simplex, and with max(X) ≤ 1 otherwise.
+        below = -reference.min(axis=1)
+        above = (reference.sum(axis=1) if is_simplex(mesh) else reference.max(axis=1)) - 1
+        return np.max([below, above, residual_norm], axis=0)
+
+    rounding = np.minimum(_rounding(domain) * np.abs(inverses).sum(axis=(1, 2)), MAX_ROUNDING)
+    is_inside = distances(reference) <= INSIDE_TOLERANCE + rounding
+    return np.where(is_inside, distances(reference + nudges), np.inf), reference, nudges
+
+
+def _rounding(domain: Domain) -> float:
+    return COORDINATE_ROUNDING * float(np.abs([domain.bounds.low, domain.bounds.high]).max())
 
 
 def _tabulate(element: basix.finite_element.FiniteElement, order: int, points: Array) -> Array:

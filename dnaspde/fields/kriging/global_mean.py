@@ -19,7 +19,7 @@ import scipy
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.operators.base import in_batches
 from dnaspde.fields.kriging.conditioning import REDUNDANT_VARIANCE, Trend
-from dnaspde.fields.kriging.observations import ON_NODE, Data, Equations, Placement
+from dnaspde.fields.kriging.observations import Data, Equations, Placement
 from dnaspde.fields.kriging.sites import Sites, sites_at, sites_of_dofs
 from dnaspde.fields.prior import Prior
 from dnaspde.fields.terms import Term
@@ -104,7 +104,7 @@ def _covariance(prior: Prior, rows: Sites, columns: Sites) -> Array:
         scaled = (sites.points @ term.transform.T for sites in (rows, columns))
         distances = scipy.spatial.distance.cdist(*scaled)
         if term.is_nugget:  # an observation on a dof shares its nugget, despite rounding
-            distances[distances <= ON_NODE * prior.dofs.diameter] = 0
+            distances[distances <= prior.dofs.resolution] = 0
         covariance += np.outer(row_sigma, column_sigma) * term.model.correlation(distances)
     return covariance
 

@@ -17,7 +17,6 @@ from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.fields.prior import Prior
 from dnaspde.fields.terms import Term
 
-ON_NODE = 1e-9  # of the domain's size: an observation that is nearer a dof lies on it
 MAX_WEIGHT_ON_OBSERVED = 0.8  # an observation that leans more on an observed dof is too close to it
 MAX_NAMED_POINTS = 5
 FAR_LENGTHS = 10  # at which the usual models have next to no correlation
@@ -138,9 +137,14 @@ def place(dofs: Dofs[Values], data: Data) -> Placement:
         raise ValueError(f"{place} lies outside the domain.{also}")
     entries = scipy.sparse.coo_array(weights)
     offsets = dofs.points_of(entries.col) - data.points[entries.row]
-    is_there = np.linalg.norm(offsets, axis=1) <= ON_NODE * dofs.diameter
+    is_there = np.linalg.norm(offsets, axis=1) <= dofs.resolution
     hits = np.bincount(entries.row[is_there], minlength=len(data.values))
-    return Placement(scipy.sparse.csr_array(weights), messages.allreduce(dofs.comm, hits) > 0)
+    hits = messages.allreduce(dofs.comm, hits)
+    # In a thin cell, rounding would leave other dofs a share.
+    shares = np.where(hits[entries.row] == 1, is_there, entries.data)
+    weights = scipy.sparse.csr_array((shares, (entries.row, entries.col)), entries.shape)
+    weights.eliminate_zeros()
+    return Placement(weights, hits > 0)
 
 
 def warn_if_all_far(dofs: Dofs[Values], data: Data, terms: Sequence[Term]) -> None:
