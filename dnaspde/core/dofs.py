@@ -43,6 +43,7 @@ class Dofs(ABC, Generic[Values]):
         size_global: The number of dofs on all ranks, each counted once whatever its components.
         components: The number of values at each dof, which DOLFINx calls the block size.
         has_cells: Whether values can be interpolated between the dofs.
+        may_have_twins: Whether dofs at one point may differ in their values, as on a crack.
     """
 
     comm: Comm
@@ -51,6 +52,7 @@ class Dofs(ABC, Generic[Values]):
     size_global: int
     components: int = 1
     has_cells = True
+    may_have_twins = False
 
     @property
     @abstractmethod
@@ -105,8 +107,11 @@ class Dofs(ABC, Generic[Values]):
         """Return the coordinates of some owned dofs."""
         return self.owned_points[indices]
 
-    def candidates_near(self, points: Array) -> Array:
-        """Return owned dofs among which are the nearest few dozen to each of these points."""
+    def candidates_near(self, points: Array, transform: Array | None = None) -> Array:
+        """Return owned dofs among which are a few layers on every side of each of these points.
+
+        With the `transform` from offsets to lengths, so are all that are as near as those.
+        """
         return np.arange(len(self.owned_points))
 
     def shares_ranks_with(self, other: Self) -> bool:

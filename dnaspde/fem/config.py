@@ -162,6 +162,10 @@ class MeshConfig(Config):
         return is_same_parameter(name, own, self.domain, other, coarse.domain)
 
     @property
+    def may_have_barriers(self) -> bool:
+        return self.domain.box_faces is None
+
+    @property
     def max_coincident(self) -> int:
         return 1 if self.dofs.is_continuous or self.dofs.degree == 0 else MAX_CELLS_AT_POINT
 

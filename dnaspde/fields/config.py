@@ -73,6 +73,11 @@ class Config:
         return np.allclose(found, expected, rtol=UNCHANGED_RTOL, atol=0)
 
     @property
+    def may_have_barriers(self) -> bool:
+        """Whether the straight line between two dofs may leave the domain. Collective."""
+        return False
+
+    @property
     def max_coincident(self) -> int:
         """The most dofs that are expected to share a point."""
         return 1

@@ -80,6 +80,11 @@ class Field(GaussianSampler[Values]):
         return self._observations
 
     @property
+    def between_nodes(self) -> str | None:
+        """What `condition` took observations off the dofs for; None if there are none at all."""
+        return self.observations.between_nodes if self.observations else None
+
+    @property
     def terms(self) -> tuple[Term, ...]:
         """Each of the model's terms with its plan. Nuggets are merged into one, which is last."""
         return self.prior.terms
@@ -139,7 +144,8 @@ class Field(GaussianSampler[Values]):
             lines["mean"] = f"{self.prior.mean:g}" if is_number else "one for each value"
         if given := self.observations:
             trend = f", with a {given.trend} trend" if given.trend else ""
-            lines["data"] = f"conditioned on {len(given.data.values)} values{trend}"
+            how = f'between_nodes="{given.between_nodes}"'
+            lines["data"] = f"conditioned on {len(given.data.values)} values{trend}; {how}"
         return lines
 
     def check(self, probes: int | None = None) -> Check:
@@ -181,8 +187,8 @@ class Field(GaussianSampler[Values]):
     ) -> Self:
         """Condition the field on point observations (kriging, by Matheron's rule).
 
-        The kriging uses the sampler's own covariance H Hᵀ; only the mean of a rough model that is
-        no Matérn comes from the model itself, if `between_nodes` is "model". It takes about two
+        The kriging uses the sampler's own covariance H Hᵀ; with `between_nodes="model"`, the mean
+        comes from the model itself where near values do not screen far ones. It takes about two
         samples for each observed value, and a dense matrix with a row for each. Collective: every
         rank passes all observations.
 
@@ -197,8 +203,8 @@ class Field(GaussianSampler[Values]):
             between_nodes: What an observation off the dofs is. "model" takes it for a value of the
                 continuous field, which varies within a cell as the model says. "interpolate" takes
                 it for the interpolant of the values at the dofs. By default it is "interpolate",
-                unless two such observations lean on a common dof, one is just beside an observed
-                dof, or the model has a nugget.
+                unless two such observations lie in cells that share a dof, one is just beside an
+                observed dof, or the model has a nugget. The result's `between_nodes` says which.
             component: For a vector field, the only component that was observed. `values` then has
                 the shape (m,). A trend belongs to the components that were observed.
 
@@ -216,7 +222,8 @@ class Field(GaussianSampler[Values]):
             AccuracyWarning: An observation is over 20 standard deviations from what the model and
                 the observations before it predict, or all are far from a `PointField`'s points.
                 Or a term such as `Spherical` needs the model's covariance between all
-                observations, and there is none.
+                observations, and there is none. Or the default is "interpolate", and ignores more
+                than `tol` of the variance.
         """
         with collective_errors(self.comm):
             self.dofs.require_unmoved()

@@ -45,7 +45,7 @@ class Prior:
     @cached_property
     def operator(self) -> LinearOperator:
         """H."""
-        return self._vector_operator or self._scalar_operator
+        return self._vector_operator or self.scalar_operator
 
     @property
     def centre(self) -> float | Array:
@@ -79,7 +79,7 @@ class Prior:
         sigma = self.scalar_sigma
         if np.ndim(sigma) == 0 and self.components is None:
             return sigma
-        at_dofs = np.full(self._scalar_operator.size, sigma)
+        at_dofs = np.full(self.scalar_operator.size, sigma)
         return np.kron(at_dofs, self.units)
 
     def check(self, probes: int | None) -> Check:
@@ -88,7 +88,7 @@ class Prior:
 
     def precision(self) -> Precision:
         """Set up the inverse of H Hᵀ. Collective."""
-        scalar = self._scalar_operator
+        scalar = self.scalar_operator
         precision = scalar.precision() or by_iteration(
             self.dofs.comm,
             scalar.size,
@@ -105,7 +105,8 @@ class Prior:
         return TruncatedPrior(*parts, expansion=expansion, expansion_centre=centre)
 
     @property
-    def _scalar_operator(self) -> LinearOperator:
+    def scalar_operator(self) -> LinearOperator:
+        """H of one component, before `components`."""
         operators = [term.operator for term in self.terms]
         return IndependentSum(operators) if len(operators) > 1 else operators[0]
 
@@ -113,8 +114,8 @@ class Prior:
     def _vector_operator(self) -> BlockDiagonal | None:
         count = self.dofs.components
         if self.components is None:
-            return BlockDiagonal(self._scalar_operator, count) if count > 1 else None
-        return BlockDiagonal(self._scalar_operator, count, symmetric_root(self.components))
+            return BlockDiagonal(self.scalar_operator, count) if count > 1 else None
+        return BlockDiagonal(self.scalar_operator, count, symmetric_root(self.components))
 
     def _preconditioner(self) -> Product:
         """About the inverse of one component's covariance, up to a factor."""

@@ -136,11 +136,17 @@ class GridDofs(ArrayDofs):
         steps_from_origin = np.column_stack(np.unravel_index(indices, self.grid.shape))
         return self.grid.origin + self.grid.steps * steps_from_origin
 
-    def candidates_near(self, points: Array) -> Array:
-        cells = np.floor((points - self.grid.origin) / self.grid.steps).astype(int)
-        box = np.indices([2 * NEAR_STEPS] * self.dimension).reshape(self.dimension, -1).T
-        near = np.unique(cells, axis=0)[:, np.newaxis] + box + 1 - NEAR_STEPS
-        return np.unique(np.ravel_multi_index(tuple(near.T), self.grid.shape, mode="clip"))
+    def candidates_near(self, points: Array, transform: Array | None = None) -> Array:
+        steps = np.asarray(self.grid.steps)
+        reach = np.full(self.dimension, float(NEAR_STEPS))
+        if transform is not None:
+            radius = NEAR_STEPS * np.linalg.norm(transform * steps, axis=0).max()
+            reach = radius * np.linalg.norm(np.linalg.inv(transform), axis=1) / steps
+        half = np.ceil(np.minimum(reach - BOUNDARY_TOL, self.grid.shape)).astype(int)
+        is_near = np.zeros(self.grid.shape, bool)
+        for cell in np.unique(np.floor((points - self.grid.origin) / steps).astype(int), axis=0):
+            is_near[tuple(map(slice, np.maximum(cell + 1 - half, 0), cell + 1 + half))] = True
+        return np.flatnonzero(is_near)
 
     def nearest(self, point: Array) -> int:
         in_steps = (point - self.grid.origin) / self.grid.steps

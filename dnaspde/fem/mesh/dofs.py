@@ -113,6 +113,7 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
     """
 
     comm: MPI.Intracomm
+    may_have_twins = True
 
     def __init__(self, space: dolfinx.mesh.Mesh | dolfinx.fem.FunctionSpace) -> None:
         """Describe a space, or the Lagrange space of degree 1 on a mesh. Collective."""
@@ -311,6 +312,8 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         offsets = self.owned_points - point
         offsets -= NEAREST_TIE_BREAK * self.domain.diameter * TIE_BREAK_DIRECTION[: self.dimension]
         distances = np.linalg.norm(offsets, axis=1)
+        # Of several at one place, as on a crack, it is the one in the point's own cell.
+        distances[self.observation_operator(point[np.newaxis])[0].indices] -= self.resolution
         global_index = global_top(self.comm, -distances, self.global_indices[: self.size_local])[0]
         index = int(global_index) - self._first_owned_index
         return index if 0 <= index < self.size_local else None

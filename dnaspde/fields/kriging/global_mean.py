@@ -2,7 +2,8 @@
 
 `between_nodes` ties each observation to its neighbours alone. Under a spherical model it also
 depends on values a whole range away. Leaving those out hardly changes the covariance, but it moves
-the mean by a tenth of σ and more. So the mean is taken from the model's own kriging system,
+the mean by a tenth of σ and more. The same holds for a slender model that lies across the mesh's
+rows. So the mean is taken from the model's own kriging system,
 
     m + F β + C_uy (C_yy + E)⁻¹ (y - M - X β),
 
@@ -11,47 +12,57 @@ where β is the trend's generalised least-squares estimate (Chilès and Delfiner
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.operators.base import in_batches
+from dnaspde.core.parallel.collectives import global_max
 from dnaspde.fields.kriging.conditioning import REDUNDANT_VARIANCE, Trend
 from dnaspde.fields.kriging.observations import Data, Equations, Placement
 from dnaspde.fields.kriging.sites import Sites, sites_at, sites_of_dofs
 from dnaspde.fields.prior import Prior
-from dnaspde.fields.terms import Term
 
 BLOCK_ENTRIES = 2**16  # of a covariance matrix that are computed together, within the cache
+ALLOWED_GAP = 2  # times tol σ; the sampler's own error explains as much
 
 
-def needs_global_mean(terms: Sequence[Term]) -> bool:
-    """Tell whether some rough term may not screen. A smooth one's system is ill-conditioned."""
-    return any(not term.model.screens and not term.is_smooth for term in terms)
+def best_mean(
+    prior: Prior,
+    prior_mean: Array,
+    local_mean: Array,
+    equations: Equations,
+    placement: Placement,
+    trend: Trend | None,
+) -> Array:
+    """Return the mean that the `equations` gave, or the global one if that is needed. Collective."""
+    # A smooth term's system is ill-conditioned, so it is taken only where the other is seen to err.
+    is_needed = any(not term.model.screens and not term.is_smooth for term in prior.terms)
+    if any(term.plan.goes_around for term in prior.terms):
+        if is_needed:
+            warn(
+                "One term of the model is solved on the mesh, and another needs all observations "
+                "at once, so the kriging mean may be off by a few tenths of that term's sigma. Use "
+                'Matérn terms alone, or method="vecchia" if no length varies.'
+            )
+        return local_mean
+    if not (is_needed or equations.is_in_doubt):
+        return local_mean
+    mean = _global_mean(prior, prior_mean, equations, placement, trend)
+    if mean is None:
+        return local_mean
+    gap = global_max(prior.dofs.comm, np.abs(mean - local_mean) / prior.sigma)
+    return mean if is_needed or gap > ALLOWED_GAP * prior.terms[0].config.tol else local_mean
 
 
-def global_mean(
+def _global_mean(
     prior: Prior,
     prior_mean: Array,
     equations: Equations,
     placement: Placement,
     trend: Trend | None,
 ) -> Array | None:
-    """Krige the owned values from all observations. Collective.
-
-    Returns:
-        None, with a warning, if the model gives no covariance at the observations.
-    """
-    if any(term.plan.goes_around for term in prior.terms):
-        warn(
-            "One term of the model is solved on the mesh, and another needs all observations at "
-            "once, so the kriging mean may be off by a few tenths of that term's sigma. Use "
-            'Matérn terms alone, or method="vecchia" if no length varies.'
-        )
-        return None
-
+    """None, with a warning, if the model gives no covariance at the observations."""
     data = equations.data
     observed = sites_at(prior, data.points, placement.weights, placement.on_node)
     misfit = equations.misfit(prior.dofs.comm, prior_mean)

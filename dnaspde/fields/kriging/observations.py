@@ -14,6 +14,8 @@ from dnaspde.core.arguments import Array, check_finite_array, check_int, warn
 from dnaspde.core.dofs import Dofs, Values, format_point
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
+from dnaspde.core.parallel.routing import grouped
+from dnaspde.fields.kriging.sites import LocalModel, Sites, sites_at, sites_of_dofs
 from dnaspde.fields.prior import Prior
 from dnaspde.fields.terms import Term
 
@@ -59,6 +61,7 @@ class Equations(NamedTuple):
         noise: The standard deviations of the independent errors e.
         interpolation: This rank's columns of the matrix that interpolates m.
         mean_offset: What M differs by from that interpolant.
+        is_in_doubt: Whether they leave out values that some observation clearly depends on.
     """
 
     data: Data
@@ -67,6 +70,7 @@ class Equations(NamedTuple):
     noise: Array
     interpolation: scipy.sparse.csr_array
     mean_offset: float | Array = 0.0
+    is_in_doubt: bool = False
 
     def divided_by(self, units: Array) -> Equations:
         """Return the same equations, each over its own number."""
@@ -181,6 +185,35 @@ def warn_if_mean_is_unknown(prior: Prior, data: Data) -> None:
         )
 
 
+def warn_if_interpolation_ignores(prior: Prior, data: Data, placement: Placement) -> None:
+    """Warn if the model's field may differ from its interpolant by a variance above `tol`."""
+    between = np.flatnonzero(~placement.on_node)
+    if not len(between):
+        return
+    points, weights = data.points[between], placement.weights[between]
+    model = LocalModel(prior, points)
+    sites = sites_at(prior, points, weights, on_node=np.zeros(len(points), bool))
+    entries = scipy.sparse.coo_array(weights)
+    own = (entries.row, entries.data, *sites_of_dofs(prior, entries.col))
+    rows, shares, *columns = map(np.concatenate, zip(*messages.allgather(prior.dofs.comm, own)))
+    noise = data.noise[between] / prior.units[data.components[between]]
+    ignored = np.zeros(len(between))
+    for number, used in grouped(rows, np.arange(len(rows))):
+        parts = (Sites(*columns).take(used), sites.take(np.array([number])))
+        covariance = model.among(number, Sites(*map(np.concatenate, zip(*parts))))
+        difference = np.append(shares[used], -1)
+        # An observation's own error hides a part of it.
+        ignored[number] = (
+            difference @ covariance @ difference / (covariance[-1, -1] + noise[number] ** 2)
+        )
+    if ignored.max() > prior.terms[0].config.tol:
+        warn(
+            f"{data.describe(between[ignored.argmax()])} is taken for the interpolant of the values "
+            f"at the dofs, which ignores {ignored.max():.2g} of the variance. Pass "
+            'between_nodes="model" to count that, or "interpolate" if it is meant.'
+        )
+
+
 def are_crowded(dofs: Dofs[Values], data: Data, placement: Placement) -> bool:
     """Tell whether interpolation would miss what happens between observations. Collective.
 
@@ -200,10 +233,16 @@ def are_crowded(dofs: Dofs[Values], data: Data, placement: Placement) -> bool:
 
 def interpolated(dofs: Dofs[Values], data: Data, placement: Placement) -> Equations:
     """Take each observation for the interpolant of the values at the dofs."""
-    weights = placement.weights
-    components = np.repeat(data.components, np.diff(weights.indptr))
-    columns = dofs.components * weights.indices.astype(np.int64) + components
-    shape = (len(data.values), dofs.components * weights.shape[1])
-    matrix = scipy.sparse.csr_array((weights.data, columns, weights.indptr), shape)
+    matrix = on_values(placement.weights, data.components, dofs.components)
     identity = scipy.sparse.csr_array(scipy.sparse.identity(len(data.values)))
     return Equations(data, matrix, identity, data.noise, matrix)
+
+
+def on_values(
+    weights: scipy.sparse.csr_array, components: Array, count: int
+) -> scipy.sparse.csr_array:
+    """Turn each row of weights on the dofs into one on a component of `count` at each dof."""
+    columns = count * weights.indices.astype(np.int64)
+    columns += np.repeat(components, np.diff(weights.indptr))
+    shape = (len(components), count * weights.shape[1])
+    return scipy.sparse.csr_array((weights.data, columns, weights.indptr), shape)

@@ -9,7 +9,7 @@ from dnaspde.core.operators.base import LinearOperator
 from dnaspde.core.parallel.collectives import global_min
 from dnaspde.fields.kriging.between_nodes import continuous_equations
 from dnaspde.fields.kriging.conditioning import Conditioned, Kriging
-from dnaspde.fields.kriging.global_mean import global_mean, needs_global_mean
+from dnaspde.fields.kriging.global_mean import best_mean
 from dnaspde.fields.kriging.observations import (
     Data,
     Placement,
@@ -17,6 +17,7 @@ from dnaspde.fields.kriging.observations import (
     interpolated,
     place,
     warn_if_all_far,
+    warn_if_interpolation_ignores,
     warn_if_mean_is_unknown,
 )
 from dnaspde.fields.kriging.trends import TRENDS, trend_functions
@@ -76,6 +77,9 @@ def observe(
         asked = settled
     between_nodes = _choose_between_nodes(prior, earlier, asked, data, placement)
 
+    if between_nodes == "interpolate" and not asked:
+        warn_if_interpolation_ignores(prior, new_data, new_placement)
+
     operator = prior.operator
     mean = np.full(operator.size, prior.centre)
     corrections: tuple[Kriging, ...] = ()
@@ -94,11 +98,10 @@ def observe(
     equations = equations.divided_by(prior.units[equations.data.components])
     functions = trend_functions(trend, dofs, data, prior.units) if trend else None
     kriging = Kriging(dofs.comm, operator, mean, min_sigma, equations, functions)
-    exact_mean = None
-    uses_neighbours = between_nodes == "model" and not placement.on_node.all()
-    if uses_neighbours and prior.follows_model and needs_global_mean(prior.terms):
-        exact_mean = global_mean(prior, mean, equations, placement, functions)
-    mean = kriging.mean if exact_mean is None else exact_mean
+    if between_nodes == "model" and not placement.on_node.all() and prior.follows_model:
+        mean = best_mean(prior, mean, kriging.mean, equations, placement, functions)
+    else:
+        mean = kriging.mean
     return Observations(data, between_nodes, asked, trend, (*corrections, kriging), mean)
 
 

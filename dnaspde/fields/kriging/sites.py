@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.dofs import in_lengths
 from dnaspde.fields.prior import Prior
 
 
@@ -24,6 +25,37 @@ class Sites(NamedTuple):
 
     def take(self, rows: Array) -> Sites:
         return Sites(*(each[rows] for each in self))
+
+
+class LocalModel:
+    """The model around each of some points, with the lengths there throughout.
+
+    That keeps it a valid covariance where they vary. Making it is collective.
+    """
+
+    def __init__(self, prior: Prior, points: Array) -> None:
+        self._terms = prior.terms
+        self._transforms = [term.config.transforms_at(points) for term in prior.terms]
+
+    def correlation(self, term: int, number: int, offsets: Array) -> Array:
+        """Return that of `terms[term]` around point `number`, for offsets along the last axis."""
+        distances = in_lengths(self._transforms[term][number], offsets)
+        return self._terms[term].model.correlation(distances)
+
+    def between(self, number: int, first: Sites, second: Sites) -> Array:
+        """Return the covariance of each pair of sites near point `number`. They may broadcast."""
+        offsets = first.points - second.points
+        scales = np.moveaxis(first.sigma * second.sigma, -1, 0)
+        parts = (scale * self.correlation(k, number, offsets) for k, scale in enumerate(scales))
+        return np.asarray(sum(parts))
+
+    def among(self, number: int, sites: Sites) -> Array:
+        """Return the covariance matrix of sites near point `number`."""
+        first, second = np.triu_indices(len(sites.points), 1)
+        upper = self.between(number, sites.take(first), sites.take(second))
+        covariance = np.diag(np.sum(sites.sigma**2, axis=1))
+        covariance[first, second] = covariance[second, first] = upper
+        return covariance
 
 
 def sites_of_dofs(prior: Prior, indices: Array) -> Sites:
