@@ -22,6 +22,8 @@ MAX_PROBES = 1024
 HINTED_SHARE = 0.75  # of the probes go where the hints point
 FOLLOW_UP_ROUNDS = 3  # in which the others go where the largest errors have shown
 
+MAX_INCREMENT_RATIO = 3  # either way; cells that suit the model stay within 2
+
 TIE_BREAK_SIZE = 1e-9  # relative to a score; below float32's spacing, so it only orders equal ones
 PLACE_DECIMALS = 10  # dofs whose tie breakers agree this far are taken to share a point
 
@@ -30,6 +32,9 @@ MAX_CURVES = 6
 MAX_CURVE_POINTS = 600
 
 Point = tuple[float, ...]
+# From a dof's global index and its point to the least and the greatest correlation that each owned
+# dof may have with it, shape (2, owned dofs). Collective.
+Bounds = Callable[[int, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -45,8 +50,8 @@ class Check:
         variance_range: The least and the greatest variance at the probes.
         probes: The number of columns of the covariance matrix that were computed.
         exhaustive: Whether those columns cover every pair of dofs.
-        variance_only: Whether nothing but the variance could be compared, as on a curved surface
-            or with a varying length.
+        variance_only: Whether the model gives no covariance for distant pairs, as on a curved
+            surface or with a varying length. Only the variance and near pairs were then compared.
         curves: For the points of a few probes with large errors, worst first, some distances from
             the point in correlation lengths, and the field's covariances at them.
         tol: The field's tolerance.
@@ -72,12 +77,21 @@ class Check:
 
     @property
     def meets_tol(self) -> bool:
-        """Whether `max_error` is within `tol`."""
-        return self.max_error <= self.tol
+        """Whether `max_error` is within `tol`, and `increment_range` shows nothing worse."""
+        return self.max_error <= self.tol and not self._has_wrong_detail
+
+    @property
+    def _has_wrong_detail(self) -> bool:
+        """Where few pairs can be compared, neighbours' differences must count too."""
+        least, greatest = self.increment_range
+        return self.variance_only and (
+            least < 1 / MAX_INCREMENT_RATIO or greatest > MAX_INCREMENT_RATIO
+        )
 
     def explained(self, tol: float, cause: str, advice: str) -> "Check":
-        """Return a copy with a tolerance, a cause, and the advice if the error exceeds `tol`."""
-        advice = advice if self.max_error > tol else "Nothing needs to change."
+        """Return a copy with a tolerance, a cause, and the advice if it does not meet that."""
+        if dataclasses.replace(self, tol=tol).meets_tol:
+            advice = "Nothing needs to change."
         return dataclasses.replace(self, tol=tol, cause=cause, advice=advice)
 
     def record(self) -> dict[str, Any]:
@@ -90,13 +104,13 @@ class Check:
         first, second = map(format_point, self.where)
         least, greatest = self.variance_range
         smoothest, roughest = self.increment_range
-        verdict = "within" if self.meets_tol else "above"
+        verdict = "within" if self.max_error <= self.tol else "above"
         return {
             "error": f"{self.max_error:.3g} of the variance, {verdict} tol={self.tol:g}",
             "where": f"at {first}" if first == second else f"between {first} and {second}",
             "variance": f"{least:.4g} to {greatest:.4g} times the model's",
             "detail": f"neighbours' differences have {smoothest:.3g} to {roughest:.3g} times the "
-            "model's variance",
+            f"model's variance{', which is too far from 1' * self._has_wrong_detail}",
             "cause": f"{self.cause}, most likely",
             "advice": self.advice,
             "scope": self._scope(),
@@ -109,8 +123,8 @@ class Check:
             scope = f"{self.probes} nodes were probed, so the error is no upper bound."
         if self.variance_only:
             scope += (
-                " Only the variance is compared: on a curved surface, or with a varying length, "
-                "the model gives no covariance."
+                " Only the variance and near pairs are compared: on a curved surface, or with a "
+                "varying length, the model gives no covariance for distant ones."
             )
         return scope
 
@@ -144,8 +158,9 @@ class CovarianceProbe:
         variance: The model's.
         correlation: Gives the model's at some offsets, shape (n, dimension).
         anisotropy_transform: The matrix that turns offsets into correlation lengths, or None if
-            the model gives only the variance.
+            the model gives no covariance for distant pairs.
         max_coincident: The most dofs that may share a point. Only one of those is probed.
+        bounds: What the model gives in that case. By default it is only the variance.
 
     Attributes:
         size_global: The number of dofs on all ranks.
@@ -160,7 +175,9 @@ class CovarianceProbe:
         correlation: Callable[[Array], Array],
         anisotropy_transform: Array | None,
         max_coincident: int = 1,
+        bounds: Bounds | None = None,
     ) -> None:
+        self._bounds = bounds
         self._max_coincident = max_coincident
         self._operator = operator
         self._comm = comm
@@ -282,9 +299,12 @@ class CovarianceProbe:
     def _compare(self, dof: int, point: Array, column: Array, variance: float) -> None:
         """Record the errors in the column of the dof at `point`."""
         if self._anisotropy_transform is None:
-            self._findings.append(_Finding(abs(variance - 1), point, point, variance, dof))
-            return
-        errors = np.abs(column - self._correlation(self._points - point))
+            least, greatest = self._bounds(dof, point) if self._bounds else (column, column)
+            errors = np.maximum(np.maximum(least - column, column - greatest), 0)
+            if dof in self._owned:
+                errors[dof - self._owned.start] = abs(variance - 1)
+        else:
+            errors = np.abs(column - self._correlation(self._points - point))
         errors[np.isnan(errors)] = np.inf
         np.maximum(self._worst_errors, errors, out=self._worst_errors)
 
@@ -293,6 +313,8 @@ class CovarianceProbe:
         worst = global_top(self._comm, errors[local_worst], error_and_point, 1)[0]
         finding = _Finding(worst[0], point, worst[1:], variance, dof)
         self._findings.append(finding)
+        if self._anisotropy_transform is None:
+            return
         if len(self._columns) < MAX_CURVES or finding.error > min(self._columns):
             self._columns[finding.error] = point, column.copy()
         if len(self._columns) > MAX_CURVES:

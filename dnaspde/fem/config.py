@@ -217,11 +217,5 @@ class MeshConfig(Config):
 
     def dof_metrics(self) -> Array | None:
         """Each is the mean over the dof's cells."""
-        if self.cell_metric is None:
-            return None
-        cells = self.dofs.cells
-        gdim = self.dofs.dimension
-        entries = self.cell_metric.tensors(1).reshape(len(cells), gdim**2)
-        sums = np.array([self.dofs.scatter_add(cells, entry) for entry in entries.T])
-        means = sums / self.dofs.scatter_add(cells, np.ones(len(cells)))
-        return means.T.reshape(-1, gdim, gdim)
+        metric = self.cell_metric
+        return None if metric is None else self.dofs.mean_over_cells(metric.tensors(1))

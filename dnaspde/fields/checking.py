@@ -10,7 +10,7 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.increments import increment_variances
 from dnaspde.core.operators.base import IndependentSum
 from dnaspde.core.reporting import note_stage
-from dnaspde.fields.terms import Term, correlation_of_sum
+from dnaspde.fields.terms import Term, correlation_of_sum, variance_shares
 
 MIN_SHARE = 1e-26  # of σ²: a difference with less variance is lost in the values' rounding
 
@@ -30,6 +30,7 @@ def check_terms(terms: Sequence[Term], probes: int | None = None) -> Check:
         partial(correlation_of_sum, terms),
         terms[0].transform if all(term.plan.compares_covariance for term in terms) else None,
         config.max_coincident,
+        partial(_bounds_of_sum, terms),
     )
 
     def hints() -> list[Array]:
@@ -46,6 +47,13 @@ def check_terms(terms: Sequence[Term], probes: int | None = None) -> Check:
     findings = [(term, _check_column(term, probe.worst.dof)) for term in terms]
     culprit, finding = max(findings, key=lambda pair: pair[0].mean_variance * pair[1].max_error)
     return checked.explained(config.tol, *culprit.plan.diagnose(finding))
+
+
+def _bounds_of_sum(terms: Sequence[Term], dof: int, point: Array) -> Array:
+    shares = variance_shares(terms)
+    return np.asarray(
+        sum(w * term.plan.correlation_bounds(dof, point) for w, term in zip(shares, terms))
+    )
 
 
 def _covering_columns(terms: Sequence[Term]) -> list[int]:

@@ -6,6 +6,8 @@ import copy
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from dnaspde.core.accuracy import Check, CovarianceProbe
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import format_point
@@ -114,8 +116,12 @@ class Plan:
 
     @property
     def compares_covariance(self) -> bool:
-        """Whether the model says what the covariance should be, and not just the variance."""
+        """Whether the model says what the covariance of any pair should be."""
         return True
+
+    def correlation_bounds(self, dof: int, point: Array) -> Array:
+        """Return the `Bounds` of `core/accuracy.py`. By default both are the model's value."""
+        return np.tile(self.config.correlation(self.config.dofs.owned_points - point), (2, 1))
 
     def known_error(self) -> float | None:
         """Return the covariance error over σ², if that is known more cheaply than by a check."""
@@ -128,7 +134,12 @@ class Plan:
         transform = config.anisotropy_transform if self.compares_covariance else None
         model = (config.model.variance, config.correlation, transform)
         return CovarianceProbe(
-            operator, dofs.comm, dofs.owned_points, *model, config.max_coincident
+            operator,
+            dofs.comm,
+            dofs.owned_points,
+            *model,
+            config.max_coincident,
+            self.correlation_bounds,
         )
 
     def probe_scores(self, operator: LinearOperator) -> list[Array]:

@@ -352,6 +352,13 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         sums = np.bincount(dof_indices.ravel(), repeated, minlength=len(self.global_indices))
         return self.to_owners(sums)
 
+    def mean_over_cells(self, values: Array) -> Array:
+        """Return each owned dof's mean of its cells' values, which may be arrays. Collective."""
+        columns = values.reshape(len(values), math.prod(values.shape[1:])).T
+        sums = np.array([self.scatter_add(self.cells, column) for column in columns])
+        means = sums / self.scatter_add(self.cells, np.ones(len(values)))
+        return means.T.reshape(self.size_local, *values.shape[1:])
+
     def to_owners(self, values: Array) -> Array:
         """Add a scalar space's ghost values to their owners', and return the owned. Collective."""
         self._work_vector.array[:] = values

@@ -25,9 +25,7 @@ TIE_SHARE = 1e-6  # of an edge's length, by which the position decides between e
 
 def shortest_edge_scores(dofs: MeshDofs, anisotropy_transform: Array) -> Array:
     """Score the dofs by how short the edges of their cells are, in lengths."""
-    inverse_edges = 1 / dofs.domain.shortest_edges(anisotropy_transform)
-    cell_counts = dofs.scatter_add(dofs.cells, np.ones(len(dofs.cells)))
-    return dofs.scatter_add(dofs.cells, inverse_edges) / cell_counts
+    return dofs.mean_over_cells(1 / dofs.domain.shortest_edges(anisotropy_transform))
 
 
 def finest_pairs(dofs: MeshDofs, transform: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,11 +12,13 @@ import numpy as np
 from dnaspde.core.accuracy import Check
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import format_point
+from dnaspde.core.increments import Pair
 from dnaspde.core.operators.base import Composed, LinearOperator
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.core.operators.precision import Product
-from dnaspde.core.parallel.collectives import global_top
+from dnaspde.core.parallel.collectives import global_max, global_top, owned_range
 from dnaspde.fem.config import MeshConfig
+from dnaspde.fem.plans.local_model import LocalCorrelation
 from dnaspde.fem.plans.preconditioner import solve_preconditioner
 from dnaspde.fem.plans.variance_check import (
     affordable_probes,
@@ -31,9 +34,15 @@ from dnaspde.fields.config import Config
 from dnaspde.fields.plan import VARYING_LENGTH_REFUSAL, Coupling, Diagnosis, Plan
 
 EMBED_ADVICE = 'Use method="embed", which is right on any domain.'
+SLENDER_ADVICE = (
+    "The model is slender across these cells, which refining hardly mends. Stretch the cells along "
+    "its long axis, or take degree 2. If its lengths and angles are constant, give them as numbers "
+    "and leave the method to auto."
+)
 
 # These are empirical. They decide only which cause is named.
 NEARBY_CELLS = 8  # how many cells around the worst point give the local cell size
+SLENDER_CELL = 3  # the ratio of a cell's extents in lengths
 ELEMENT_ERROR_SHARE = 0.6  # the elements' error is about half of 1 - ρ(dof spacing)
 
 
@@ -115,9 +124,34 @@ class SolvePlan(Plan):
     def compares_covariance(self) -> bool:
         return self.config.is_stationary and self.config.domain.plane is not None
 
+    @cached_property
+    def _local_correlation(self) -> LocalCorrelation:
+        return LocalCorrelation(self.config)
+
+    def correlation_bounds(self, dof: int, point: Array) -> Array:
+        if self.compares_covariance:
+            return super().correlation_bounds(dof, point)
+        return self._local_correlation.bounds(dof, point)
+
+    def neighbour_pairs(self) -> list[Pair]:
+        """Where the model gives no covariance, those that may lie across a crack are left out."""
+        pairs = super().neighbour_pairs()
+        if self.compares_covariance:
+            return pairs
+        dofs = self.config.dofs
+        owned = np.array(owned_range(dofs.comm, dofs.size_local))
+
+        def is_compared(pair: Pair) -> bool:
+            point = dofs.comm.allreduce(dofs.owned_points[owned == pair.first].sum(axis=0))
+            least = self.correlation_bounds(pair.first, point)[0, owned == pair.second]
+            return bool(global_max(dofs.comm, least) > -np.inf)
+
+        return list(filter(is_compared, pairs))
+
     def probe_scores(self, operator: LinearOperator) -> list[Array]:
         outliers = variance_outlier_scores(self.config, operator)
-        return [outliers, outliers, *self.config.geometric_scores()]  # the likeliest kind, twice
+        inner = [] if self.compares_covariance else self._inner_scores()
+        return [outliers, outliers, *self.config.geometric_scores(), *inner]  # the likeliest twice
 
     def complaint(self, operator: LinearOperator, is_normalised: bool) -> str | None:
         with suppress(RuntimeError):  # a solver that fails says so at the first sample
@@ -133,10 +167,21 @@ class SolvePlan(Plan):
                     f'"{self.method}" misses tol={config.tol:g}: at {format_point(place)} its '
                     f"variance is {ratio:.3g} times the model's. {self.variance_advice}"
                 )
-        if not self.compares_covariance or not self._should_follow_straight_lines():
-            return None
         probes = correlation_probes(config, self.sampler)
+        if not self.compares_covariance:  # near pairs, of which the boundary's dofs may have none
+            return self._probed_complaint(operator, probes, self._inner_scores)
+        if not self._should_follow_straight_lines():
+            return None
         return self._probed_complaint(operator, probes, config.geometric_scores)
+
+    def _inner_scores(self) -> list[Array]:
+        """The dofs inside: in the largest cells by the local lengths, and anywhere."""
+        config = self.config
+        *_, inside, anywhere = config.geometric_scores()
+        sizes = config.dofs.mean_over_cells(config.cell_sizes)
+        return [np.where(inside > -np.inf, each, -np.inf) for each in (anywhere, sizes)] + [
+            anywhere
+        ]
 
     def _should_follow_straight_lines(self) -> bool:
         return True
@@ -150,9 +195,20 @@ class SolvePlan(Plan):
         boundary_errs = self._boundary_errs()
         # Without the boundary, a stationary model on a flat mesh leaves only the elements to blame.
         only_elements_err = not boundary_errs and not checked.variance_only
+        is_between_dofs = checked.where[0] != checked.where[1]
+        if checked.variance_only and not is_between_dofs and checked.max_error <= self.config.tol:
+            element_error = np.inf  # only neighbours' differences can be wrong
+        other_way = "" if checked.variance_only else f" {EMBED_ADVICE}"
+        if (is_between_dofs or only_elements_err) and _is_slender_near(self.config, worst_point):
+            return Diagnosis("cell size", SLENDER_ADVICE + other_way)
         if checked.max_error <= element_error or only_elements_err:
             advice = f"Refine the mesh near {format_point(worst_point)}, or raise the degree."
-            return Diagnosis("cell size", f"{advice} {EMBED_ADVICE}")
+            return Diagnosis("cell size", advice + other_way)
+        if checked.variance_only and is_between_dofs:
+            advice = "Refine the mesh. If the error stays, "
+            if self.config.is_stationary:
+                return Diagnosis("curvature", advice + "take a shorter length.")
+            return Diagnosis("varying length", advice + "let the lengths change more slowly.")
         if boundary_errs:
             advice = 'Pass normalise=True; "collar" has the least error at the boundary.'
             return Diagnosis("boundary", advice if checked.variance_only else self.boundary_advice)
@@ -197,12 +253,26 @@ class CollarPlan(SolvePlan):
         return not collar or is_convex(self.config.domain, collar)
 
 
+def _cells_near(config: MeshConfig, point: Array, rows: Array) -> Array:
+    """Of a row for each owned cell, those of the few cells nearest the point, on any rank."""
+    domain = config.domain
+    distances = np.linalg.norm(domain.points[domain.cells].mean(axis=1) - point, axis=1)
+    return global_top(domain.comm, -distances, rows, NEARBY_CELLS)
+
+
 def _element_error_near(config: MeshConfig, point: Array) -> float:
     """About the largest error, over σ², that the size of the cells near the point explains."""
-    domain = config.domain
-    centres = domain.points[domain.cells].mean(axis=1)
-    distances = np.linalg.norm(centres - point, axis=1)
-    nearby_sizes = global_top(domain.comm, -distances, config.cell_sizes, NEARBY_CELLS)
-    dof_spacing = nearby_sizes.max() / config.solve_space.degree
+    dof_spacing = _cells_near(config, point, config.cell_sizes).max() / config.solve_space.degree
     unresolved_variance = 1 - config.model.correlation(np.array(dof_spacing))
     return float(ELEMENT_ERROR_SHARE * unresolved_variance)
+
+
+def _is_slender_near(config: MeshConfig, point: Array) -> bool:
+    """Whether the model makes the cells there far more slender than they are."""
+    metric = config.cell_metric
+    jacobians = _cells_near(config, point, config.domain.cell_jacobians())
+    transforms = config.anisotropy_transform
+    if metric is not None:
+        transforms = _cells_near(config, point, metric.transforms)
+    ratios = np.linalg.cond(transforms @ jacobians) / np.linalg.cond(jacobians)
+    return bool(np.median(ratios) > SLENDER_CELL)

@@ -35,7 +35,7 @@ def best_mean(
     placement: Placement,
     trend: Trend | None,
 ) -> Array:
-    """Return the mean that the `equations` gave, or the global one if that is needed. Collective."""
+    """Return the mean that the `equations` gave, or the global one if need be. Collective."""
     # A smooth term's system is ill-conditioned, so it is taken only where the other is seen to err.
     is_needed = any(not term.model.screens and not term.is_smooth for term in prior.terms)
     if any(term.plan.goes_around for term in prior.terms):

@@ -208,8 +208,8 @@ def warn_if_interpolation_ignores(prior: Prior, data: Data, placement: Placement
         )
     if ignored.max() > prior.terms[0].config.tol:
         warn(
-            f"{data.describe(between[ignored.argmax()])} is taken for the interpolant of the values "
-            f"at the dofs, which ignores {ignored.max():.2g} of the variance. Pass "
+            f"{data.describe(between[ignored.argmax()])} is taken for the interpolant of the "
+            f"values at the dofs, which ignores {ignored.max():.2g} of the variance. Pass "
             'between_nodes="model" to count that, or "interpolate" if it is meant.'
         )
 
