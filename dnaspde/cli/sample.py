@@ -14,7 +14,7 @@ from dnaspde.cli.options import ProblemFlags, bundle_flags, problem_options
 from dnaspde.cli.outputs import OUTPUT_HELP, check_plot, output_options, write_plot
 from dnaspde.cli.problem import MEAN_OPTION, Problem, print_summary
 from dnaspde.core.parallel.ensembles import Ensembles
-from dnaspde.core.pointwise import log_moments, lognormal
+from dnaspde.core.pointwise import Transformed, log_moments, lognormal_function
 from dnaspde.core.sampler import Sampler
 from dnaspde.fields.field import Field
 from dnaspde.files.tables.table import Table
@@ -127,7 +127,7 @@ def _sampler(
         table = dataclasses.replace(table, values=values, noise=scale * table.noise)
     if table:
         field = conditioned(field, table, trend)
-    return lognormal(field, **moments) if is_lognormal else field
+    return Transformed(field, lognormal_function(field, **moments)) if is_lognormal else field
 
 
 def _lognormal_moments(

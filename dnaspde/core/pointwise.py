@@ -14,6 +14,7 @@ from dnaspde.core.arguments import (
     check_finite,
     check_positive,
     names_nearest_keyword,
+    warn,
 )
 from dnaspde.core.dofs import Values
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
@@ -148,9 +149,37 @@ def lognormal(
     Raises:
         ValueError: `field` is not a Gaussian field, only one of `mean` and `std` is given, they
             come with `log_mean` or `log_std`, or a number is invalid or differs between ranks.
+
+    Warns:
+        AccuracyWarning: The field is conditioned, and the statistics move its observed values. To
+            honour measurements, give the Gaussian field the logarithm's mean and `sigma`, condition
+            it on their logarithms, and pass no statistics here.
     """
     if not isinstance(field, Field):
         raise ValueError(f"field must be a MeshField, GridField or PointField, not {field!r:.60}.")
+    function = lognormal_function(field, mean, std, log_mean, log_std)
+    prior = field.prior
+    is_conditioned = bool(field.observations) or bool(np.any(prior.centre != prior.mean))
+    sigma, centre = (_in_sample_shape(each, field.dofs.shape) for each in (prior.sigma, prior.mean))
+    stretch = function.scale - 1
+    moves = np.abs(function.shift + stretch * centre) / sigma + np.abs(stretch)
+    if field.comm.allreduce(is_conditioned and bool(np.any(moves > field.tol))):
+        warn(
+            "lognormal shifts and scales the observed values along with the field, so its samples "
+            "do not pass through exp of them. If those are logarithms of measurements, give the "
+            "field the logarithm's mean and sigma before conditioning, and call lognormal(field)."
+        )
+    return Transformed(field, function)
+
+
+def lognormal_function(
+    field: Field[Values],
+    mean: float | None = None,
+    std: float | None = None,
+    log_mean: float | None = None,
+    log_std: float | None = None,
+) -> "_Lognormal":
+    """Return what `lognormal` applies to each sample. Collective."""
     prior_mean = _in_sample_shape(field.prior.mean, field.dofs.shape)
     prior_sigma = _in_sample_shape(field.prior.sigma, field.dofs.shape)
 
@@ -163,7 +192,7 @@ def lognormal(
         new_mean = prior_mean if log_mean is None else check_finite("log_mean", log_mean)
         shift = new_mean - scale * prior_mean
     require_same_on_ranks(field.comm, log_mean=log_mean, log_std=log_std)
-    return Transformed(field, _Lognormal(shift, scale))
+    return _Lognormal(shift, scale)
 
 
 @dataclass

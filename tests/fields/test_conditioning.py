@@ -1,8 +1,10 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy.interpolate import RegularGridInterpolator
 
-from dnaspde import Grid, GridField, Matern, MeshField, read_mesh
+from dnaspde import AccuracyWarning, Grid, GridField, Matern, MeshField, lognormal, read_mesh
 from tests.meshing import (
     SELF,
     WORLD,
@@ -122,3 +124,18 @@ def test_a_second_conditioning_cannot_move_an_exact_observation(options):
 def test_an_implausible_observation_is_named():
     with pytest.warns(UserWarning, match=r"points\[1\].*standard deviations"):
         MeshField(l_shape(4), MODEL).condition([(0.25, 0.25), (0.2501, 0.25)], [1, 2])
+
+
+def test_lognormal_warns_if_its_statistics_move_the_observations():
+    measured, log_mean, log_std = 25e3, 10.266, 0.2936  # of a mean of 30,000 and a std of 9,000
+    places, logs = [[0.5]], [np.log(measured)]
+    standard = GridField(Grid(11), Matern(nu=1.5, length=0.3)).condition(places, logs)
+    for field in (standard, standard.karhunen_loeve(3)):
+        with pytest.warns(AccuracyWarning, match="do not pass through exp of them"):
+            lognormal(field, mean=30e3, std=9e3)
+    model = Matern(nu=1.5, length=0.3, sigma=log_std)
+    scaled = GridField(Grid(11), model, mean=log_mean).condition(places, logs)
+    with warnings.catch_warnings(action="error"):
+        for statistics in ({}, {"mean": 30e3, "std": 9e3}):
+            sample = lognormal(scaled, **statistics).sample(seed=1)
+            assert sample[5] == pytest.approx(measured, rel=1e-3)
