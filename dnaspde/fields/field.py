@@ -31,6 +31,8 @@ from dnaspde.fields.prior import Prior
 from dnaspde.fields.terms import Term, structured
 from dnaspde.models.model import Model
 
+MAX_UNIT_RATIO = 10  # beyond, components' standard deviations are taken to be in other units
+
 
 class TermFlags(tuple[bool, ...]):
     """A flag for each term of a sum that has a length. It is true if they all are."""
@@ -263,7 +265,8 @@ class Field(GaussianSampler[Values]):
                 invalid or differs between ranks, or the modes would not fit in memory.
 
         Warns:
-            AccuracyWarning: The field has fewer modes than were asked for.
+            AccuracyWarning: The field has fewer modes than were asked for, or they leave out a
+                component whose unit is small.
         """
         size_global = self.comm.allreduce(self.operator.size)
         mass: TransferMatrix | None = None
@@ -287,7 +290,19 @@ class Field(GaussianSampler[Values]):
         found = len(pairs.eigenvalues)
         if modes and found < modes:
             warn(f"The field has only {found} modes whose eigenvalues are not 0 but for rounding.")
+        if weights is None:
+            _warn_of_lost_components(self.prior, pairs)
         return ReducedField(self, pairs)
+
+    def _warn_of_density(self) -> None:
+        for term in self.terms:
+            if term.plan.is_interpolated:
+                warn(
+                    f'This is the density of what "{term.plan.method}" interpolates from a grid. '
+                    "It is far from the model's, and jumps as the parameters change that grid. To "
+                    'compare models, use method="vecchia".'
+                )
+                return
 
     def _find_precision(self) -> Precision:
         precision = self.prior.precision()
@@ -296,6 +311,22 @@ class Field(GaussianSampler[Values]):
         ):
             precision = operator.precision_given(precision, self.prior.sigma)
         return precision
+
+
+def _warn_of_lost_components(prior: Prior, pairs: Eigenpairs) -> None:
+    """Modes are ranked by their variance, which depends on each component's unit. Collective."""
+    units = prior.units
+    if units.max() < MAX_UNIT_RATIO * units.min():
+        return
+    modes = pairs.modes.reshape(len(pairs.modes), prior.operator.size // len(units), len(units))
+    variances = np.einsum("m,mik,mik->k", pairs.eigenvalues, modes, modes)
+    kept = prior.dofs.comm.allreduce(variances) / units**2
+    if kept.min() < (1 - prior.terms[0].config.tol) * kept.max():
+        warn(
+            f"The components' units are far apart, so the modes keep {kept.min() / kept.max():.2g} "
+            f"as much of component {kept.argmin()}'s variance as of component {kept.argmax()}'s. "
+            "Pass as weights each value's volume over its variance."
+        )
 
 
 def _joined(lines: list[str]) -> str:

@@ -360,12 +360,16 @@ class GaussianSampler(Sampler[Values]):
         Raises:
             ValueError: As for `apply_precision`; or the determinant cannot be had exactly, as for
                 other methods beyond 5,000 values.
+
+        Warns:
+            AccuracyWarning: The field is interpolated from a grid, so C⁻¹ is far from the model's.
         """
         with collective_errors(self.comm):
             check_bool("determinant", determinant)
         require_same_on_ranks(self.comm, determinant=determinant)
         centred = self._as_row(u, name="u") - self._mean
         precision = self._precision()
+        self._warn_of_density()
         constant = 0.0
         if determinant:
             count = self.comm.allreduce(self.operator.size)
@@ -377,6 +381,10 @@ class GaussianSampler(Sampler[Values]):
     @abstractmethod
     def _find_precision(self) -> Precision:
         """Set up the inverse of H Hᵀ. Collective."""
+
+    @abstractmethod
+    def _warn_of_density(self) -> None:
+        """Warn if the density cannot stand for the model's."""
 
     def _precision(self) -> Precision:
         if self._known_precision is None:

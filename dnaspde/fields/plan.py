@@ -53,6 +53,7 @@ class Plan:
         options: The names of the field's options that it honours, beyond `tol`.
         goes_around: Whether distance is measured within the domain, and not in a straight line.
         follows_model: False where another covariance was asked for, such as a periodic one.
+        is_interpolated: Whether its values come from a grid that changes with the model.
         couples_with_any: Whether `couple` also takes a level that "auto" gave another method.
         config: The problem.
         operator: H, from the normals to the owned dofs.
@@ -65,6 +66,7 @@ class Plan:
     options: tuple[str, ...] = ()
     goes_around = False
     follows_model = True
+    is_interpolated = False
     couples_with_any = False
 
     operator: LinearOperator

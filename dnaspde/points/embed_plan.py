@@ -30,6 +30,7 @@ class EmbedPlan(Plan):
         self.embedding = embedding or self.embedding_class(config).verified()
         self.operator = self.embedding.onto(config.dofs)
         self.description = self.embedding.describe()
+        self.is_interpolated = self.embedding.background.interpolates
 
     @classmethod
     def refusal(cls, config: Config) -> str | None:

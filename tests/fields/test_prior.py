@@ -3,6 +3,7 @@
 import logging
 import re
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -337,3 +338,32 @@ def test_a_second_degree_space_has_its_own_mass():
     _, mass, _ = dense_matrices(field.space)
     modes = whole(field, field.karhunen_loeve(5).modes)
     assert np.allclose(modes @ mass @ modes.T, np.eye(5))
+
+
+@pytest.mark.parallel
+def test_modes_on_a_rule_with_a_negative_weight_are_those_of_a_positive_one():
+    mesh, model = unit_box("tetrahedron", 2), Exponential(length=0.6)
+    rules = [basix.ufl.quadrature_element("tetrahedron", degree=degree) for degree in (3, 2)]
+    assert [rule.custom_quadrature()[1].min() > 0 for rule in rules] == [False, True]
+    found, expected = (
+        MeshField(dolfinx.fem.functionspace(mesh, rule), model, method="vecchia").karhunen_loeve(4)
+        for rule in rules
+    )
+    assert np.allclose(found.eigenvalues, expected.eigenvalues, rtol=0.05)
+    assert found.variance().x.array.max() < 1
+
+
+@pytest.mark.parallel
+def test_the_mean_may_be_a_vector_of_dolfinx():
+    space = dolfinx.fem.functionspace(unit_box("triangle", 3), ("Lagrange", 1, (2,)))
+    mean = dolfinx.fem.Function(space)
+    mean.interpolate(lambda x: x[:2])
+    field = MeshField(space, Exponential(length=0.5), method="vecchia", mean=mean.x)
+    assert np.array_equal(field.mean().x.array, mean.x.array)
+
+
+def test_the_density_of_an_interpolated_field_warns():
+    points = np.random.default_rng(0).random((12, 2))
+    field = PointField(points, Matern(nu=1.5, length=0.3), method="embed")
+    with pytest.warns(AccuracyWarning, match='far from the model.*method="vecchia"'):
+        field.log_density(np.zeros(12))

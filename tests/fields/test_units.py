@@ -4,7 +4,7 @@ import dolfinx
 import numpy as np
 import pytest
 
-from dnaspde import Exponential, Grid, GridField, MeshField, PointField
+from dnaspde import AccuracyWarning, Exponential, Grid, GridField, MeshField, PointField
 from dnaspde.core.dofs import format_point
 from dnaspde.core.operators.components import symmetric_root
 from tests.meshing import DIMENSIONS, SELF, WORLD, remade, unit_box
@@ -50,6 +50,14 @@ def test_a_small_component_cannot_hide_a_contradiction():
     values = np.array([[1, 1, 1], [1, 1.5, 1]]) * SI_UNITS
     with pytest.raises(ValueError, match=r"it is 0\.03, and must be 0\.02\."):
         rock(SI_UNITS).condition(CLOUD[[0, 0]], values)
+
+
+def test_modes_warn_of_a_small_component_and_weights_keep_it():
+    with pytest.warns(AccuracyWarning, match="units are far apart.* component 1's"):
+        rock(SI_UNITS).karhunen_loeve(20)
+    weights = np.ones((30, 3)) / 30
+    found = rock(SI_UNITS).karhunen_loeve(20, weights=weights / SI_UNITS**2).variance()
+    assert np.allclose(found / SI_UNITS**2, rock(np.ones(3)).karhunen_loeve(20).variance(), 1e-3)
 
 
 UTM = np.array([512345.678, 5432198.765, 312.3])

@@ -216,10 +216,12 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         return out
 
     def unwrap(self, name: str, value: object) -> Array:
-        """Return the owned values of a Function, PETSc vector or array; errors call it `name`."""
+        """Return the owned values of a Function, a vector or an array; errors call it `name`."""
         if isinstance(value, dolfinx.fem.Function):
             self.check_out(value, name)
             value = value.x.array[: self.shape[0]]
+        if isinstance(value, dolfinx.la.Vector):
+            value = value.array[: value.block_size * value.index_map.size_local]
         array = getattr(value, "array_r", value)  # a PETSc vector's owned entries
         return super().unwrap(name, array)
 
@@ -262,9 +264,21 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
         rows = self.scalar.assemble_rows(
             compile_cached(self.comm, lambda options: dolfinx.fem.form(form, jit_options=options))
         )
+        if space.ufl_element().is_quadrature:
+            self.scalar._make_weights_positive(rows)
         if self.components > 1:
             rows = scipy.sparse.kron(rows, scipy.sparse.identity(self.components), "csr")
         return PetscMatrix(from_owned_rows(self.comm, rows))
+
+    def _make_weights_positive(self, rows: "scipy.sparse.csr_array") -> None:
+        """A rule with a weight of 0 or less gives no norm. Its points then share a cell equally."""
+        if self.space.ufl_element().custom_quadrature()[1].min() > 0:
+            return
+        volumes = rows.sum(axis=1)[self.cells].sum(axis=1, keepdims=True)
+        shares = np.empty(self.size_local)
+        shares[self.cells] = volumes / self.cells.shape[1]
+        of_entries = np.repeat(np.arange(self.size_local), np.diff(rows.indptr))
+        rows.data = (rows.indices == self._first_owned_index + of_entries) * shares[of_entries]
 
     def locate(self, points: Array) -> PointLocations:
         """Find the dofs and weights that interpolate at points of shape (n, gdim). Collective.
