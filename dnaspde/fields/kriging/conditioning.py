@@ -11,6 +11,8 @@ gain of universal kriging is (Gᵀ + T Qᵀ) L⁻¹, where T = F R⁻¹ - Gᵀ Q
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -39,9 +41,20 @@ PIVOT_BIAS = 1e-7
 # In standard deviations. Both are generous choices, far beyond what chance gives.
 IMPLAUSIBLE_INNOVATION = 20  # from its prediction, an observation gets a warning
 CONTRADICTION_MARGIN = 30  # from the value that others determine, a redundant one is an error
+PLAUSIBLE_INNOVATION = 6  # which chance gives once in 5·10⁸
+NOISE_FLOORS = (1e-5, 1e-4, 1e-3, 1e-2)  # over σ
 
 # The message for a contradiction names a few observations, which have some weight in it.
 MIN_NAMED_WEIGHT = 0.01
+MAX_DIRECT_CAUSES = 2  # as for a repeated observation, or one midway on an edge
+
+
+class Contradiction(ValueError):
+    """An exact observation differs from the value that others determine."""
+
+
+class TooSmooth(Contradiction):
+    """It takes many others to determine it, as where a smooth field is densely observed."""
 
 
 class Trend(NamedTuple):
@@ -69,6 +82,8 @@ class Kriging:
         noise: The standard deviations of the errors, shape (observations,).
         mean: The kriging mean of the owned values.
         has_trend: Whether there is one.
+        surprises: For each given observation, by how many standard deviations it differs from
+            what those before it predict.
         is_thread_safe: Whether several threads may `correct` at once.
 
     Raises:
@@ -117,7 +132,8 @@ class Kriging:
         innovations = self._solve_cholesky(misfit[kept])
         self.mean = mean + self._apply_gain(innovations[np.newaxis])[0]
         unexplained = innovations - self._trend_basis @ (innovations @ self._trend_basis)
-        _warn_if_implausible(unexplained, kept, data)
+        self.surprises = np.zeros(count)
+        self.surprises[kept] = np.abs(unexplained)
 
     @property
     def keeps_gain(self) -> bool:
@@ -313,7 +329,9 @@ def _independent_observations(
             repeated = equations.on_data[[observation]].indices
             causes = np.union1d(causes, repeated[repeated != observation])
             gap /= equations.on_data[observation, observation]  # in the user's unit
-            raise ValueError(_contradiction_message(equations.data, observation, gap, causes))
+            is_direct = len(np.unique(equations.data.labels[causes])) <= MAX_DIRECT_CAUSES
+            kind = Contradiction if is_direct else TooSmooth
+            raise kind(_contradiction_message(equations.data, observation, gap, causes))
     return np.sort(kept)
 
 
@@ -342,14 +360,48 @@ def _contradiction_message(data: Data, observation: int, gap: float, causes: Arr
     )
 
 
-def _warn_if_implausible(innovations: Array, kept: Array, data: Data) -> None:
-    """Warn of the first outlier. Under the model the innovations are standard normals."""
-    implausible = np.abs(innovations) > IMPLAUSIBLE_INNOVATION
+def smooth_kriging(
+    factorise: Callable[[Equations], Kriging], equations: Equations, sigma: float, tol: float
+) -> Kriging:
+    """Factorise the equations of a smooth model, with a little noise if need be. Collective.
+
+    Its sampler may lack the last digits, and so be unable to pass through values that the model
+    can take. They then get the least error that explains them.
+    """
+
+    def with_noise(floor: float) -> Kriging | None:
+        with suppress(Contradiction):
+            noisy = factorise(equations._replace(noise=np.hypot(equations.noise, floor * sigma)))
+            return noisy if noisy.surprises.max() <= PLAUSIBLE_INNOVATION else None
+        return None
+
+    try:
+        exact = factorise(equations)
+        if exact.surprises.max() <= IMPLAUSIBLE_INNOVATION:
+            return exact
+    except TooSmooth:
+        if not with_noise(NOISE_FLOORS[-1]):
+            raise
+    else:
+        if not with_noise(NOISE_FLOORS[-1]):
+            return exact
+    floor, kriging = next((each, found) for each in NOISE_FLOORS if (found := with_noise(each)))
+    if PLAUSIBLE_INNOVATION * floor > tol:
+        warn(
+            f"The sampler cannot pass through all these values of so smooth a model, so they are "
+            f"taken to have errors of {floor:g} standard deviations. Give them that much noise."
+        )
+    return kriging
+
+
+def warn_if_implausible(surprises: Array, data: Data) -> None:
+    """Warn of the first outlier."""
+    implausible = surprises > IMPLAUSIBLE_INNOVATION
     if implausible.any():
         first = int(np.argmax(implausible))
         warn(
-            f"The observation at {data.describe(kept[first])} is "
-            f"{abs(innovations[first]):.0f} standard deviations from what the model and those "
+            f"The observation at {data.describe(first)} is "
+            f"{surprises[first]:.0f} standard deviations from what the model and those "
             "before it predict, so the field may swing wildly. Check the mean and sigma, or "
             "give the observations some noise."
         )

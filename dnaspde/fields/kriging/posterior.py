@@ -1,6 +1,7 @@
 """What a field is conditioned on, and how further observations are added to that."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,12 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import LinearOperator
 from dnaspde.core.parallel.collectives import global_min
 from dnaspde.fields.kriging.between_nodes import continuous_equations
-from dnaspde.fields.kriging.conditioning import Conditioned, Kriging
+from dnaspde.fields.kriging.conditioning import (
+    Conditioned,
+    Kriging,
+    smooth_kriging,
+    warn_if_implausible,
+)
 from dnaspde.fields.kriging.global_mean import best_mean
 from dnaspde.fields.kriging.observations import (
     Data,
@@ -97,7 +103,12 @@ def observe(
     min_sigma = float(global_min(dofs.comm, np.ravel(prior.scalar_sigma)))
     equations = equations.divided_by(prior.units[equations.data.components])
     functions = trend_functions(trend, dofs, data, prior.units) if trend else None
-    kriging = Kriging(dofs.comm, operator, mean, min_sigma, equations, functions)
+    factorise = partial(Kriging, dofs.comm, operator, mean, min_sigma, trend=functions)
+    if all(term.is_smooth for term in prior.terms):
+        kriging = smooth_kriging(factorise, equations, min_sigma, prior.terms[0].config.tol)
+    else:
+        kriging = factorise(equations)
+    warn_if_implausible(kriging.surprises, equations.data)
     if between_nodes == "model" and not placement.on_node.all() and prior.follows_model:
         mean = best_mean(prior, mean, kriging.mean, equations, placement, functions)
     else:
