@@ -146,8 +146,8 @@ class Field(GaussianSampler[Values]):
             lines["mean"] = f"{self.prior.mean:g}" if is_number else "one for each value"
         if given := self.observations:
             trend = f", with a {given.trend} trend" if given.trend else ""
-            how = f'between_nodes="{given.between_nodes}"'
-            lines["data"] = f"conditioned on {len(given.data.values)} values{trend}; {how}"
+            lines["data"] = f"conditioned on {len(given.data.values)} values{trend}"
+            lines["between"] = f'between_nodes="{given.between_nodes}"'
         return lines
 
     def check(self, probes: int | None = None) -> Check:

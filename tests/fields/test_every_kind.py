@@ -90,6 +90,7 @@ def test_every_field_made_without_dolfinx_pickles(kind, method):
     model = Gaussian(length=0.1, sigma=sigma) + Nugget(sigma=0.1)
     field = KINDS[kind][1](model, method=method, mean=means, components=COMPONENTS)
     posterior = field.condition([(0.4, 0.41)], [(1.0, 0.0)], noise=0.1)
+    warnings.filterwarnings("ignore", "lognormal shifts|This is the density of")
     posterior.log_density(posterior.sample(seed=1), determinant=False)
     for sampler in (field, posterior, lognormal(posterior, 2, 1), posterior.karhunen_loeve(3)):
         restored = pickle.loads(pickle.dumps(sampler))

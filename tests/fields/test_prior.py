@@ -358,6 +358,7 @@ def test_the_mean_may_be_a_vector_of_dolfinx():
     space = dolfinx.fem.functionspace(unit_box("triangle", 3), ("Lagrange", 1, (2,)))
     mean = dolfinx.fem.Function(space)
     mean.interpolate(lambda x: x[:2])
+    mean.x.scatter_forward()
     field = MeshField(space, Exponential(length=0.5), method="vecchia", mean=mean.x)
     assert np.array_equal(field.mean().x.array, mean.x.array)
 

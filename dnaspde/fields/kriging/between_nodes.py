@@ -18,7 +18,13 @@ import scipy
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import block_range, collective_errors, owned_range
+from dnaspde.core.parallel.collectives import (
+    block_range,
+    collective_errors,
+    global_max,
+    owned_range,
+)
+from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.fields.kriging.barriers import drop_those_behind_barriers
 from dnaspde.fields.kriging.neighbours import find_neighbours
 from dnaspde.fields.kriging.observations import Data, Equations, Placement, interpolated
@@ -28,9 +34,10 @@ from dnaspde.fields.prior import Prior
 # These are empirical choices, and each enters a conditioned field's samples.
 DOF_NUGGET = 1e-5  # over σ²; keeps a smooth model from trusting the sampler's last digits
 DATA_NUGGET = 1e-10  # over σ²; keeps dense exact observations of a smooth model apart
-# Over σ: what one observation may tell of a spare neighbour. Beyond the first, the mean is in
-# doubt, as such shifts add up. Beyond the second, the observation is kriged from the spares too.
-DOUBTFUL_SHIFT, MAX_MISSED_SHIFT = 0.005, 0.06
+# Over σ: what one observation may tell of a spare neighbour. Such shifts add up, so beyond the
+# first the mean is in doubt. If one is beyond the second, all observations take their spares.
+DOUBTFUL_SHIFT, MAX_MISSED_SHIFT = 0.005, 0.03
+MAX_TRIED = 128  # observations whose shift is computed; they are spread over all
 
 
 def continuous_equations(prior: Prior, data: Data, placement: Placement) -> Equations:
@@ -44,8 +51,12 @@ def continuous_equations(prior: Prior, data: Data, placement: Placement) -> Equa
     neighbourhoods = _Neighbourhoods(prior, data, placement, between)
 
     share = block_range(len(between), comm.rank, comm.size)
+    tried = np.argsort(uniform_hash(np.arange(len(between))))[:MAX_TRIED]
     with collective_errors(comm):
-        own_rows = [neighbourhoods.krige(number) for number in share]
+        shifts = [neighbourhoods.missed_shift(number) for number in tried[comm.rank :: comm.size]]
+    missed_shift = float(global_max(comm, shifts))
+    with collective_errors(comm):
+        own_rows = [neighbourhoods.krige(k, missed_shift > MAX_MISSED_SHIFT) for k in share]
     rows = [row for part in messages.allgather(comm, own_rows) for row in part]
 
     count = len(data.values)
@@ -64,7 +75,7 @@ def continuous_equations(prior: Prior, data: Data, placement: Placement) -> Equa
         offsets = np.broadcast_to(offsets, (len(between), dofs.components))
         mean_offset[between] = offsets[np.arange(len(between)), data.components[between]]
     on_data = scipy.sparse.csr_array(on_data)
-    is_in_doubt = max(row.missed_shift for row in rows) > DOUBTFUL_SHIFT
+    is_in_doubt = missed_shift > DOUBTFUL_SHIFT
     return Equations(data, on_field, on_data, noise, plain.interpolation, mean_offset, is_in_doubt)
 
 
@@ -79,7 +90,6 @@ class _Row(NamedTuple):
     on_field: _Weights
     on_data: _Weights
     deviation: float
-    missed_shift: float = 0.0
 
 
 def _matrix(rows: Array, weights: list[_Weights], shape: tuple[int, int]) -> scipy.sparse.csr_array:
@@ -122,7 +132,7 @@ class _Neighbourhoods:
             prior, self._model, self._neighbours, self._sites, weights, data.components[between]
         )
 
-    def krige(self, number: int) -> _Row:
+    def krige(self, number: int, with_spares: bool) -> _Row:
         """Find the weights of observation `between[number]`."""
         own = self._between[number]
         repeated = self._first_exact[own]
@@ -130,17 +140,8 @@ class _Neighbourhoods:
             nothing = _Weights(np.empty(0, int), np.empty(0))
             return _Row(nothing, _Weights(np.array([repeated]), np.ones(1)), 0.0)
 
-        neighbours = self._neighbours
-        dofs, earlier = neighbours.dofs[number], neighbours.observations[number]
-        is_spare = neighbours.is_spare_observation[number]
-        group = self._group(number, dofs[~neighbours.is_spare_dof], [*earlier[~is_spare], number])
+        group, _ = self._groups(number, with_spares)
         covariance, weights = self._solve(number, group)
-        spares = self._group(number, dofs[neighbours.is_spare_dof], list(earlier[is_spare]))
-        missed_shift = self._missed_shift(number, group, covariance, weights, spares)
-        if missed_shift > MAX_MISSED_SHIFT:
-            group = self._group(number, dofs, [*earlier, number])
-            covariance, weights = self._solve(number, group)
-
         variance = covariance[-1, -1] - weights @ covariance[:-1, -1]
         units = self._units[group.components]
         on_field, on_data = np.split(weights * units[-1] / units[:-1], [len(group.values)])
@@ -148,7 +149,33 @@ class _Neighbourhoods:
             _Weights(group.values, on_field),
             _Weights(group.observations[:-1], on_data),
             float(units[-1] * np.sqrt(max(variance, DATA_NUGGET * covariance[-1, -1]))),
-            missed_shift,
+        )
+
+    def missed_shift(self, number: int) -> float:
+        """By how many σ a usual surprise in an observation would wrongly move a spare's mean."""
+        group, spares = self._groups(number, with_spares=False)
+        covariance, weights = self._solve(number, group)
+        if not len(spares.components):
+            return 0.0
+        rows = spares.sites.take(np.arange(len(spares.components))[:, np.newaxis])
+        cross = self._model.between(number, rows, group.sites)
+        cross *= self._coupling[np.ix_(spares.components, group.components)]
+        missed = (cross[:, -1] - cross[:, :-1] @ weights) / np.linalg.norm(
+            spares.sites.sigma, axis=1
+        )
+        of_data = covariance[len(group.values) :, len(group.values) :]
+        surprise = 1 / np.linalg.solve(of_data, np.eye(len(of_data))[-1])[-1]
+        return float(np.abs(missed).max() / np.sqrt(abs(surprise)))
+
+    def _groups(self, number: int, with_spares: bool) -> tuple[_Group, _Group]:
+        """The neighbours that are used, followed by the observation itself; and the others."""
+        neighbours = self._neighbours
+        dofs, earlier = neighbours.dofs[number], neighbours.observations[number]
+        is_left_dof = neighbours.is_spare_dof & (not with_spares)
+        is_left = neighbours.is_spare_observation[number] & (not with_spares)
+        return (
+            self._group(number, dofs[~is_left_dof], [*earlier[~is_left], number]),
+            self._group(number, dofs[is_left_dof], list(earlier[is_left])),
         )
 
     def _group(self, number: int, dofs: Array, rows: list[int]) -> _Group:
@@ -176,22 +203,6 @@ class _Neighbourhoods:
         errors /= self._units[group.components]
         covariance += np.diag(nuggets * covariance.diagonal() + errors**2)
         return covariance, np.linalg.solve(covariance[:-1, :-1], covariance[:-1, -1])
-
-    def _missed_shift(
-        self, number: int, group: _Group, covariance: Array, weights: Array, spares: _Group
-    ) -> float:
-        """By how many σ a usual surprise in the observation would wrongly move a spare's mean."""
-        if not len(spares.components):
-            return 0.0
-        rows = spares.sites.take(np.arange(len(spares.components))[:, np.newaxis])
-        cross = self._model.between(number, rows, group.sites)
-        cross *= self._coupling[np.ix_(spares.components, group.components)]
-        missed = (cross[:, -1] - cross[:, :-1] @ weights) / np.linalg.norm(
-            spares.sites.sigma, axis=1
-        )
-        of_data = covariance[len(group.values) :, len(group.values) :]
-        surprise = 1 / np.linalg.solve(of_data, np.eye(len(of_data))[-1])[-1]
-        return float(np.abs(missed).max() / np.sqrt(abs(surprise)))
 
 
 def _first_exact_observations(data: Data) -> Array:

@@ -24,7 +24,8 @@ from dnaspde.fields.kriging.sites import Sites, sites_at, sites_of_dofs
 from dnaspde.fields.prior import Prior
 
 BLOCK_ENTRIES = 2**16  # of a covariance matrix that are computed together, within the cache
-ALLOWED_GAP = 2  # times tol σ; the sampler's own error explains as much
+# The two means may differ by twice tol σ, as the sampler errs too, and in any case by this many σ.
+MIN_ALLOWED_GAP = 0.02
 
 
 def best_mean(
@@ -52,7 +53,11 @@ def best_mean(
     if mean is None:
         return local_mean
     gap = global_max(prior.dofs.comm, np.abs(mean - local_mean) / prior.sigma)
-    return mean if is_needed or gap > ALLOWED_GAP * prior.terms[0].config.tol else local_mean
+    return (
+        mean
+        if is_needed or gap > max(2 * prior.terms[0].config.tol, MIN_ALLOWED_GAP)
+        else local_mean
+    )
 
 
 def _global_mean(

@@ -27,9 +27,9 @@ NEAR_DOFS = (8, 32, 72, 96)  # by the dimension
 SMOOTH_DOFS_FACTOR = 3  # a smooth field's values screen each other less, so it needs more
 NEAR_OBSERVATIONS = 64
 OBSERVATION_REACH = 2  # times the distance of the furthest of those dofs; beyond, it is spare
-# Spare dofs are the nearest few to places at these distances, in lengths, along each axis.
+# Spare dofs are the nearest few to places at these distances, in lengths, on all sides.
 SPARE_DISTANCES = (1 / 32, 1 / 8, 1 / 3, 1.0)
-SPARES_AT_EACH = 3
+SPARES_AT_EACH = 2
 
 TIE_BREAK = 1e-7  # of the domain's size, by which a search is moved so that no distances tie
 PLACE_DECIMALS = 11  # dofs whose positions, over the domain's size, agree this far share a point
@@ -95,10 +95,12 @@ def find_neighbours(prior: Prior, points: Array, is_repeat: Array) -> Neighbours
 
 
 def _places_around(points: Array, transforms: Array) -> Array:
-    """Along the model's axes at each point, shape (points, places, coordinates)."""
+    """Along the model's axes and diagonals at each point, shape (points, places, coordinates)."""
     axes = np.linalg.pinv(transforms).transpose(0, 2, 1)
-    steps = [sign * r * axes for sign, r in itertools.product((1, -1), SPARE_DISTANCES)]
-    return points[:, np.newaxis] + np.concatenate(steps, axis=1)
+    count = axes.shape[1]
+    diagonals = np.array(list(itertools.product((1, -1), repeat=count))) / np.sqrt(count)
+    directions = np.vstack([np.eye(count), -np.eye(count), diagonals])
+    return points[:, np.newaxis] + np.vstack([r * directions for r in SPARE_DISTANCES]) @ axes
 
 
 def _joined(parts: list[_Found]) -> _Found:
