@@ -149,7 +149,10 @@ def random_problem(seed):
             method = "robin"
         length = pick(0.3, 0.5, 0.8) * (2 if family == "Spherical" or dimension == 3 else 1)
         shapes = [(1,), (1,)] + [(1.3, 0.7, 0.9)[:dimension]] * (dimension > 1)
-        lengths = tuple(length * share for share in pick(*shapes))
+        shape = pick(*shapes)
+        if len(shape) > 1 and method == "vecchia" and seed % 2:  # slender
+            shape = (3, 0.1, 1)[:dimension]
+        lengths = tuple(length * share for share in shape)
         angle = pick(0, 30) if len(lengths) > 1 else 0
         parts.append(Part(family, method, nu, lengths, angle, pick(0.5, 1, 2), pick(0, 0, 1)))
     if pick(False, False, True):
