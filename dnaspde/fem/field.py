@@ -32,7 +32,14 @@ from dnaspde.models.model import Model
 
 MAX_GROWTH = 10  # a guard against a mistaken value; useful ones are not far above 1
 
-Mean = float | Sequence[float] | Array | dolfinx.la.Vector | ufl.core.expr.Expr | Callable[[Array], ArrayLike]
+Mean = (
+    float
+    | Sequence[float]
+    | Array
+    | dolfinx.la.Vector
+    | ufl.core.expr.Expr
+    | Callable[[Array], ArrayLike]
+)
 
 
 class MeshPlanner(Planner[MeshConfig]):

@@ -94,7 +94,7 @@ def bent_part():
 
 
 @pytest.mark.parallel
-@pytest.mark.filterwarnings("error::dnaspde.AccuracyWarning")
+@pytest.mark.filterwarnings("error::dnaspde.AccuracyWarning", "ignore:.*its covariance is off by")
 @pytest.mark.parametrize(
     ("mesh", "length", "method"),
     [
@@ -124,8 +124,11 @@ def test_a_named_method_warns_of_its_variance(monkeypatch, method, exact_work):
     model = Matern(nu=1, length=lambda x: 0.4 + 0.01 * x[0])
     with pytest.warns(AccuracyWarning, match=f'"{method}" misses tol=0.02: at .* its variance is'):
         MeshField(strip, model, method=method)
+    if method != "dirichlet":  # the variance is then right, and the correlation is still not
+        with pytest.warns(AccuracyWarning, match='its covariance is off by .* method="collar"'):
+            MeshField(strip, model, method=method, normalise=True)
     with warnings.catch_warnings(action="error"):
-        MeshField(strip, model, method=method.replace("dirichlet", "collar"), normalise=True)
+        MeshField(strip, model, method="collar", normalise=True)
 
 
 @pytest.mark.parallel

@@ -1,12 +1,14 @@
 """Lengths and directions that vary with position, and barriers."""
 
+import warnings
+
 import dolfinx
 import numpy as np
 import pytest
 import ufl
 from scipy.spatial.transform import Rotation
 
-from dnaspde import Grid, GridField, Matern, MeshField, PointField
+from dnaspde import AccuracyWarning, Grid, GridField, Matern, MeshField, PointField
 from tests import oracle
 from tests.meshing import SELF, WORLD, dense_covariance, points_of, remade, unit_box, whole
 
@@ -174,3 +176,42 @@ def test_a_barrier_stops_the_correlation_and_keeps_the_variance(make):
 
     alone = make(unit_box("triangle", 20, SELF))
     assert np.allclose(whole(field, field.sample(seed=2)), whole(alone, alone.sample(seed=2)))
+
+
+def across_the_diagonals(x):
+    return np.full(x.shape[1], -45.0)
+
+
+@pytest.mark.parallel
+def test_a_slender_model_across_the_cells_fails_its_check():
+    model = Matern(nu=1, length=(0.5, 0.05), angle_degrees=across_the_diagonals)
+    with pytest.warns(AccuracyWarning, match="misses tol.* slender across these cells"):
+        field = MeshField(unit_box("triangle", 24), model)
+    offsets = points_of(field) - 0.5
+    distances = np.hypot(offsets @ [1, -1] / 0.5, offsets @ [1, 1] / 0.05) / np.sqrt(2)
+    column = whole(field, field.covariance((0.5, 0.5)))
+    error = np.abs(column - oracle.matern(distances, 1, 1)).max()
+    found = field.check(16)
+    assert not found.meets_tol
+    assert found.max_error == pytest.approx(error, rel=0.3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "length", [lambda x: 0.25 + 0.2 * x[0], lambda x: np.where(x[0] < 0.3, 0.25, 0.6)]
+)
+def test_a_length_that_the_cells_resolve_passes_beside_a_slit(length):
+    square = unit_box("triangle", 40, SELF)
+    slit = remade(square, keep=lambda x: (abs(x[0] - 0.5125) > 0.0125) | (x[1] > 0.7))
+    with warnings.catch_warnings(action="error"):
+        found = MeshField(slit, Matern(nu=1, length=length)).check(32)
+    assert found.variance_only
+    assert found.meets_tol
+
+
+def test_wrong_differences_fail_a_check_that_compares_few_pairs():
+    model = Matern(nu=1, length=(30, 1.5), angle_degrees=across_the_diagonals)
+    found = MeshField(unit_box("triangle", 8), model, tol=0.5).check(8)
+    assert found.max_error < found.tol
+    assert not found.meets_tol
+    assert "too far from 1" in str(found)

@@ -12,7 +12,7 @@ from dnaspde.core.parallel.collectives import global_max, global_min, owned_rang
 from dnaspde.fem.config import MeshConfig
 
 # These are empirical. With them a fine mesh is within 0.02 for lengths that jump, wave or turn.
-REACH = 1.0  # in lengths
+REACH = 2.0  # in lengths
 MAX_SLOPE = 0.15  # of a chord against the tangent plane; on a surface, pairs end where it is more
 SCALE_SLACK = 0.8  # the share of a change of the lengths nearby that may show in a distance
 SHAPE_SLACK = 0.2  # the same for a change of their ratio or direction
@@ -76,7 +76,8 @@ class LocalCorrelation:
         changes = SCALE_SLACK * np.abs(stretches.mean(axis=1)) + SHAPE_SLACK * np.ptp(
             stretches, axis=1
         )
-        slack = np.exp(global_max(comm, changes * config.model.correlation(distances[near])))
+        change = global_max(comm, changes * config.model.correlation(distances[near]))
+        slack = np.exp(change * np.maximum(2 * distances[near], 1))
 
         # By the lengths at either end, and by their mean as Paciorek and Schervish (2006) take it.
         parts = np.einsum("nij,ni->nj", axes, offsets[near]) ** 2

@@ -205,6 +205,11 @@ class SolvePlan(Plan):
             advice = f"Refine the mesh near {format_point(worst_point)}, or raise the degree."
             return Diagnosis("cell size", advice + other_way)
         if checked.variance_only and is_between_dofs:
+            if self.config.domain.has_boundary() and not self.sampler.system.collar:
+                advice = (
+                    'Use method="collar", which errs least at the boundary, or refine the mesh.'
+                )
+                return Diagnosis("boundary", advice)
             advice = "Refine the mesh. If the error stays, "
             if self.config.is_stationary:
                 return Diagnosis("curvature", advice + "take a shorter length.")
