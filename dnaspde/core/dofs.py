@@ -24,6 +24,7 @@ TIE_BREAK_DIRECTION = np.array([np.pi / 4, np.euler_gamma, 1 / np.e, np.log(2)])
 PADDED_DIMENSION = 3  # DOLFINx pads every point to this many coordinates, with zeros
 COORDINATE_ROUNDING = 1e-15  # of the largest coordinate: what a few operations on it leave
 SAME_PLACE = 1e-9  # of the domain's size
+MAX_ASPECT = 1000  # an axis along which the domain is shorter still may have a unit of its own
 MIN_PRINTED_DIGITS, MAX_PRINTED_DIGITS = 6, 12
 
 # How users get a field's values: a DOLFINx Function on a mesh, and an array elsewhere.
@@ -94,14 +95,19 @@ class Dofs(ABC, Generic[Values]):
         return float(np.linalg.norm(self.bounds[1] - self.bounds[0])) or 1.0
 
     @property
-    def rounding(self) -> float:
-        """How far rounding may move a point. At an offset that can matter beside a thin cell."""
-        return COORDINATE_ROUNDING * float(np.abs(self.bounds).max())
+    def spans(self) -> Array:
+        """The domain's size, as a tolerance along each axis should take it."""
+        return axis_spans(self.bounds)
 
     @property
-    def resolution(self) -> float:
-        """The distance within which a place counts as that of a dof."""
-        return max(SAME_PLACE * self.diameter, self.rounding)
+    def rounding(self) -> Array:
+        """How far rounding may move a point along each axis, as matters far from the origin."""
+        return axis_rounding(self.bounds)
+
+    @property
+    def resolution(self) -> Array:
+        """How far along each axis a place may be from a dof, and count as the dof's."""
+        return np.maximum(SAME_PLACE * self.spans, self.rounding)
 
     def points_of(self, indices: Array) -> Array:
         """Return the coordinates of some owned dofs."""
@@ -231,6 +237,21 @@ class ArrayDofs(Dofs[Array]):
             return values.reshape(self.shape)
         out[...] = values.reshape(self.shape)
         return out
+
+
+def axis_spans(bounds: Array) -> Array:
+    """Return for each axis the diagonal of these bounds, or less if they are very thin along it."""
+    sides = bounds[1] - bounds[0]
+    diameter = float(np.linalg.norm(sides)) or 1.0
+    is_flat = sides <= MAX_ASPECT * COORDINATE_ROUNDING * np.maximum(
+        np.abs(bounds).max(axis=0), diameter
+    )
+    return np.where(is_flat, diameter, np.minimum(diameter, MAX_ASPECT * sides))
+
+
+def axis_rounding(bounds: Array) -> Array:
+    """Return how far rounding may move a point within these bounds, along each axis."""
+    return COORDINATE_ROUNDING * np.maximum(np.abs(bounds).max(axis=0), axis_spans(bounds))
 
 
 def in_lengths(transform: Array, offsets: Array) -> Array:

@@ -21,9 +21,7 @@ from dnaspde.core.random.hashing import scrambled
 from dnaspde.fields.config import Config
 from dnaspde.fields.plan import Coupling, Diagnosis, Plan
 
-# Two levels have a point in common if they differ by less than the larger of these.
-SAME_POINT_SHARE = 1e-9  # of the domain's size
-ROUNDING_SHARE = 1e-14  # of the largest coordinate
+SAME_POINT = 10  # times the dofs' rounding, or else their resolution: two levels then share it
 MEETING_CELL = 1000  # times that distance, so that few points lie near a cell's border
 
 
@@ -53,7 +51,7 @@ class SitePlan(Plan):
         """Draw one field at the points of both."""
         dofs = fine.config.dofs
         on_fine = dofs.exact_points()
-        allowed = max(SAME_POINT_SHARE * dofs.diameter, ROUNDING_SHARE * np.abs(dofs.bounds).max())
+        allowed = np.maximum(dofs.resolution, SAME_POINT * dofs.rounding)
         # Two meshes round a common node differently.
         on_coarse = _snapped(dofs.comm, coarse.config.dofs.exact_points(), on_fine, allowed)
         first, second = fine._operators_at([on_fine, on_coarse])
@@ -121,7 +119,7 @@ class NuggetPlan(SitePlan):
         return Diagnosis("rounding", "")
 
 
-def _snapped(comm: Comm, points: Array, targets: Array, allowed: float) -> Array:
+def _snapped(comm: Comm, points: Array, targets: Array, allowed: Array) -> Array:
     """The points, each moved onto the nearest of any rank's targets if that is near enough.
 
     They meet on a rank that their cell of a fine grid decides. A target goes to each cell near it.
@@ -129,16 +127,16 @@ def _snapped(comm: Comm, points: Array, targets: Array, allowed: float) -> Array
 
     def ranks_of(places: Array) -> Array:
         keys = np.zeros(len(places), np.uint64)
-        for along in np.floor(places.T / (MEETING_CELL * allowed)).astype(np.int64):
+        for along in np.floor(places / (MEETING_CELL * allowed)).T.astype(np.int64):
             keys = scrambled(keys ^ along.view(np.uint64))
         return (keys % np.uint64(comm.size)).astype(np.int64)
 
-    shifts = itertools.product((-allowed, allowed), repeat=targets.shape[1])
+    shifts = itertools.product(*zip(-allowed, allowed))
     places = comm.size * np.arange(len(targets))
     visits = np.unique([places + ranks_of(targets + shift) for shift in shifts])
     met = Route(comm, visits % comm.size).send(targets[visits // comm.size])
     route = Route(comm, ranks_of(points))
     moved = route.send(points).copy()
-    gaps, nearest = scipy.spatial.KDTree(met).query(moved)
-    moved[gaps <= allowed] = met[nearest[gaps <= allowed]]
+    gaps, nearest = scipy.spatial.KDTree(met / allowed).query(moved / allowed)
+    moved[gaps <= 1] = met[nearest[gaps <= 1]]
     return route.reply(moved)

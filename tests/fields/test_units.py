@@ -4,10 +4,10 @@ import dolfinx
 import numpy as np
 import pytest
 
-from dnaspde import AccuracyWarning, Exponential, Grid, GridField, MeshField, PointField
+from dnaspde import AccuracyWarning, Exponential, Grid, GridField, MeshField, Nugget, PointField
 from dnaspde.core.dofs import format_point
 from dnaspde.core.operators.components import symmetric_root
-from tests.meshing import DIMENSIONS, SELF, WORLD, remade, unit_box
+from tests.meshing import DIMENSIONS, SELF, WORLD, remade, spatial_order, unit_box
 
 CORRELATION = np.array([[1, 0.5, 0.3], [0.5, 1, 0.4], [0.3, 0.4, 1]])
 SI_UNITS = np.array([100, 0.02, 2e10])
@@ -79,6 +79,30 @@ def test_a_thin_domain_takes_its_own_dofs(cell, element, width, thickness, is_fa
     assert np.allclose(known.samples(1, seed=4)[0], owned, rtol=0, atol=1e-5)
     with pytest.raises(ValueError, match="outside the domain"):
         field.condition([points.max(axis=0) + 0.1 * sides * np.eye(dimension)[1]], [0.0])
+
+
+@pytest.mark.parametrize("units", [(1e9, 1), (1e4, 1e-2)])
+@pytest.mark.parametrize("kind", ["points", "grid", "mesh"])
+def test_each_axis_may_have_its_own_unit(kind, units):
+    rng = np.random.default_rng(0)
+    places = np.vstack([rng.random((8, 2)), [[0.25, 0.3], [CLOUD[0, 0], 0.7]]])
+    values = 3 * places[:, 1] + 0.3 * rng.normal(size=len(places))
+
+    def mean(units):
+        model = Exponential(length=tuple(0.4 * units)) + Nugget(sigma=0.2)
+        if kind == "mesh":
+            mesh = remade(unit_box("triangle", 4, SELF), lambda x: x * units)
+            field = MeshField(mesh, model, method="vecchia")
+        elif kind == "grid":
+            field = GridField(Grid((5, 5), tuple(units)), model)
+        else:
+            field = PointField(CLOUD * units, model)
+        known = field.condition(places * units, values, 0.1, trend="linear")
+        return field.dofs.unwrap("mean", known.mean())[
+            spatial_order(field.dofs.owned_points / units)
+        ]
+
+    assert np.abs(mean(np.array(units)) - mean(np.ones(2))).max() < 0.02
 
 
 def test_a_thin_grid_takes_its_own_points():

@@ -324,10 +324,10 @@ class MeshDofs(Dofs[dolfinx.fem.Function]):
     def nearest(self, point: Array) -> int | None:
         """Return the local index of the dof nearest a point; None on other ranks. Collective."""
         offsets = self.owned_points - point
-        offsets -= NEAREST_TIE_BREAK * self.domain.diameter * TIE_BREAK_DIRECTION[: self.dimension]
+        offsets -= NEAREST_TIE_BREAK * self.spans * TIE_BREAK_DIRECTION[: self.dimension]
         distances = np.linalg.norm(offsets, axis=1)
         # Of several at one place, as on a crack, it is the one in the point's own cell.
-        distances[self.observation_operator(point[np.newaxis])[0].indices] -= self.resolution
+        distances[self.observation_operator(point[np.newaxis])[0].indices] -= self.resolution.min()
         global_index = global_top(self.comm, -distances, self.global_indices[: self.size_local])[0]
         index = int(global_index) - self._first_owned_index
         return index if 0 <= index < self.size_local else None

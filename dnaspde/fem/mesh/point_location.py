@@ -13,7 +13,7 @@ import dolfinx
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.dofs import COORDINATE_ROUNDING, TIE_BREAK_DIRECTION
+from dnaspde.core.dofs import TIE_BREAK_DIRECTION, axis_rounding, axis_spans
 from dnaspde.core.parallel import messages
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fenics.versions import is_simplex
@@ -138,7 +138,7 @@ def _best_owned_cells(domain: Domain, points: Array, margin: float) -> _BestCell
     )
     owned_cells = np.arange(domain.cell_count, dtype=np.int32)
     # The search with wide boxes is slow, so it gets only the points that the tight one misses.
-    for padding in (INSIDE_TOLERANCE * margin + _rounding(domain), margin):
+    for padding in (INSIDE_TOLERANCE * margin + axis_rounding(_bounds(domain)).max(), margin):
         missing = np.flatnonzero(best.distances == np.inf)
         if not len(missing) or not len(owned_cells):
             break
@@ -185,7 +185,8 @@ def _pull_back(domain: Domain, points: Array, cells: Array) -> tuple[Array, Arra
     coordinate_element = domain.coordinate_element
 
     # Move each point to the origin and scale its cell to size 1. Shape (pairs, nodes, gdim).
-    nodes = domain.points[domain.cells[cells]] - points[:, np.newaxis]
+    spans = axis_spans(_bounds(domain))
+    nodes = (domain.points[domain.cells[cells]] - points[:, np.newaxis]) / spans
     cell_sizes = np.abs(nodes - nodes[:, :1]).max(axis=(1, 2))
     nodes /= cell_sizes[:, np.newaxis, np.newaxis]
 
@@ -201,8 +202,10 @@ def _pull_back(domain: Domain, points: Array, cells: Array) -> tuple[Array, Arra
         step = np.linalg.solve(gram, tangents @ residual[..., np.newaxis])[..., 0]
         reference = np.clip(reference - step, *REFERENCE_BOUNDS)
 
-    inverses = np.linalg.solve(gram, tangents) / cell_sizes[:, np.newaxis, np.newaxis]  # dX/dx
-    nudges = inverses @ (NUDGE * domain.diameter * TIE_BREAK_DIRECTION[: points.shape[1]])
+    inverses = (
+        np.linalg.solve(gram, tangents) / cell_sizes[:, np.newaxis, np.newaxis]
+    )  # dX/dx, in spans
+    nudges = inverses @ (NUDGE * TIE_BREAK_DIRECTION[: points.shape[1]])
     residual_norm = np.linalg.norm(residual, axis=1)
     if domain.dimension < points.shape[1]:
         # Here the residual is the height above the surface, which has a tolerance of its own.
@@ -214,13 +217,13 @@ def _pull_back(domain: Domain, points: Array, cells: Array) -> tuple[Array, Arra
         above = (reference.sum(axis=1) if is_simplex(mesh) else reference.max(axis=1)) - 1
         return np.max([below, above, residual_norm], axis=0)
 
-    rounding = np.minimum(_rounding(domain) * np.abs(inverses).sum(axis=(1, 2)), MAX_ROUNDING)
-    is_inside = distances(reference) <= INSIDE_TOLERANCE + rounding
+    rounding = np.abs(inverses).sum(axis=1) @ (axis_rounding(_bounds(domain)) / spans)
+    is_inside = distances(reference) <= INSIDE_TOLERANCE + np.minimum(rounding, MAX_ROUNDING)
     return np.where(is_inside, distances(reference + nudges), np.inf), reference, nudges
 
 
-def _rounding(domain: Domain) -> float:
-    return COORDINATE_ROUNDING * float(np.abs([domain.bounds.low, domain.bounds.high]).max())
+def _bounds(domain: Domain) -> Array:
+    return np.array([domain.bounds.low, domain.bounds.high])
 
 
 def _tabulate(element: basix.finite_element.FiniteElement, order: int, points: Array) -> Array:

@@ -57,7 +57,9 @@ class LocalCorrelation:
             offsets = places - point
             along = offsets @ plane.T
             heights = np.linalg.norm(offsets - along @ plane, axis=1)
-            least_height = MAX_SLOPE * np.linalg.norm(offsets, axis=1) + config.dofs.resolution
+            least_height = (
+                MAX_SLOPE * np.linalg.norm(offsets, axis=1) + config.dofs.resolution.max()
+            )
             along = along @ to_lengths.T
             distances = np.hypot(
                 np.linalg.norm(along, axis=1), heights / np.linalg.norm(to_plane, 2)

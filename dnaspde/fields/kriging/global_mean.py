@@ -117,10 +117,11 @@ def _covariance(prior: Prior, rows: Sites, columns: Sites) -> Array:
     """The model's between two sets of sites, before any `components`."""
     covariance = np.zeros((len(rows.points), len(columns.points)))
     for term, row_sigma, column_sigma in zip(prior.terms, rows.sigma.T, columns.sigma.T):
-        scaled = (sites.points @ term.transform.T for sites in (rows, columns))
+        transform = np.diag(1 / prior.dofs.resolution) if term.is_nugget else term.transform
+        scaled = ((each.points - prior.dofs.bounds[0]) @ transform.T for each in (rows, columns))
         distances = scipy.spatial.distance.cdist(*scaled)
         if term.is_nugget:  # an observation on a dof shares its nugget, despite rounding
-            distances[distances <= prior.dofs.resolution] = 0
+            distances[distances <= 1] = 0
         covariance += np.outer(row_sigma, column_sigma) * term.model.correlation(distances)
     return covariance
 

@@ -140,7 +140,7 @@ class _DofSearch:
         """Find `count` for each place, given this rank's dofs that may be among them."""
         dofs = self._dofs
         comm = dofs.comm
-        queries = (places + TIE_BREAK * dofs.diameter * self._direction) @ self._transform.T
+        queries = (places + TIE_BREAK * dofs.spans * self._direction) @ self._transform.T
         distances, near, point_of = self._nearest(dofs.points_of(candidates), queries, count)
         bound = global_min(comm, distances[np.newaxis, :, -1]) * (1 + TIE_BREAK)
         offered = candidates[np.isin(point_of, near[distances <= bound[:, np.newaxis]])]
@@ -158,7 +158,7 @@ class _DofSearch:
 
         Where there are too few, the distance is infinite and the number is their count.
         """
-        keys = (points @ self._direction / self._dofs.diameter).round(PLACE_DECIMALS)
+        keys = (points / self._dofs.spans @ self._direction).round(PLACE_DECIMALS)
         _, firsts, point_of = np.unique(keys, return_index=True, return_inverse=True)
         tree = scipy.spatial.KDTree(points[firsts] @ self._transform.T, balanced_tree=False)
         distances, near = tree.query(queries, count)

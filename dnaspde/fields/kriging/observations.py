@@ -141,7 +141,7 @@ def place(dofs: Dofs[Values], data: Data) -> Placement:
         raise ValueError(f"{place} lies outside the domain.{also}")
     entries = scipy.sparse.coo_array(weights)
     offsets = dofs.points_of(entries.col) - data.points[entries.row]
-    is_there = np.linalg.norm(offsets, axis=1) <= dofs.resolution
+    is_there = np.linalg.norm(offsets / dofs.resolution, axis=1) <= 1
     hits = np.bincount(entries.row[is_there], minlength=len(data.values))
     hits = messages.allreduce(dofs.comm, hits)
     # In a thin cell, rounding would leave other dofs a share.

@@ -102,7 +102,7 @@ def observe(
 
     min_sigma = float(global_min(dofs.comm, np.ravel(prior.scalar_sigma)))
     equations = equations.divided_by(prior.units[equations.data.components])
-    functions = trend_functions(trend, dofs, data, prior.units) if trend else None
+    functions = trend_functions(trend, prior, data) if trend else None
     factorise = partial(Kriging, dofs.comm, operator, mean, min_sigma, trend=functions)
     if all(term.is_smooth for term in prior.terms):
         kriging = smooth_kriging(factorise, equations, min_sigma, prior.terms[0].config.tol)
