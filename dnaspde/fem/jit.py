@@ -1,9 +1,11 @@
 """Compiling forms where jobs share a cache, were killed while compiling, or cannot write."""
 
 import fcntl
+import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TextIO, TypeVar
 
@@ -11,6 +13,7 @@ import cffi
 import dolfinx.jit
 
 from dnaspde.core.kernels.build import scratch_folder
+from dnaspde.core.kernels.cache import cache_home, is_whole
 from dnaspde.core.parallel.collectives import Comm
 
 # Seconds to wait for another job's compiler, on a file system where files cannot be locked.
@@ -48,15 +51,27 @@ def compile_cached(comm: Comm, make: Callable[[JitOptions], Compiled]) -> Compil
 
 
 def _compile(comm: Comm, make: Callable[[JitOptions], Compiled]) -> Compiled:
-    folder = Path(dolfinx.jit.get_options()["cache_dir"]) / "dnaspde"
+    folder = _cache_folder()
     # DOLFINx compiles on rank 0, so that rank holds the lock for all.
     lock = _locked(folder) if comm.rank == 0 else nullcontext()
     with lock as writable:
         if comm.bcast(writable):
             return make({"cache_dir": folder, "timeout": COMPILE_TIMEOUT})
-        with suppress(OSError, RuntimeError):  # a cache that is read-only may have the form
-            return make({"cache_dir": folder, "timeout": READ_ONLY_TIMEOUT})
+        if comm.bcast(comm.rank == 0 and not _damaged_forms(folder)):
+            with suppress(OSError, RuntimeError):  # a cache that is read-only may have the form
+                return make({"cache_dir": folder, "timeout": READ_ONLY_TIMEOUT})
     return make({"cache_dir": scratch_folder(), "timeout": COMPILE_TIMEOUT})
+
+
+def _cache_folder() -> Path:
+    folder = Path(dolfinx.jit.get_options()["cache_dir"])
+    # DOLFINx takes even an empty or relative XDG_CACHE_HOME for a folder.
+    if not folder.is_absolute() and folder.parent == Path(os.environ.get("XDG_CACHE_HOME", "/")):
+        try:
+            folder = cache_home() / folder.name
+        except FileNotFoundError:
+            return scratch_folder()
+    return folder / "dnaspde"
 
 
 @contextmanager
@@ -70,6 +85,8 @@ def _locked(folder: Path) -> Iterator[bool]:
         with suppress(OSError):  # some file systems have no locks
             fcntl.flock(lock_file, fcntl.LOCK_EX)
             _remove_unfinished_sources(folder)
+        with suppress(OSError):  # the files may be another user's
+            _remove_damaged_forms(folder)
         yield True
 
 
@@ -88,3 +105,24 @@ def _remove_unfinished_sources(folder: Path) -> None:
     for source in folder.glob("*.c"):
         if not source.with_suffix(".c.cached").exists():
             source.unlink()
+
+
+@cache  # once for each process, since it opens every library
+def _remove_damaged_forms(folder: Path) -> None:
+    for name in _damaged_forms(folder):
+        for file in folder.glob(f"{name}.*"):
+            file.unlink(missing_ok=True)
+
+
+def _damaged_forms(folder: Path) -> set[str]:
+    """Return the names of the forms that FFCx has marked as ready, and could not load."""
+
+    def names(files: Iterable[Path]) -> set[str]:
+        return {file.name.partition(".")[0] for file in files}
+
+    try:
+        ready = names(folder.glob("*.c.cached"))  # first, as another job may be adding one
+        sound = names(folder.glob("*.c")) & names(filter(is_whole, folder.glob("*.so")))
+    except OSError:  # what cannot be read cannot be loaded either, which raises an error
+        return set()
+    return ready - sound

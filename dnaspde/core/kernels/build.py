@@ -26,6 +26,7 @@ from pathlib import Path
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.kernels.cache import cache_home, is_whole
 
 SOURCES = Path(__file__).parent
 FLAGS = ("-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math")
@@ -76,7 +77,7 @@ def load_kernel(name: str, **macros: int) -> Kernel | None:
     for find_folder in (_cache_folder, scratch_folder):
         try:
             library = find_folder() / file_name
-            if not library.exists():
+            if not is_whole(library):
                 _compile_once(source, flags, library)
             return Kernel(library)
         except subprocess.CalledProcessError as error:
@@ -96,10 +97,7 @@ def scratch_folder() -> Path:
 
 
 def _cache_folder() -> Path:
-    root = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    if not root.is_absolute():
-        raise FileNotFoundError(f"{root} is no absolute path.")
-    return root / "dnaspde-kernels"
+    return cache_home() / "dnaspde-kernels"
 
 
 @cache
@@ -118,12 +116,14 @@ def _compile_once(source: Path, flags: Sequence[str], library: Path) -> None:
     with (library.parent / "lock").open("a") as lock:
         with suppress(OSError):
             fcntl.flock(lock, fcntl.LOCK_EX)
-        if library.exists():
+        if is_whole(library):
             return
         draft = library.with_suffix(f".{platform.node()}-{threading.get_native_id()}")
         try:
             draft.touch()  # a folder that is read-only then fails here, and not in the compiler
             _compile(source, flags, draft)
+            with draft.open("rb") as written:
+                os.fsync(written.fileno())
             draft.replace(library)
         finally:
             draft.unlink(missing_ok=True)
