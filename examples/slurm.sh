@@ -16,8 +16,12 @@
 
 protocol=pmix  # for Open MPI; MPICH, as in the standalone wheels, needs pmi2
 stopped=75     # any code that no failure has
+# Without --ntasks, not every Slurm sets SLURM_NTASKS.
+ranks=${SLURM_NTASKS:-$((SLURM_JOB_NUM_NODES * ${SLURM_NTASKS_PER_NODE:-1}))}
 
-srun --mpi=$protocol dnaspde sample "$@" --ensembles "$SLURM_NTASKS" --resume --stopped-code $stopped
+# Every rank is an ensemble, unless the arguments have an --ensembles of their own.
+srun --mpi=$protocol --ntasks="$ranks" \
+    dnaspde sample --ensembles "$ranks" "$@" --resume --stopped-code $stopped
 code=$?
 if [ $code -eq $stopped ]; then
     scontrol requeue "$SLURM_JOB_ID"

@@ -1,4 +1,6 @@
+import os
 import re
+import subprocess
 
 import pytest
 
@@ -45,3 +47,20 @@ def test_sobol_points_agree_with_monte_carlo_and_beat_it(tmp_path):
     sobol, sobol_error, plain, plain_error = printed("darcy_sobol", tmp_path)
     assert abs(sobol - plain) < 4 * (sobol_error**2 + plain_error**2) ** 0.5
     assert sobol_error < plain_error / 2
+
+
+@pytest.mark.parametrize(
+    ("variables", "flags", "ranks", "ensembles"),
+    [({}, [], 6, 6), ({"SLURM_NTASKS": "5"}, [], 5, 5), ({}, ["--ensembles", "2"], 6, 2)],
+)
+def test_the_slurm_job_counts_its_ranks(tmp_path, variables, flags, ranks, ensembles):
+    (tmp_path / "srun").write_text('#!/bin/sh\necho "$@"\n')
+    (tmp_path / "srun").chmod(0o755)
+    job = {"SLURM_JOB_NUM_NODES": "2", "SLURM_NTASKS_PER_NODE": "3", **variables}
+    line = subprocess.check_output(
+        ["bash", ROOT / "examples/slurm.sh", "grid:3x3", *flags],
+        env={"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}", **job},
+        text=True,
+    )
+    assert f"--ntasks={ranks} " in line
+    assert re.findall(r"--ensembles (\d+)", line)[-1] == str(ensembles)  # the last one counts
