@@ -8,9 +8,9 @@ TRIANGLES = np.array([[0, 1, 2], [0, 2, 3]])
 FAR_OFF = 1e6 + 0.01  # which single precision cannot hold
 
 
-def write_exodus(path, with_results=False, has_older_layout=False):
+def write_exodus(path, with_results=False, has_older_layout=False, model="NETCDF3_64BIT_OFFSET"):
     """The blocks are "sand" and "clay", the side set 5 is "bottom", and the numbers have gaps."""
-    with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
+    with netCDF4.Dataset(path, "w", format=model) as file:
         file.setncatts({"api_version": np.float32(5.1), "version": np.float32(5.1), "title": "a"})
         file.setncatts(
             {"floating_point_word_size": np.int32(8), "file_size": np.int32(not has_older_layout)}

@@ -2,11 +2,14 @@
 
 import csv
 import os
+import re
 import warnings
+from pathlib import Path
 
 import dolfinx
 import gmsh
 import meshio
+import netCDF4
 import numpy as np
 import pytest
 from matplotlib.image import imread
@@ -183,6 +186,30 @@ def test_vtk_finds_the_values_in_a_copy_of_an_exodus_file_of_the_older_layout(tm
     reader.Update()
     found = reader.GetOutput().GetBlock(0).GetBlock(1).GetPointData().GetArray("k_1")
     assert np.allclose(vtk_to_numpy(found) - FAR_OFF, [0, 11, 10], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "model", ["NETCDF3_64BIT_OFFSET", pytest.param("NETCDF4_CLASSIC", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("element", [("P", 1), ("DG", 0)], ids=str)
+def test_an_exodus_copy_of_many_samples_is_written_once(tmp_path, model, element):
+    def bytes_written():
+        return int(re.search(r"wchar: (\d+)", Path("/proc/self/io").read_text())[1])
+
+    write_exodus(tmp_path / "a.e", with_results=True, model=model)
+    space = dolfinx.fem.functionspace(read_mesh(tmp_path / "a.e"), element)
+    field = MeshField(space, Exponential(length=1), method="vecchia")
+    save(tmp_path / "b.npz", field, 100, seed=1)
+    before = bytes_written()
+    save(tmp_path / "b.e", field, 100, seed=1)
+    assert bytes_written() - before < 12 * (tmp_path / "b.e").stat().st_size
+
+    with netCDF4.Dataset(tmp_path / "b.e") as file:
+        assert file.data_model == model
+        for k, sample in enumerate(load(tmp_path / "b.npz").samples, 1):
+            on_cells = [f"vals_elem_var{k}eb{block}" for block in (1, 2)]
+            names = [f"vals_nod_var{k + 1}"] if element[1] else on_cells
+            assert np.array_equal(np.hstack([file[name][:] for name in names]), [sample, sample])
 
 
 def test_a_deck_keeps_what_it_includes_but_for_the_samples(tmp_path):

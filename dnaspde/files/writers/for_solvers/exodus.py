@@ -6,8 +6,9 @@ each of its time steps, and one step if it has none.
 
 from __future__ import annotations
 
+import itertools
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,14 @@ if TYPE_CHECKING:
 MAX_NAME_BYTES = 32  # what all readers take
 
 
+class _Target(NamedTuple):
+    """A variable, any indices between its step and its values, and which values it takes."""
+
+    name: str
+    indices: tuple[int, ...]
+    part: slice
+
+
 def check(values: FileValues) -> None:
     """Refuse a mesh from another kind of file, and a name that is taken or too long."""
     if len(values.names[-1].encode()) > MAX_NAME_BYTES:
@@ -35,33 +44,20 @@ def check(values: FileValues) -> None:
 
 def write(path: Path, values: FileValues, store: Store) -> None:
     """Write NaN for the nodes or cells that are not in the mesh."""
-    from netCDF4 import Dataset
+    from dnaspde.files.writers.for_solvers.netcdf import NewDataset
 
-    kind = _kind(values)
-    counter = f"num_{kind}_var"
-    with _open_source(values) as source, Dataset(path, "w", format=source.data_model) as file:
-        earlier = len(source.dimensions.get(counter, ()))
-        _copy(source, file, {counter: earlier + store.finished})
-        if not len(file.dimensions["time_step"]):
-            file["time_whole"][0] = 0.0
-        if "elem_var_tab" in file.variables and values.on_cells:
-            file["elem_var_tab"][:, earlier:] = 1  # every block has the new variables
-
-        has_older_layout = "coord" in source.variables and not getattr(source, "file_size", 0)
-        if has_older_layout and not values.on_cells and not earlier:
-            file.createVariable("vals_nod_var", "f8", ("time_step", counter, "num_nodes"))
-
-        numbers = _own_numbers(source, "elem" if values.on_cells else "node")
-        places = NodeNumbering(numbers).indices(values.numbers)
-        for index, (name, sample) in enumerate(values.samples(store), earlier):
-            _write_name(file, kind, index, name)
-            whole = spread(sample, places, len(numbers))
-            if values.on_cells:
-                _write_by_block(file, index, whole)
-            elif "vals_nod_var" in file.variables:  # the older layout, with all in one array
-                file["vals_nod_var"][:, index] = np.tile(whole, (len(file["time_whole"]), 1))
-            else:
-                _write_variable(file, f"vals_nod_var{index + 1}", "num_nodes", whole)
+    try:
+        with _open_source(values) as source, NewDataset(path, source.data_model) as file:
+            counter = f"num_{_kind(values)}_var"
+            earlier = len(source.dimensions.get(counter, ()))
+            _define_copy(source, file, {counter: earlier + store.finished})
+            indices = range(earlier, earlier + store.finished)
+            targets = _define_samples(source, file, values, indices)
+            file.end_definitions()
+            _fill_copy(source, file)
+            _fill_samples(source, file, values, store, targets)
+    except RuntimeError as error:  # as netCDF4 reports a full disk
+        raise OSError(str(error)) from error
 
 
 def _kind(values: FileValues) -> str:
@@ -78,16 +74,15 @@ def _open_source(values: FileValues) -> Dataset:
     return source
 
 
-def _copy(source: Dataset, file: Dataset, new_lengths: dict[str, int]) -> None:
+def _define_copy(source: Dataset, file: Dataset, new_lengths: dict[str, int]) -> None:
     file.setncatts(source.__dict__)
     lengths = {
         name: None if dimension.isunlimited() else len(dimension)
         for name, dimension in source.dimensions.items()
     }
-    for name, length in ({"time_step": None, "len_name": MAX_NAME_BYTES + 1} | lengths).items():
-        file.createDimension(name, new_lengths.get(name, length))
-    for name in new_lengths.keys() - lengths.keys():
-        file.createDimension(name, new_lengths[name])
+    defaults = {"time_step": None, "len_name": MAX_NAME_BYTES + 1}
+    for name, length in (defaults | lengths | new_lengths).items():
+        file.createDimension(name, length)
     for name, variable in source.variables.items():
         attributes = dict(variable.__dict__)
         fill = attributes.pop("_FillValue", None)
@@ -95,37 +90,80 @@ def _copy(source: Dataset, file: Dataset, new_lengths: dict[str, int]) -> None:
         copy.setncatts(attributes)
     if "time_whole" not in file.variables:
         file.createVariable("time_whole", "f8", ("time_step",))
+
+
+def _define_samples(
+    source: Dataset, file: Dataset, values: FileValues, indices: range
+) -> list[list[_Target]]:
+    """Return where each sample goes. `indices` are their places among the variables of a kind."""
+    kind = _kind(values)
+    counter = f"num_{kind}_var"
+    if f"name_{kind}_var" not in file.variables:
+        file.createVariable(f"name_{kind}_var", "S1", (counter, "len_name"))
+
+    def define(name: str, dimension: str, part: slice) -> _Target:
+        file.createVariable(name, "f8", ("time_step", dimension))
+        return _Target(name, (), part)
+
+    if values.on_cells:
+        blocks = _cell_blocks(source).items()
+        return [
+            [define(f"vals_elem_var{k + 1}eb{b}", f"num_el_in_blk{b}", part) for b, part in blocks]
+            for k in indices
+        ]
+    has_older_layout = "coord" in source.variables and not getattr(source, "file_size", 0)
+    if has_older_layout and not indices.start:
+        file.createVariable("vals_nod_var", "f8", ("time_step", counter, "num_nodes"))
+    if "vals_nod_var" in file.variables:  # the older layout, with all in one array
+        return [[_Target("vals_nod_var", (k,), slice(None))] for k in indices]
+    return [[define(f"vals_nod_var{k + 1}", "num_nodes", slice(None))] for k in indices]
+
+
+def _fill_copy(source: Dataset, file: Dataset) -> None:
+    file.set_auto_maskandscale(False)
     file.set_auto_chartostring(False)
     for name, variable in source.variables.items():
         if variable.size:
             file[name][tuple(map(slice, variable.shape))] = variable[...]
+    if not len(file.dimensions["time_step"]):
+        file["time_whole"][0] = 0.0
 
 
-def _own_numbers(source: Dataset, kind: str) -> Array:
-    if f"{kind}_num_map" in source.variables:
-        return source[f"{kind}_num_map"][:].astype(np.int64)
-    return 1 + np.arange(len(source.dimensions["num_elem" if kind == "elem" else "num_nodes"]))
+def _fill_samples(
+    source: Dataset, file: Dataset, values: FileValues, store: Store, targets: list[list[_Target]]
+) -> None:
+    from dnaspde.files.writers.for_solvers.netcdf import put
+
+    names = file[f"name_{_kind(values)}_var"]
+    earlier = len(names) - len(targets)
+    if "elem_var_tab" in file.variables and values.on_cells:
+        file["elem_var_tab"][:, earlier:] = 1  # every block has the new variables
+    steps = range(len(file.dimensions["time_step"]))
+    places, count = _places(source, values)
+    for index, (name, sample) in enumerate(values.samples(store)):
+        names[earlier + index] = np.frombuffer(name.encode().ljust(names.shape[1], b"\0"), "S1")
+        whole = spread(sample, places, count)
+        for target, step in itertools.product(targets[index], steps):
+            start = (step, *target.indices, 0)
+            put(file[target.name], start, np.array(whole[target.part], ndmin=len(start)))
 
 
-def _write_name(file: Dataset, kind: str, index: int, name: str) -> None:
-    if f"name_{kind}_var" not in file.variables:
-        file.createVariable(f"name_{kind}_var", "S1", (f"num_{kind}_var", "len_name"))
-    names = file[f"name_{kind}_var"]
-    names[index] = np.frombuffer(name.encode().ljust(names.shape[1], b"\0"), "S1")
+def _places(source: Dataset, values: FileValues) -> tuple[Array, int]:
+    """Return the place of each value among the file's nodes or cells, and how many those are."""
+    kind, counter = ("elem", "num_elem") if values.on_cells else ("node", "num_nodes")
+    count = len(source.dimensions[counter])
+    if f"{kind}_num_map" not in source.variables:
+        return values.numbers - 1, count
+    numbers = source[f"{kind}_num_map"][:].astype(np.int64)
+    return NodeNumbering(numbers).indices(values.numbers), count
 
 
-def _write_by_block(file: Dataset, index: int, values: Array) -> None:
+def _cell_blocks(source: Dataset) -> dict[int, slice]:
+    """Return which of all cells each block has. The blocks count from 1."""
+    blocks = {}
     start = 0
-    for block in range(1, len(file.dimensions["num_el_blk"]) + 1):
-        dimension = f"num_el_in_blk{block}"
-        if dimension in file.dimensions:  # an empty block has none
-            stop = start + len(file.dimensions[dimension])
-            name = f"vals_elem_var{index + 1}eb{block}"
-            _write_variable(file, name, dimension, values[start:stop])
-            start = stop
-
-
-def _write_variable(file: Dataset, name: str, dimension: str, values: Array) -> None:
-    variable = file.createVariable(name, "f8", ("time_step", dimension))
-    for step in range(len(file["time_whole"])):
-        variable[step] = values
+    for block in range(1, len(source.dimensions["num_el_blk"]) + 1):
+        if dimension := source.dimensions.get(f"num_el_in_blk{block}"):  # an empty block has none
+            blocks[block] = slice(start, start + len(dimension))
+            start += len(dimension)
+    return blocks

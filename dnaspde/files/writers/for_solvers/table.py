@@ -10,7 +10,8 @@ from dnaspde.files.writers.for_solvers.values import FileValues
 from dnaspde.files.writers.hdf5 import Store
 
 AXIS_NAMES = ("x", "y", "z", "t")
-MAX_BLOCK_VALUES = 2**20  # that are in memory at once
+BLOCK_VALUES = 2**20  # that are in memory at once
+MIN_BLOCK_ROWS = 64  # with fewer, the reads of many samples would take longer than their text
 
 
 def check(values: FileValues) -> None:
@@ -24,7 +25,7 @@ def write(path: Path, values: FileValues, store: Store) -> None:
     header = [*_leading_columns(values), *map(as_text, values.names[: store.finished])]
     # Without the mark, Excel would take UTF-8 for a local encoding.
     encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
-    block_size = max(1, MAX_BLOCK_VALUES // len(header))
+    block_size = max(MIN_BLOCK_ROWS, BLOCK_VALUES // len(header))
     with path.open("w", encoding=encoding, newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
@@ -32,9 +33,9 @@ def write(path: Path, values: FileValues, store: Store) -> None:
             rows = values.rows[block]
             part = range(rows[0], rows[-1] + 1)
             columns = [store.read(k, part)[rows - rows[0]] for k in range(store.finished)]
-            table = np.column_stack([values.points[block], *columns]).tolist()
-            numbers = values.numbers[block].tolist()
-            writer.writerows([_as_label(number), *row] for number, row in zip(numbers, table))
+            table = np.column_stack([values.points[block], *columns])
+            for number, row in zip(values.numbers[block].tolist(), table):
+                writer.writerow([_as_label(number), *row.tolist()])
 
 
 def as_text(name: str) -> str:
