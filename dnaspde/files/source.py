@@ -11,6 +11,7 @@ from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm
 
 EXODUS_ENDINGS = (".exo", ".e", ".ex2", ".g")
+COPIED_ENDINGS = (".msh", ".vtu", *EXODUS_ENDINGS)  # an output may be a copy of such a file
 TABLE_ENDINGS = (".csv", ".tsv", ".txt")
 
 FileVersion = tuple[int, int] | None
@@ -27,6 +28,8 @@ class MeshSource:
         cell_numbers: For each cell that DOLFINx was given, what the file calls it. The simplices
             that one of its cells was split into follow each other, and share that number.
         as_msh: On the first rank, the .msh file that gmsh made of it, if it did.
+        repeated_cells: On the first rank, if an output may be a copy of the file, a row for each
+            further listing of a cell: its own number, and the one in `cell_numbers`.
     """
 
     def __init__(
@@ -36,6 +39,7 @@ class MeshSource:
         self.node_numbers = node_numbers
         self.cell_numbers = cell_numbers
         self.as_msh = as_msh
+        self.repeated_cells: Array = np.empty((0, 2), int)
         self._version = file_version(path)
 
     def gathered(self, comm: Comm) -> Self:

@@ -57,6 +57,9 @@ def save(
         ValueError: An argument is invalid or differs between ranks; or the file exists, is being
             written by another job, cannot hold this field, or is of another run.
         OSError: Writing failed. The finished samples are safe.
+
+    Warns:
+        UserWarning: A copy gets NaN where the field has no value.
     """
     if not isinstance(field, Sampler):
         raise ValueError(f"save takes a path and then a field, not {field!r:.60}.")

@@ -212,6 +212,78 @@ def test_an_exodus_copy_of_many_samples_is_written_once(tmp_path, model, element
             assert np.array_equal(np.hstack([file[name][:] for name in names]), [sample, sample])
 
 
+def write_msh(path, elements, first_node=1):
+    """The unit square's corners, and triangles that are each a number, a group and corners."""
+    nodes = "".join(f"{first_node + k} {x} {y} 0\n" for k, (x, y, _) in enumerate(POINTS))
+    rows = [
+        [number, 2, 2, group, 1, *(first_node + corners)] for number, group, corners in elements
+    ]
+    lines = "".join(" ".join(map(str, row)) + "\n" for row in rows)
+    path.write_text(
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n{nodes}$EndNodes\n"
+        f"$Elements\n{len(rows)}\n{lines}$EndElements\n"
+    )
+
+
+def data_in_msh(path):
+    rows = [line.split() for line in path.read_text().split("Data\n")[1].splitlines()]
+    return {int(row[0]): float(row[1]) for row in rows if len(row) == 2}
+
+
+@pytest.mark.parallel
+def test_every_listing_of_a_cell_gets_its_value(folder):
+    lower, upper = TRIANGLES
+    if WORLD.rank == 0:
+        write_msh(folder / "a.msh", [(5, 1, lower), (6, 1, upper), (9, 2, upper[::-1])])
+        meshio.write(folder / "a.vtu", meshio.Mesh(POINTS, {"triangle": [upper, lower, upper]}))
+    for region, expected in ((None, {5: 4, 6: 7, 9: 7}), (2, {6: 7, 9: 7})):
+        field = marked_field(read_mesh(folder / "a.msh", region=region), ("DG", 0))
+        save(folder / f"{region}.msh", field)
+        assert data_in_msh(folder / f"{region}.msh") == pytest.approx(expected)
+
+    field = marked_field(read_mesh(folder / "a.vtu"), ("DG", 0))
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        save(folder / "b.vtu", field, into_mesh=True)
+    assert meshio.read(folder / "b.vtu").cell_data["field"][0] == pytest.approx([7, 4, 7])
+
+
+def test_a_msh_copy_keeps_long_numbers_and_refuses_what_it_could_not_tell_apart(tmp_path):
+    write_msh(tmp_path / "a.msh", [(1, 1, TRIANGLES[0]), (2, 1, TRIANGLES[1])], first_node=2**32)
+    save(tmp_path / "b.msh", marked_field(read_mesh(tmp_path / "a.msh")), 2, name="é")
+    expected = {2**32 + k: marker(point) for k, point in enumerate(POINTS)}
+    assert data_in_msh(tmp_path / "b.msh") == pytest.approx(expected, abs=1e-7)
+
+    mesh = read_mesh(tmp_path / "b.msh")
+    for element in (("P", 1), ("DG", 0)):
+        with pytest.raises(ValueError, match="has an array 'é_1'"):
+            save(tmp_path / "c.msh", marked_field(mesh, element), name="é_1")
+
+
+@pytest.mark.parametrize(
+    ("element", "counts"), [(("P", 1), "1 of the 4 nodes"), (("DG", 0), "1 of the 2 cells")]
+)
+def test_a_copy_warns_of_its_nan(tmp_path, element, counts):
+    write_exodus(tmp_path / "a.e")
+    cells = [("line", [[0, 1]]), ("triangle", TRIANGLES[:1])]
+    meshio.write(tmp_path / "a.vtu", meshio.Mesh(POINTS, cells))
+    for name, region in (("a.e", "clay"), ("a.vtu", None)):
+        field = marked_field(read_mesh(tmp_path / name, region=region), element)
+        with pytest.warns(UserWarning, match=f"{counts} of .*{name} get NaN"):
+            save(tmp_path / f"copy of {name}", field, into_mesh=True)
+
+
+def test_an_exodus_file_with_padded_names_or_repeated_numbers_is_refused_at_once(tmp_path):
+    write_exodus(tmp_path / "a.e", with_results=True)
+    with netCDF4.Dataset(tmp_path / "a.e", "r+") as file:
+        file["name_nod_var"][0, 4:32] = b" "
+        file["node_num_map"][0] = 20
+    field = marked_field(read_mesh(tmp_path / "a.e"))
+    for name, message in (("head", "has an array 'head'"), ("k", "nodes .* have the number 20")):
+        with pytest.raises(ValueError, match=message):
+            save(tmp_path / "b.e", field, name=name)
+    assert os.listdir(tmp_path) == ["a.e"]
+
+
 def test_a_deck_keeps_what_it_includes_but_for_the_samples(tmp_path):
     (tmp_path / "nodes.inp").write_text("1, 0, 0\n2, 1, 0\n3, 0, 1\n")
     (tmp_path / "part.inp").write_text("*Node, input=nodes.inp\n*Element, type=CPS3\n1, 1, 2, 3\n")

@@ -75,12 +75,13 @@ class Format:
         remedy = "Write an .xdmf, .npz or .vtu file, which no rank has to hold."
         require_memory(needed, f"This {self._ending} output", remedy)
 
-    def check(self, layout: Layout, meta: dict[str, Any]) -> None:
-        """Raise ValueError if samples on this layout, with these names, cannot be written."""
+    def check(self, layout: Layout, meta: dict[str, Any]) -> str | None:
+        """Return any warning on samples with these names, or raise ValueError if they do not fit."""
         if self._module:
-            self._module.check(FileValues.of(layout, sample_names(meta)))
-        elif layout.dimension > 3 and self._ending != ".npz":
+            return self._module.check(FileValues.of(layout, sample_names(meta)))
+        if layout.dimension > 3 and self._ending != ".npz":
             raise ValueError("Points with four coordinates can be written to .npz or .csv only.")
+        return None
 
     def export(self, path: Path, store: Store, layout: Layout) -> None:
         """Write the store's finished samples, of which there is at least one."""

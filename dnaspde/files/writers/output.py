@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import dnaspde
-from dnaspde.core.arguments import Array
+from dnaspde.core.arguments import Array, warn
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.files.stored import file_with_samples, opened
@@ -124,8 +124,9 @@ class Output:
                 self._format.require_room(layout)
         exported_layout = self._layout_for_export()
         with collective_errors(self._world):
-            if exported_layout:
-                self._format.check(exported_layout, meta)
+            notice = self._format.check(exported_layout, meta) if exported_layout else None
+        if notice := self._world.bcast(notice):
+            warn(notice, UserWarning)
         if self.earlier:
             self.earlier.check_mesh(layout)
 

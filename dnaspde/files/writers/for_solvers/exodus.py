@@ -32,20 +32,25 @@ class _Target(NamedTuple):
     part: slice
 
 
-def check(values: FileValues) -> None:
+def check(values: FileValues) -> str | None:
     """Refuse a mesh from another kind of file, and a name that is taken or too long."""
     if len(values.names[-1].encode()) > MAX_NAME_BYTES:
         raise ValueError(f"A name in an Exodus file has at most {MAX_NAME_BYTES} bytes.")
     with _open_source(values) as source:
         names = source.variables.get(f"name_{_kind(values)}_var")
         rows = [] if names is None else names[:]
-        values.require_new_names([row.tobytes().partition(b"\0")[0].decode() for row in rows])
+        taken = [row.tobytes().partition(b"\0")[0].decode(errors="replace") for row in rows]
+        values.require_new_names([name.strip() for name in taken])  # Fortran pads with blanks
+        values = values.for_every_listing()
+        _, listed = _places(source, values)
+    return values.notice_of_nan(listed)
 
 
 def write(path: Path, values: FileValues, store: Store) -> None:
     """Write NaN for the nodes or cells that are not in the mesh."""
     from dnaspde.files.writers.for_solvers.netcdf import NewDataset
 
+    values = values.for_every_listing()
     try:
         with _open_source(values) as source, NewDataset(path, source.data_model) as file:
             counter = f"num_{_kind(values)}_var"

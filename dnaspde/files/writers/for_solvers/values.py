@@ -1,11 +1,12 @@
 """Which of a stored sample's values belong to the nodes or cells of the user's file."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.files.readers.parsing import NodeNumbering
 from dnaspde.files.source import MeshSource
 from dnaspde.files.writers.hdf5 import Store
 from dnaspde.files.writers.layout import Layout
@@ -48,6 +49,42 @@ class FileValues:
         numbers = source.node_numbers[layout.node_index[rows]]
         return cls(source, False, rows, numbers, layout.points[rows], names)
 
+    def for_every_listing(self) -> "FileValues":
+        """Add the cells that the file lists again under another number, as a copy of it needs.
+
+        Raises:
+            ValueError: The file gives two of them one number.
+        """
+        assert self.source
+        ordered = np.sort(self.numbers)
+        if len(shared := ordered[1:][ordered[1:] == ordered[:-1]]):
+            raise ValueError(
+                f"Two {self.noun} of {self.source.path} have the number {shared[0]}, so a copy "
+                "could not tell their values apart. Number them anew."
+            )
+        if not self.on_cells:
+            return self
+        repeats, originals = self.source.repeated_cells.T
+        taken = np.r_[np.arange(len(self.rows)), NodeNumbering(self.numbers).indices(originals)]
+        numbers = np.r_[self.numbers, repeats]
+        return replace(self, rows=self.rows[taken], numbers=numbers, points=self.points[taken])
+
+    @property
+    def noun(self) -> str:
+        """What the values belong to, for a message."""
+        return "cells" if self.on_cells else "nodes"
+
+    def notice_of_nan(self, listed: int) -> str | None:
+        """Return a warning, unless all of the file's `listed` nodes or cells have a value."""
+        assert self.source
+        if listed == len(self.numbers):
+            return None
+        cause = "of a lower dimension" if self.on_cells else "in none of the domain's cells"
+        return (
+            f"{listed - len(self.numbers)} of the {listed} {self.noun} of {self.source.path} get "
+            f"NaN in its copy, since they are {cause}, or outside the region."
+        )
+
     def source_ending_in(self, endings: Sequence[str], output: str) -> MeshSource:
         """Return the source, or raise ValueError if `output` cannot be made as a copy of it."""
         if self.source is None or self.source.path.suffix.lower() not in endings:
@@ -64,7 +101,10 @@ class FileValues:
         clashes = set(taken).intersection(self.names)
         if clashes:
             name = min(clashes)
-            raise ValueError(f"{self.source.path} has an array {name!r}. Choose another name.")
+            raise ValueError(
+                f"{self.source.path} has an array {name!r}, and its copy would have two. Start "
+                "from a file without it, or name the samples otherwise."
+            )
 
     def samples(self, store: Store) -> Iterator[tuple[str, Array]]:
         """Yield each finished sample's name and values."""

@@ -14,20 +14,22 @@ from dnaspde.files.writers.hdf5 import Store
 APPENDED_DATA = b"<AppendedData"  # what follows it is no XML
 
 
-def check(values: FileValues) -> None:
+def check(values: FileValues) -> str | None:
     """Refuse a mesh from another kind of file or in several pieces, and a name that is taken."""
     xml = _mesh_bytes(values).partition(APPENDED_DATA)[0]
     if xml.count(b"<Piece") != 1:
         raise ValueError("Values cannot be added to a .vtu file of several pieces.")
-    names = re.findall(rb"""\sName=(["'])(.*?)\1""", xml)
+    names = re.findall(rb"""\sName\s*=\s*(["'])(.*?)\1""", xml)
     values.require_new_names([unescape(decode_text(name)) for _, name in names])
+    return values.for_every_listing().notice_of_nan(_listed(xml, values))
 
 
 def write(path: Path, values: FileValues, store: Store) -> None:
     """Write NaN for the nodes or cells that are not in the mesh."""
     xml, marker, appended = _mesh_bytes(values).partition(APPENDED_DATA)
-    section, counted = (b"CellData", b"Cells") if values.on_cells else (b"PointData", b"Points")
-    count = int(re.findall(rb"<Piece[^>]*NumberOf%s=.\s*(\d+)" % counted, xml)[0])
+    values = values.for_every_listing()
+    section = b"CellData" if values.on_cells else b"PointData"
+    count = _listed(xml, values)
     end_tag = b"</%s>" % section
     xml = re.sub(rb"(<%s\b[^>]*)/>" % section, rb"\1>" + end_tag, xml)
     if end_tag not in xml:
@@ -42,6 +44,11 @@ def write(path: Path, values: FileValues, store: Store) -> None:
             file.write(" ".join(map(repr, spread(sample, values.numbers, count).tolist())).encode())
             file.write(b"\n</DataArray>\n")
         file.writelines([end_tag, after, marker, appended])
+
+
+def _listed(xml: bytes, values: FileValues) -> int:
+    counted = b"Cells" if values.on_cells else b"Points"
+    return int(re.findall(rb"<Piece[^>]*NumberOf%s\s*=\s*.\s*(\d+)" % counted, xml)[0])
 
 
 def _mesh_bytes(values: FileValues) -> bytes:
