@@ -59,7 +59,8 @@ def save(
         OSError: Writing failed. The finished samples are safe.
 
     Warns:
-        UserWarning: A copy gets NaN where the field has no value.
+        UserWarning: A copy gets NaN where the field has no value, or a .csv file's rows are
+            neither the mesh file's nodes nor its cells.
     """
     if not isinstance(field, Sampler):
         raise ValueError(f"save takes a path and then a field, not {field!r:.60}.")

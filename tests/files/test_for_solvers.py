@@ -121,6 +121,27 @@ def test_a_table_has_one_row_for_each_of_the_files_cells_in_a_region(with_gmsh, 
         assert gmsh.model.mesh.getElementByCoordinates(*point, dim=3, strict=True)[0] == tag
 
 
+@pytest.mark.parallel
+def test_a_split_cells_row_lies_at_the_centre_of_the_files_cell(folder):
+    plan = np.array([[0, 0], [2, 0], [3, 2], [0, 1], [4, 0]], float)
+    points = np.vstack([np.insert(plan, 2, height, axis=1) for height in (0, 1)])
+    flat = {"quad": [[0, 1, 2, 3]], "triangle": [[1, 4, 2]]}
+    solid = {"hexahedron": [[0, 1, 2, 3, 5, 6, 7, 8]], "wedge": [[1, 4, 2, 6, 9, 7]]}
+    for name, cells in (("flat", flat), ("solid", solid)):
+        if WORLD.rank == 0:
+            meshio.write(folder / f"{name}.vtu", meshio.Mesh(points, cells))
+        save(folder / f"{name}.csv", marked_field(read_mesh(folder / f"{name}.vtu"), ("DG", 0)))
+        table = np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1)
+        assert np.allclose(table[:, :3], [[0, 1.25, 0.75], [1, 3, 2 / 3]])
+    assert np.allclose(table[:, 3], 0.5)
+
+
+def test_a_table_warns_if_its_rows_are_not_the_files_nodes(tmp_path):
+    write_exodus(tmp_path / "a.e")
+    with pytest.warns(UserWarning, match="count the rows"):
+        save(tmp_path / "a.csv", marked_field(read_mesh(tmp_path / "a.e"), ("DG", 1)))
+
+
 def read_vtu(path):
     reader = vtkXMLUnstructuredGridReader()
     reader.SetFileName(str(path))

@@ -44,7 +44,7 @@ class Format:
     Attributes:
         is_xdmf: Whether the file refers to its store, and so is not exported.
         is_own: Whether it is one of `OWN_ENDINGS`, and no copy. Those are exported in pieces. The
-            others need the whole layout, but for its cells, on one rank.
+            others need the whole layout on one rank, but its cells only for values on those.
         expansion: A bound on the file's size over the store's.
 
     Raises:
@@ -78,7 +78,14 @@ class Format:
     def check(self, layout: Layout, meta: dict[str, Any]) -> str | None:
         """Return any warning on samples with these names, or raise ValueError if they do not fit."""
         if self._module:
-            return self._module.check(FileValues.of(layout, sample_names(meta)))
+            values = FileValues.of(layout, sample_names(meta))
+            notice = self._module.check(values)
+            if layout.source and not values.source:
+                notice = (
+                    f"The values lie on neither the nodes nor the cells of {layout.source.path}. "
+                    'So the numbers under "node" count the rows, and are not that file\'s.'
+                )
+            return notice
         if layout.dimension > 3 and self._ending != ".npz":
             raise ValueError("Points with four coordinates can be written to .npz or .csv only.")
         return None

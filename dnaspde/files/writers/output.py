@@ -286,7 +286,9 @@ class Output:
         """Return on the first rank as much of the layout as the format needs, and else None."""
         if self._format.is_own:
             return self._layout if self._is_first else None
-        return self._layout.gathered(with_cells=False) if self._job.number == 0 else None
+        if self._job.number > 0:
+            return None
+        return self._layout.gathered(with_cells=self._layout.on_cells)
 
     def _export(self, store: Store, layout: Layout) -> None:
         if self._is_xdmf:

@@ -8,6 +8,7 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.parsing import NodeNumbering
 from dnaspde.files.source import MeshSource
+from dnaspde.files.writers.contents import in_pieces
 from dnaspde.files.writers.hdf5 import Store
 from dnaspde.files.writers.layout import Layout
 
@@ -23,7 +24,7 @@ class FileValues:
         on_cells: Whether they are cells.
         rows: The place of each value in a stored sample.
         numbers: What the file calls each node or cell. Without a file they count from 0.
-        points: Where each value lies.
+        points: Where each node lies, or the centre of each cell.
         names: What the samples are called.
     """
 
@@ -40,8 +41,9 @@ class FileValues:
         source = layout.source
         if layout.centres is not None:
             numbers = source.cell_numbers if source else np.arange(layout.size)
-            rows = _central_simplices(numbers, layout.centres)
-            return cls(source, True, rows, numbers[rows], layout.centres[rows], names)
+            starts = np.flatnonzero(np.r_[True, numbers[1:] != numbers[:-1]])
+            rows = _central_simplices(starts, layout.centres)
+            return cls(source, True, rows, numbers[rows], _whole_centres(starts, layout), names)
         if source is None or layout.node_index is None or (layout.node_index < 0).all():
             rows = np.arange(layout.size)
             return cls(None, False, rows, rows, layout.points, names)
@@ -119,12 +121,28 @@ def spread(values: Array, places: Array, count: int) -> Array:
     return spread_out
 
 
-def _central_simplices(numbers: Array, centres: Array) -> Array:
-    starts = np.flatnonzero(np.r_[True, numbers[1:] != numbers[:-1]])
-    sizes = np.diff(starts, append=len(numbers))
+def _whole_centres(starts: Array, layout: Layout) -> Array:
+    """The centres of the file's cells. That of one that was split is the mean of its nodes."""
+    assert layout.centres is not None
+    assert layout.cells is not None
+    centres = layout.centres[starts]
+    sizes = np.diff(starts, append=layout.size)
+    for size in np.unique(sizes[sizes > 1]):
+        chosen = np.flatnonzero(sizes == size)
+        for piece in in_pieces(range(len(chosen)), size * layout.cells.shape[1]):
+            parents = chosen[piece.start : piece.stop]
+            simplices = starts[parents, np.newaxis] + np.arange(size)
+            nodes = np.sort(layout.cells[simplices].reshape(len(parents), -1))
+            is_new = (np.diff(nodes, prepend=-1) > 0)[..., np.newaxis]
+            centres[parents] = layout.points[nodes].mean(axis=1, where=is_new)
+    return centres
+
+
+def _central_simplices(starts: Array, centres: Array) -> Array:
+    sizes = np.diff(starts, append=len(centres))
     parents = np.repeat(np.arange(len(starts)), sizes)
     middles = np.add.reduceat(centres, starts) / sizes[:, np.newaxis]
     distances = np.linalg.norm(centres - middles[parents], axis=1)
     greatest = np.maximum.reduceat(distances, starts)[parents]
-    shares = np.divide(distances, greatest, out=np.zeros(len(numbers)), where=greatest > 0)
+    shares = np.divide(distances, greatest, out=np.zeros(len(centres)), where=greatest > 0)
     return np.lexsort((shares.round(TIE_DECIMALS), parents))[starts]
