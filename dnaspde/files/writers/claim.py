@@ -40,7 +40,7 @@ class Claim:
         path: The claim's own file.
 
     Raises:
-        ValueError: Another job has it.
+        ValueError: Another job has it, or the disk is full.
     """
 
     def __init__(self, path: Path, shown_as: Path) -> None:
@@ -48,7 +48,12 @@ class Claim:
         self._shown_as = shown_as
         self._holder = _Holder(_machine(), _process(os.getpid()), secrets.token_hex(8), beats=0)
         self._descriptor = self._create()
-        self._beat()
+        try:
+            self._beat()
+        except OSError as error:  # an empty claim would keep the next job waiting
+            os.close(self._descriptor)
+            self.path.unlink(missing_ok=True)
+            raise ValueError(f"Cannot write {shown_as}: {error.strerror}.") from None
         self._is_released = threading.Event()
         self._heart = threading.Thread(target=self._keep_beating, daemon=True)
         self._heart.start()

@@ -7,7 +7,7 @@ from typing import Any
 
 from dnaspde.core.machine import require_memory
 from dnaspde.files.source import EXODUS_ENDINGS
-from dnaspde.files.writers import npz, vtu
+from dnaspde.files.writers import npz, vtu, xdmf
 from dnaspde.files.writers.contents import sample_names
 from dnaspde.files.writers.for_solvers import abaqus, exodus, gmsh, table, vtk
 from dnaspde.files.writers.for_solvers.values import FileValues
@@ -23,10 +23,6 @@ FORMATS: dict[str, ModuleType] = {
     ".inp": abaqus,
     **dict.fromkeys(EXODUS_ENDINGS, exodus),
 }
-
-# The most that an export takes, over its store.
-BASE64_EXPANSION = 4 / 3
-TEXT_EXPANSION = 4
 
 # The memory that a file for a solver takes to put together, roughly.
 BYTES_PER_EXPORTED_VALUE = 300
@@ -45,7 +41,6 @@ class Format:
         is_xdmf: Whether the file refers to its store, and so is not exported.
         is_own: Whether it is one of `OWN_ENDINGS`, and no copy. Those are exported in pieces. The
             others need the whole layout on one rank, but its cells only for values on those.
-        expansion: A bound on the file's size over the store's.
 
     Raises:
         ValueError: No format has that ending.
@@ -61,8 +56,20 @@ class Format:
             raise ValueError(f"Only a .vtu, .msh or Exodus mesh can be written into, not {path}.")
         self.is_xdmf = ending == ".xdmf"
         self.is_own = self._module is None
-        exported = BASE64_EXPANSION if self.is_own else TEXT_EXPANSION
-        self.expansion = 0 if self.is_xdmf else exported
+
+    def max_bytes(self, layout: Layout, count: int) -> int:
+        """Estimate from above the file's size with so many samples, without its store.
+
+        Raises:
+            ValueError: The file must be a copy, and cannot be one of this layout's source.
+        """
+        if self._module:
+            return self._module.max_bytes(FileValues.of(layout, names=()), count)
+        if self.is_xdmf:
+            return count * xdmf.STEP_BYTES
+        if self._ending == ".vtu":
+            return vtu.max_bytes(layout, count)
+        return layout.max_mesh_bytes + count * layout.sample_bytes
 
     def require_room(self, layout: Layout) -> None:
         """Raise TooLarge if this rank could not put the file together from the ranks' parts."""
@@ -76,7 +83,7 @@ class Format:
         require_memory(needed, f"This {self._ending} output", remedy)
 
     def check(self, layout: Layout, meta: dict[str, Any]) -> str | None:
-        """Return any warning on samples with these names, or raise ValueError if they do not fit."""
+        """Return any warning on such samples, or raise ValueError if they cannot be written."""
         if self._module:
             values = FileValues.of(layout, sample_names(meta))
             notice = self._module.check(values)

@@ -62,6 +62,12 @@ def capacity_within(file_bytes: int, layout: Layout) -> int:
     return bytes_for_samples // (layout.sample_bytes + SAMPLE_OVERHEAD_BYTES)
 
 
+def max_store_bytes(layout: Layout, count: int, dataset_per_sample: bool) -> int:
+    """Estimate from above what a store with so many samples takes on the disk."""
+    overhead = SAMPLE_OVERHEAD_BYTES if dataset_per_sample else BYTES_PER_VALUE  # the checksum
+    return FILE_OVERHEAD_BYTES + layout.max_mesh_bytes + count * (layout.sample_bytes + overhead)
+
+
 def create_store(
     path: Path, layout: Layout, meta: dict[str, Any], capacity: int, dataset_per_sample: bool
 ) -> None:
@@ -75,7 +81,8 @@ def create_store(
         dataset_per_sample: Whether to reserve `samples/0`, `samples/1`, …, as XDMF readers want,
             in place of one dataset `samples` of shape (capacity, values).
     """
-    with h5py.File(path, "w", locking=False) as file:
+    # Through a Python file, HDF5 takes no lock, and does not crash on a full disk.
+    with path.open("w+b") as raw_file, h5py.File(raw_file, "w") as file:
         file["meta"] = json.dumps(meta)
         file["finished"] = np.zeros(1, "<i8")
         _keep_cache_small(file)

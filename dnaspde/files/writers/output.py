@@ -28,7 +28,13 @@ from dnaspde.files.writers.claim import Claim
 from dnaspde.files.writers.contents import FORMAT_VERSION, FileContents
 from dnaspde.files.writers.filling import copy_samples, write_samples
 from dnaspde.files.writers.formats import Format
-from dnaspde.files.writers.hdf5 import Store, capacity_within, create_store, store_path
+from dnaspde.files.writers.hdf5 import (
+    Store,
+    capacity_within,
+    create_store,
+    max_store_bytes,
+    store_path,
+)
 from dnaspde.files.writers.layout import Layout
 from dnaspde.files.writers.resume import EarlierRun
 from dnaspde.files.writers.syncing import Syncer
@@ -116,7 +122,8 @@ class Output:
         """Take this rank's part of the points and cells that the samples lie on.
 
         Raises:
-            ValueError: They do not suit the format, or the run that is resumed.
+            ValueError: They do not suit the format or the run that is resumed, or the disk is too
+                small.
         """
         self._layout = layout
         with collective_errors(self._world):
@@ -124,7 +131,11 @@ class Output:
                 self._format.require_room(layout)
         exported_layout = self._layout_for_export()
         with collective_errors(self._world):
-            notice = self._format.check(exported_layout, meta) if exported_layout else None
+            notice = None
+            if exported_layout:
+                self._export_bytes = self._format.max_bytes(exported_layout, meta["count"])
+                self._require_disk_space(meta["count"])  # before each sample gets a name
+                notice = self._format.check(exported_layout, meta)
         if notice := self._world.bcast(notice):
             warn(notice, UserWarning)
         if self.earlier:
@@ -142,14 +153,13 @@ class Output:
         """
         earlier = self.earlier
         self._written = earlier.finished if earlier else 0
-        stays = earlier and self._resumes_store and earlier.meta["count"] == meta["count"]
         with collective_errors(self._world):
             self._meta = _complete_meta(meta, self._layout)
             self._require_claim()
             if self._is_first:
-                self._require_disk_space(samples_in_place=self._written if stays else 0)
+                self._require_disk_space(meta["count"])  # which may have shrunk during the set-up
         with self._explaining_errors():
-            if stays:
+            if self._keeps_store(meta["count"]):
                 self._open_store(self._store_path)
             else:
                 self._begin_store(copy_from=earlier.contents if earlier else None)
@@ -333,15 +343,28 @@ class Output:
             self._draft.unlink(missing_ok=True)
             self._draft = None
 
-    def _require_disk_space(self, samples_in_place: int) -> None:
-        count = self._meta["count"]
-        copies = 1 + self._format.expansion  # the store, and any export
-        needed = self._layout.sample_bytes * (count * copies - samples_in_place)
+    def _keeps_store(self, count: int) -> bool:
+        """Tell whether the run goes on in the earlier one's store, and not in a copy."""
+        return bool(self.earlier and self._resumes_store and self.earlier.meta["count"] == count)
+
+    def _require_disk_space(self, count: int) -> None:
+        def store_bytes(samples: int) -> int:
+            return max_store_bytes(self._layout, samples, self._is_xdmf)
+
+        finished = self.earlier.finished if self.earlier else 0
+        keeps_store = self._keeps_store(count)
+        peak = store_bytes(count)
+        capacity = FIRST_STEPS if keeps_store else max(FIRST_STEPS, GROWTH_FACTOR * finished)
+        while self._is_xdmf and capacity < count:
+            if capacity >= finished:  # a full store then stands beside its copy
+                peak = max(peak, 2 * store_bytes(capacity))
+            capacity *= GROWTH_FACTOR
+        needed = peak + self._export_bytes - (store_bytes(finished) if keeps_store else 0)
         free = shutil.disk_usage(link_target(self.path).parent).free
         if needed > free:
             raise ValueError(
-                f"{count} samples need {needed / 1e9:.3g} GB on disk, and the disk of "
-                f"{self.path} has {free / 1e9:.3g} GB free. Draw fewer, or write elsewhere."
+                f"Cannot write {self.path}: it needs up to {_in_units(needed)}, and its disk has "
+                f"{_in_units(free)} free. Make room, write less, or write elsewhere."
             )
 
     def _begin_store(self, copy_from: FileContents | None, min_capacity: int = 0) -> None:
@@ -379,6 +402,10 @@ class Output:
 def resume_advice(path: Path, finished: int) -> str:
     """Return the sentences that tell the user how to go on with a run that has stopped."""
     return f"{finished} samples of {path} are safe. Run the same command with --resume."
+
+
+def _in_units(byte_count: int) -> str:
+    return f"{byte_count / 1e9:.3g} GB" if byte_count >= 10**9 else f"{byte_count / 1e6:.3g} MB"
 
 
 def _complete_meta(settings: dict[str, Any], layout: Layout) -> dict[str, Any]:

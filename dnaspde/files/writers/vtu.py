@@ -24,7 +24,7 @@ from dnaspde.files.writers.contents import (
     require_known_format,
     sample_names,
 )
-from dnaspde.files.writers.layout import NODES_PER_CELL
+from dnaspde.files.writers.layout import BYTES_PER_VALUE, NODES_PER_CELL, Layout
 
 
 class VtkCellTypes(NamedTuple):
@@ -49,6 +49,18 @@ ARRAY_HEADER_BYTES = 8  # each array starts with its length in bytes, as a UInt6
 GROUP_BYTES = 3
 GROUP_LETTERS = 4
 TAG_SEARCH_BYTES = 256  # that are read at a time in search of a tag's end
+TAG_BYTES = 200  # a generous allowance for an array's tags, with its name
+
+
+def max_bytes(layout: Layout, count: int) -> int:
+    """Estimate from above the size of a file with so many samples."""
+    cell_count = layout.cell_blocks.total
+    per_cell = BYTES_PER_VALUE + 1  # its offset and its type
+    if layout.cells is None:  # a large grid, which has nearly a cell for each point
+        cell_count = layout.size
+        per_cell += BYTES_PER_VALUE * NODES_PER_CELL[layout.cell].linear
+    arrays = layout.max_mesh_bytes + cell_count * per_cell + count * layout.sample_bytes
+    return _letters_for(arrays) + count * TAG_BYTES
 
 
 def write(path: Path, contents: FileContents) -> None:

@@ -23,6 +23,7 @@ TOPOLOGY_TYPES = {
     ("hexahedron", 8): "Hexahedron",
     ("hexahedron", 27): "Hexahedron_27",
 }
+STEP_BYTES = 800  # of the XML for a sample; about 650 with short names
 FOOTER = b"</Grid>\n</Domain>\n</Xdmf>\n"
 EMPTY_SERIES = b'<?xml version="1.0"?>\n<Xdmf Version="3.0"><Domain/></Xdmf>\n'
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dnaspde.files.writers.for_solvers.values import FileValues
+from dnaspde.files.writers.for_solvers.values import HEADING_BYTES, TEXT_BYTES, FileValues
 from dnaspde.files.writers.hdf5 import Store
 
 
@@ -17,6 +17,11 @@ def check(values: FileValues) -> None:
         raise ValueError(
             "An .inp output needs values at the nodes of a file that numbers them from 1 or more."
         )
+
+
+def max_bytes(values: FileValues, count: int) -> int:
+    """Each sample repeats the numbers."""
+    return count * (HEADING_BYTES + len(values.rows) * (values.number_bytes + TEXT_BYTES))
 
 
 def write(path: Path, values: FileValues, store: Store) -> None:

@@ -15,13 +15,15 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.parsing import NodeNumbering
 from dnaspde.files.source import EXODUS_ENDINGS
-from dnaspde.files.writers.for_solvers.values import FileValues, spread
+from dnaspde.files.writers.for_solvers.values import HEADING_BYTES, FileValues, spread
 from dnaspde.files.writers.hdf5 import Store
+from dnaspde.files.writers.layout import BYTES_PER_VALUE
 
 if TYPE_CHECKING:
     from netCDF4 import Dataset
 
 MAX_NAME_BYTES = 32  # what all readers take
+HDF5_VARIABLE_BYTES = 4096  # for a variable's structures in netCDF-4; measured as 3,200
 
 
 class _Target(NamedTuple):
@@ -44,6 +46,19 @@ def check(values: FileValues) -> str | None:
         values = values.for_every_listing()
         _, listed = _places(source, values)
     return values.notice_of_nan(listed)
+
+
+def max_bytes(values: FileValues, count: int) -> int:
+    """Each time step has all samples, also where they are NaN. The copy is not compressed."""
+    with _open_source(values) as source:
+        overhead = HDF5_VARIABLE_BYTES if source.disk_format == "HDF5" else HEADING_BYTES
+        variables = source.variables.values()
+        copied = sum(int(each.size) * np.dtype(each.dtype).itemsize for each in variables)
+        copied += overhead * (len(variables) + len(source.dimensions))
+        steps = max(1, len(source.dimensions.get("time_step", ())))
+        listed = len(source.dimensions["num_elem" if values.on_cells else "num_nodes"])
+        parts = len(_cell_blocks(source)) if values.on_cells else 1
+    return copied + count * (BYTES_PER_VALUE * steps * listed + overhead * parts)
 
 
 def write(path: Path, values: FileValues, store: Store) -> None:

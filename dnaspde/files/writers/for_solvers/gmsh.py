@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dnaspde.files.readers.parsing import decode_text, read_without_bom
-from dnaspde.files.writers.for_solvers.values import FileValues
+from dnaspde.files.writers.for_solvers.values import HEADING_BYTES, TEXT_BYTES, FileValues
 from dnaspde.files.writers.hdf5 import Store
 
 # The version, whether the file is binary, and the first byte of the integer 1 if so.
@@ -31,6 +31,14 @@ def check(values: FileValues) -> None:
             f"A binary .msh file cannot hold a value for the number {highest}. Save the mesh as "
             "text, or number it anew."
         )
+
+
+def max_bytes(values: FileValues, count: int) -> int:
+    """Text takes more than binary values do."""
+    mesh_bytes = len(_mesh_bytes(values))
+    values = values.for_every_listing()
+    sample_bytes = HEADING_BYTES + len(values.rows) * (values.number_bytes + TEXT_BYTES)
+    return mesh_bytes + count * sample_bytes
 
 
 def write(path: Path, values: FileValues, store: Store) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dnaspde.core.operators.base import in_batches
-from dnaspde.files.writers.for_solvers.values import FileValues
+from dnaspde.files.writers.for_solvers.values import HEADING_BYTES, TEXT_BYTES, FileValues
 from dnaspde.files.writers.hdf5 import Store
 
 AXIS_NAMES = ("x", "y", "z", "t")
@@ -18,6 +18,12 @@ def check(values: FileValues) -> None:
     """Refuse a sample's name that another column has."""
     if set(_leading_columns(values)).intersection(values.names):
         raise ValueError(f"{values.names[0]!r} is the name of another column. Choose another.")
+
+
+def max_bytes(values: FileValues, count: int) -> int:
+    """The coordinates are columns too."""
+    row_bytes = values.number_bytes + TEXT_BYTES * (values.points.shape[1] + count)
+    return HEADING_BYTES * count + len(values.rows) * row_bytes
 
 
 def write(path: Path, values: FileValues, store: Store) -> None:

@@ -13,6 +13,8 @@ from dnaspde.files.writers.hdf5 import Store
 from dnaspde.files.writers.layout import Layout
 
 TIE_DECIMALS = 6  # of a distance over the greatest in its cell, so that rounding decides no tie
+TEXT_BYTES = 25  # of the longest float, with the blank or comma after it
+HEADING_BYTES = 150  # a generous allowance for a sample's name, and for what surrounds that
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,13 @@ class FileValues:
     def noun(self) -> str:
         """What the values belong to, for a message."""
         return "cells" if self.on_cells else "nodes"
+
+    @property
+    def number_bytes(self) -> int:
+        """The most that one of the numbers takes as text, with the blank or comma after it."""
+        if self.numbers.dtype.kind in "iu":
+            return 1 + len(str(self.numbers.max()))
+        return 1 + max(len(str(number).encode()) for number in self.numbers.tolist())
 
     def notice_of_nan(self, listed: int) -> str | None:
         """Return a warning, unless all of the file's `listed` nodes or cells have a value."""

@@ -8,7 +8,7 @@ from html import escape, unescape
 from pathlib import Path
 
 from dnaspde.files.readers.parsing import decode_text, read_without_bom
-from dnaspde.files.writers.for_solvers.values import FileValues, spread
+from dnaspde.files.writers.for_solvers.values import HEADING_BYTES, TEXT_BYTES, FileValues, spread
 from dnaspde.files.writers.hdf5 import Store
 
 APPENDED_DATA = b"<AppendedData"  # what follows it is no XML
@@ -22,6 +22,14 @@ def check(values: FileValues) -> str | None:
     names = re.findall(rb"""\sName\s*=\s*(["'])(.*?)\1""", xml)
     values.require_new_names([unescape(decode_text(name)) for _, name in names])
     return values.for_every_listing().notice_of_nan(_listed(xml, values))
+
+
+def max_bytes(values: FileValues, count: int) -> int:
+    """The nodes or cells that are not in the mesh take room too."""
+    mesh = _mesh_bytes(values)
+    known = len(values.for_every_listing().rows)
+    unknown = max(_listed(mesh, values) - known, 0)
+    return len(mesh) + count * (HEADING_BYTES + known * TEXT_BYTES + unknown * len("nan "))
 
 
 def write(path: Path, values: FileValues, store: Store) -> None:
