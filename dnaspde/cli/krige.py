@@ -47,7 +47,7 @@ def krige(
     request = Request(output=output, count=len(NAMES), overwrite=overwrite, into_mesh=into_mesh)
     job = Ensembles(world, 1, alone=problem.is_serial)
     with advising_strangers():
-        run = Run(job, request, {}, problem.inputs)
+        run = Run(job, request, {"names": NAMES}, problem.inputs)
     with run, showing_stages(world):
         check_plot(world, plot, overwrite)
         problem.build_domain(job.comm)
@@ -60,8 +60,9 @@ def krige(
         mean = field.dofs.unwrap("mean", field.mean())
         variance = field.dofs.unwrap("variance", field.variance())
         if is_lognormal:
-            mean = np.exp(mean + variance / 2)
-            variance = mean**2 * np.expm1(variance)
+            with np.errstate(over="ignore", invalid="ignore"):  # `write` refuses an overflow
+                mean = np.exp(mean + variance / 2)
+                variance = mean**2 * np.expm1(variance)
         run.write(np.array([mean, np.sqrt(variance)]), {**problem.record(prior), "names": NAMES})
 
     title = f"Kriging with {problem.model}"

@@ -25,7 +25,7 @@ class RelayedOutput:
     """Stands in for an `Output`. The first rank has that, the whole mesh, and each whole batch."""
 
     def __init__(
-        self, job: Ensembles, path: Path, overwrite: bool, resume: bool, into_mesh: bool
+        self, job: Ensembles, path: Path, overwrite: bool, resume: bool | None, into_mesh: bool
     ) -> None:
         self._job = job
         self._output = None

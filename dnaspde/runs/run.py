@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
@@ -52,7 +54,8 @@ class Run:
     Args:
         job: The ranks.
         request: The first rank's counts.
-        settings: What is known of the run's settings so far.
+        settings: What is known of the run's settings so far. With "names" it is for `write`, and
+            cannot be resumed.
         inputs: Files that the output must not replace.
 
     Attributes:
@@ -78,7 +81,8 @@ class Run:
                 for path in inputs:
                     check_spared(path, request.output, store_path(request.output))
         self._request = request = world.bcast(request)
-        files = (request.output, request.overwrite, request.resume, request.into_mesh)
+        resume = None if "names" in settings else request.resume
+        files = (request.output, request.overwrite, resume, request.into_mesh)
         self._output: Output | RelayedOutput
         try:
             self._output = Output(job, *files)
@@ -149,6 +153,10 @@ class Run:
 
     def write(self, owned_rows: Array, settings: dict[str, Any]) -> None:
         """Write given fields in place of samples. `settings["names"]` has a name for each row."""
+        with collective_errors(self._job.world):
+            for name, row in zip(settings["names"], owned_rows):
+                if not np.isfinite(row).all():
+                    raise ValueError(f"The field {name!r} has a value that is not finite.")
         self._check_settings(settings)
         self._output.start(self._meta(settings))
         count = len(owned_rows) if self._job.number == 0 else 0  # all ensembles have the same

@@ -65,7 +65,8 @@ class Output:
         job: The ranks. They all give the same arguments.
         path: The file, whose ending gives its format.
         overwrite: Whether to replace files that exist.
-        resume: Whether to go on from the samples in files that exist.
+        resume: Whether to go on from the samples in files that exist. None if the user has no such
+            choice, so that no message offers it.
         into_mesh: Whether it must be a copy of the mesh's own file.
 
     Attributes:
@@ -79,9 +80,10 @@ class Output:
     _store: Store
 
     def __init__(
-        self, job: Ensembles, path: Path, overwrite: bool, resume: bool, into_mesh: bool
+        self, job: Ensembles, path: Path, overwrite: bool, resume: bool | None, into_mesh: bool
     ) -> None:
         self.path = path
+        self._offers_resume = resume is not None
         self._job = job
         self._world = world = job.world
         self._is_first = world.rank == 0
@@ -108,7 +110,7 @@ class Output:
         self._is_published = False  # whether this run has shown its present store to readers
         try:
             with collective_errors(world):
-                source = self._claim_files(overwrite, resume) if self._is_first else None
+                source = self._claim_files(overwrite, bool(resume)) if self._is_first else None
             self._require_shared_folder()
             self._resumes_store = world.bcast(source == self._store_path)
             if world.bcast(source is not None):
@@ -261,12 +263,14 @@ class Output:
         path = self.path
         check_writable(path, overwrite=True)
         self._claim = Claim(self._store_path, shown_as=path)
+        has_record = self._format.is_own or self._store_path.exists()
+        flags = "--overwrite or --resume" if self._offers_resume and has_record else "--overwrite"
         for file in (path, self._store_path):
-            check_writable(file, overwrite or resume, "--overwrite or --resume")
+            check_writable(file, overwrite or resume, flags)
             remove_drafts(file)
         if not resume or not (path.exists() or self._store_path.exists()):
             return None
-        if not (self._format.is_own or self._store_path.exists()):
+        if not has_record:
             raise ValueError(
                 f"Cannot resume {path}: it is finished, and this format keeps no record of "
                 "its run. Pass --overwrite in place of --resume."
@@ -288,9 +292,11 @@ class Output:
         try:
             yield
         except OSError as error:
-            cause = error.strerror or error
-            advice = resume_advice(self.path, self._safe_count)
-            raise OSError(f"Cannot write {self.path}: {cause}. {advice}") from error
+            message = f"Cannot write {self.path}: {error.strerror or error}."
+            # Without samples to go on from, --resume would find the run that was to be replaced.
+            if self._offers_resume and (self._safe_count or self.earlier):
+                message += f" {resume_advice(self.path, self._safe_count)}"
+            raise OSError(message) from error
 
     def _layout_for_export(self) -> Layout | None:
         """Return on the first rank as much of the layout as the format needs, and else None."""
