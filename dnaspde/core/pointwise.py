@@ -49,6 +49,12 @@ class Transformed(Sampler[Values]):
         """The samples' `dolfinx.fem.FunctionSpace`. A field on a grid has none."""
         return self.field.space  # type: ignore[attr-defined]
 
+    @property
+    def parameters(self) -> tuple[float | Array, ...] | None:
+        """The numbers that determine `function`, or None if it is the user's own."""
+        function = self.function
+        return (function.shift, function.scale) if isinstance(function, _Lognormal) else None
+
     def summary(self) -> dict[str, str]:
         lines = self.field.summary()
         name = getattr(self.function, "__name__", type(self.function).__name__.lower())

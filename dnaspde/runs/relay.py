@@ -14,7 +14,7 @@ from dnaspde.core.parallel.collectives import SerialComm, collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.files.writers.layout import Layout
 from dnaspde.files.writers.output import Output
-from dnaspde.files.writers.resume import EarlierRun
+from dnaspde.files.writers.resume import EarlierRun, Fingerprint
 
 T = TypeVar("T")
 
@@ -103,8 +103,12 @@ class _RelayedRun:
     def in_stored_order(self, layout: Layout) -> Layout:
         return layout
 
-    def check_sample(self, layout: Layout, owned_values: Array) -> None:
+    def check_sample(
+        self, layout: Layout, owned_values: Array, fingerprint: Fingerprint | None
+    ) -> None:
         rows = layout.gathered_values(owned_values[np.newaxis]) if self._job.number == 0 else None
         with collective_errors(self._job.world):
             if self._earlier and rows is not None:
-                self._earlier.check_sample(replace(self.whole, arrange=np.asarray), rows[0])
+                self._earlier.check_sample(
+                    replace(self.whole, arrange=np.asarray), rows[0], fingerprint
+                )

@@ -16,6 +16,7 @@ from dnaspde.files.writers.atomic import check_spared
 from dnaspde.files.writers.hdf5 import store_path
 from dnaspde.files.writers.layout import Layout
 from dnaspde.files.writers.output import Output, UnsharedFolder
+from dnaspde.runs.fingerprint import fingerprint_of
 from dnaspde.runs.layouts import require_room_for_picture
 from dnaspde.runs.relay import RelayedOutput
 from dnaspde.runs.sampling_loop import SamplingLoop
@@ -138,8 +139,13 @@ class Run:
         loop = SamplingLoop(sampler, self._output, self._job, self.seed, component)
         earlier = self._output.earlier
         self._check_settings(settings)
+        fingerprint = None
+        if self._job.number == 0:
+            fingerprint = fingerprint_of(sampler, self._layout, self.seed, component)
+        if fingerprint := self._job.world.bcast(fingerprint):
+            settings = {**settings, "fingerprint": fingerprint}
         if earlier and earlier.last_sound is not None:
-            earlier.check_sample(self._layout, loop.draw_one(earlier.last_sound))
+            earlier.check_sample(self._layout, loop.draw_one(earlier.last_sound), fingerprint)
         self._output.start(self._meta(settings))
         if earlier and earlier.damaged:
             named = ", ".join(map(str, earlier.damaged[:MAX_NAMED_SAMPLES]))

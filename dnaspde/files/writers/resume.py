@@ -9,7 +9,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dnaspde.core.arguments import Array
+import dnaspde
+from dnaspde.core.arguments import Array, warn
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.blocks import number_distinct
 from dnaspde.core.parallel.collectives import collective_errors, global_max
@@ -28,7 +29,13 @@ COORDINATE_RTOL = 1e-12  # of the largest coordinate: nodes may differ by roundi
 # Of a sample's range. An empirical choice: it leaves room for an iterative solver's error on other
 # ranks, while other random numbers change a sample by about its whole range.
 SAMPLE_RTOL = 1e-5
+# The same for an ill-conditioned field whose fingerprint agrees. Without fused multiply-add, a
+# Gaussian model on 800 points of a line, with 80 of them to a length, is off by 2e-3.
+ILL_CONDITIONED_RTOL = 0.05
 ZERO_RUN = 32  # values, which is half of a disk's smallest block
+
+# For each part of a field some numbers, each with how far rounding may move it.
+Fingerprint = dict[str, list[list[float]]]
 
 
 class EarlierRun:
@@ -127,10 +134,13 @@ class EarlierRun:
         if self._job.world.allreduce(bool(differs)):
             self._refuse("its mesh is another")
 
-    def check_sample(self, layout: Layout, owned_values: Array) -> None:
+    def check_sample(
+        self, layout: Layout, owned_values: Array, fingerprint: Fingerprint | None
+    ) -> None:
         """Raise ValueError unless sample `last_sound`, drawn again, matches it. Collective.
 
-        This shows the changes that the settings do not record.
+        This shows the changes that the settings do not record. If the new field is
+        ill-conditioned it has a fingerprint, and where that agrees a small gap gets a warning.
         """
         assert self.last_sound is not None
         (values,) = layout.arrange(owned_values[np.newaxis])
@@ -142,11 +152,28 @@ class EarlierRun:
                 extremes.append([np.abs(new - old).max(), old.max(), -old.min()])
         error, highest, minus_lowest = global_max(self._job.world, np.reshape(extremes, (-1, 3)))
         scale = (highest + minus_lowest) or abs(highest)  # a constant sample has no range
-        if error > SAMPLE_RTOL * scale:
+        if error <= SAMPLE_RTOL * scale:
+            return
+        version = self.meta["package_version"]
+        cause = (
+            f"its last sample, from dnaspde {version}, is not the one that the seed gives now, so "
+            "the field or the random stream differs"
+        )
+        if fingerprint is None or error > ILL_CONDITIONED_RTOL * scale:
+            self._refuse(cause)
+        if "fingerprint" not in self.meta or version != dnaspde.__version__:
             self._refuse(
-                f"its last sample, from dnaspde {self.meta['package_version']}, is not the one "
-                "that the seed gives now, so the field or the random stream differs"
+                f"{cause}. The model is ill-conditioned, so the cause may also be this processor's "
+                "rounding, and the run would then go on where it began"
             )
+        if parts := _differing_parts(self.meta["fingerprint"], fingerprint):
+            self._refuse(f"its field differs in its {' and '.join(parts)}")
+        warn(
+            f"Drawn again, the last sample of {self._path} is off by {error / scale:.1g} of its "
+            "range. The field is the same, but its model is ill-conditioned, which magnifies the "
+            "rounding of another processor or compiler. The run goes on, and its new samples "
+            "differ by about as much from those of an unbroken run."
+        )
 
     def _check_options(self, old: dict[str, Any], new: dict[str, Any]) -> None:
         names = [name for name in old | new if old.get(name, 0) is not None]
@@ -213,6 +240,14 @@ def _cell_keys(layout: Layout, points: Array, cells: Array) -> Array:
     corners = cells[:, : NODES_PER_CELL[layout.cell].linear]
     (at_corners,) = layout.point_blocks.take(corners.ravel(), hashes)
     return at_corners.reshape(corners.shape).sum(axis=1)
+
+
+def _differing_parts(old: Fingerprint, new: Fingerprint) -> list[str]:
+    def agree(first: list[list[float]], second: list[list[float]]) -> bool:
+        pairs = zip(first, second)
+        return len(first) == len(second) and all(abs(a - b) <= tol for (a, tol), (b, _) in pairs)
+
+    return [name for name in old | new if not agree(old.get(name, []), new.get(name, []))]
 
 
 def _side_by_side(stored: StoredArray, own: range, block: Array) -> Iterator[tuple[Array, Array]]:
