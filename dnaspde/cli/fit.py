@@ -11,7 +11,13 @@ import numpy as np
 import dnaspde
 from dnaspde.cli.job import checked_world_comm
 from dnaspde.cli.models import flags_of, make_term, parse_term
-from dnaspde.cli.observations import NOISE_OPTION, VALUE_OPTION, DataFlags, read_measurements
+from dnaspde.cli.observations import (
+    NOISE_OPTION,
+    VALUE_OPTION,
+    DataFlags,
+    one_for_each_place,
+    read_measurements,
+)
 from dnaspde.cli.options import COORDINATES_OPTION, MODEL_OPTION
 from dnaspde.cli.outputs import check_plot
 from dnaspde.cli.parsing import parse_numbers
@@ -77,7 +83,7 @@ def fit(
         if world.rank != 0:
             return
         data_flags = DataFlags(observations=table_path, trend=trend, value=value, noise=noise)
-        table = read_measurements(data_flags, coordinates, None, is_lognormal)
+        table = one_for_each_place(read_measurements(data_flags, coordinates, None), is_lognormal)
         model, fixed = _first_model(table.points.shape[1], **model_flags)
         result = dnaspde.fit(
             table.points, table.values, model, fixed, trend, mean=mean or 0.0, noise=table.noise

@@ -60,10 +60,8 @@ def coordinate_names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
-def read_measurements(
-    flags: DataFlags, coordinates: str | None, dimension: int | None, logarithms: bool
-) -> Table:
-    """Read the table of --observations, with one row for each place."""
+def read_measurements(flags: DataFlags, coordinates: str | None, dimension: int | None) -> Table:
+    """Read the table of --observations, with the noise of --noise."""
     assert flags.observations
     try:
         level = None if flags.noise is None else float(flags.noise)
@@ -76,6 +74,11 @@ def read_measurements(
     if level is not None:
         noise = np.full(len(table.rows), check_non_negative("--noise", level))
         table = dataclasses.replace(table, noise=noise)
+    return table
+
+
+def one_for_each_place(table: Table, logarithms: bool) -> Table:
+    """Return the measurements as the model takes them."""
     return (table.logarithms() if logarithms else table).without_repeats()
 
 

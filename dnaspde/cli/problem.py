@@ -14,7 +14,12 @@ import numpy as np
 import dnaspde
 from dnaspde.cli.job import as_mpi
 from dnaspde.cli.models import build_model
-from dnaspde.cli.observations import DataFlags, coordinate_names, read_measurements
+from dnaspde.cli.observations import (
+    DataFlags,
+    coordinate_names,
+    one_for_each_place,
+    read_measurements,
+)
 from dnaspde.cli.options import DEFAULT_SPACE, ELEMENTS, ProblemFlags
 from dnaspde.cli.parsing import (
     DomainArgument,
@@ -83,6 +88,8 @@ class Problem:
         if flags.coordinates and not self._data_flags and self.domain.kind != "points":
             raise ValueError("--coordinates is for a table of points or of observations.")
         self._table: Table | None = None
+        self._digest: str | None = None  # of the observations
+        self._earlier_digest: str | None = None
         self._points_description: str | None = None
         self._points_source: MeshSource | None = None
         self._domain_took_coordinates = False
@@ -102,6 +109,7 @@ class Problem:
     def follow(self, earlier_meta: dict[str, Any] | None) -> None:
         """Let "auto" take the method of the run that is resumed, whatever it would choose today."""
         earlier_meta = earlier_meta or {}
+        self._earlier_digest = (earlier_meta.get("options") or {}).get("observations")
         if not earlier_meta.get("method") or self.flags.method != "auto":
             return
         methods = earlier_meta["method"].split("+")
@@ -171,16 +179,20 @@ class Problem:
             dimension = places.shape[1]
         else:
             dimension = places.dimension if isinstance(places, Grid) else places.mesh.geometry.dim
-        read = partial(
-            read_measurements, self._data_flags, dimension=dimension, logarithms=logarithms
-        )
+        read = partial(read_measurements, self._data_flags, dimension=dimension)
         with collective_errors(self._comm):
             try:
-                self._table = read(self.flags.coordinates)
+                measured = read(self.flags.coordinates)
             except MissingColumnError:
                 if not self._domain_took_coordinates:
                     raise
-                self._table = read(None)  # the names were those of the points' columns alone
+                measured = read(None)  # the names were those of the points' columns alone
+            self._table = one_for_each_place(measured, logarithms)
+        # The last bit of a logarithm depends on the processor, but 0.2 recorded their checksum.
+        if logarithms and self._table.digest != self._earlier_digest:
+            self._digest = measured.digest
+        else:
+            self._digest = self._table.digest
         return self._table
 
     def build_field(self) -> AnyField:
@@ -209,7 +221,7 @@ class Problem:
         options = self.flags.given(*RECORDED_FLAGS)
         options["tol"] = field.tol
         if self._table and self._data_flags:
-            options |= {"observations": self._table.digest, "trend": self._data_flags.trend}
+            options |= {"observations": self._digest, "trend": self._data_flags.trend}
         defaults = (0, DEFAULT_SPACE, None)
         options = {name: value for name, value in options.items() if value not in defaults}
         return {"domain": self.domain.text, **field_record(field), "options": options}

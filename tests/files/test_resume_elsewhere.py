@@ -1,5 +1,7 @@
 """Resuming an ill-conditioned field where the arithmetic rounds in another way."""
 
+import dataclasses
+import hashlib
 import json
 
 import dolfinx
@@ -18,8 +20,10 @@ from dnaspde import (
     save,
     transform,
 )
+from dnaspde.cli.commands import commands
 from dnaspde.core.kernels import build
 from dnaspde.core.random import streams
+from dnaspde.files.tables.table import Table
 from dnaspde.files.writers.hdf5 import checksums_of, word_sums
 from tests.meshing import WORLD
 
@@ -127,3 +131,31 @@ def test_a_fingerprint_does_not_depend_on_the_ranks(folder):
     field = field_on(WORLD)
     with pytest.warns(AccuracyWarning, match="off by 0.02 of its range"):
         save(path, field, 2, resume=True)
+
+
+@pytest.mark.parametrize("is_released", [False, True])
+def test_lognormal_observations_are_known_by_their_own_values(tmp_path, monkeypatch, is_released):
+    def run(count):
+        line = "sample grid:5x5 --nu 1 --length 0.5 --lognormal --observations t.csv -o a.xdmf"
+        commands.main([*line.split(), "--resume", "-n", str(count)], standalone_mode=False)
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "t.csv").write_text("x,y,value\n0.25,0.5,3\n")
+    run(1)
+    if is_released:  # 0.2 recorded the checksum of the logarithms
+        meta = load("a.xdmf").meta
+        numbers = np.array([0.25, 0.5, np.log(3.0), 0], "<f8")
+        meta["options"]["observations"] = hashlib.sha256(numbers).hexdigest()[:16]
+        with h5py.File("a.h5", "r+") as file:
+            file["meta"][()] = json.dumps(meta)
+    else:
+
+        def logarithms(table):
+            return dataclasses.replace(table, values=np.nextafter(np.log(table.values), 9))
+
+        monkeypatch.setattr(Table, "logarithms", logarithms)
+    run(2)
+    assert len(load("a.xdmf").samples) == 2
+    (tmp_path / "t.csv").write_text("x,y,value\n0.25,0.5,3.0000001\n")
+    with pytest.raises(ValueError, match="table of --observations has changed"):
+        run(3)
