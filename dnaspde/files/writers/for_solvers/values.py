@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.operators.base import in_batches
 from dnaspde.files.readers.parsing import NodeNumbering
 from dnaspde.files.source import MeshSource
-from dnaspde.files.writers.contents import in_pieces
 from dnaspde.files.writers.hdf5 import Store
 from dnaspde.files.writers.layout import Layout
 
 TIE_DECIMALS = 6  # of a distance over the greatest in its cell, so that rounding decides no tie
+CELLS_AT_ONCE = 2**12  # whose simplices' nodes are in memory
 TEXT_BYTES = 25  # of the longest float, with the blank or comma after it
 HEADING_BYTES = 150  # a generous allowance for a sample's name, and for what surrounds that
 
@@ -138,7 +139,7 @@ def _whole_centres(starts: Array, layout: Layout) -> Array:
     sizes = np.diff(starts, append=layout.size)
     for size in np.unique(sizes[sizes > 1]):
         chosen = np.flatnonzero(sizes == size)
-        for piece in in_pieces(range(len(chosen)), size * layout.cells.shape[1]):
+        for piece in in_batches(range(len(chosen)), CELLS_AT_ONCE):
             parents = chosen[piece.start : piece.stop]
             simplices = starts[parents, np.newaxis] + np.arange(size)
             nodes = np.sort(layout.cells[simplices].reshape(len(parents), -1))
