@@ -46,6 +46,8 @@ from dnaspde.files.writers.xdmf import EMPTY_SERIES, XdmfSeries
 FIRST_STEPS = 2**14
 GROWTH_FACTOR = 8
 
+STAT_BLOCK_BYTES = 512  # the unit of st_blocks on any file system
+
 
 class UnsharedFolder(ValueError):
     """Some ranks cannot write to an output, as it is on the first one's own disk."""
@@ -365,7 +367,10 @@ class Output:
             if capacity >= finished:  # a full store then stands beside its copy
                 peak = max(peak, 2 * store_bytes(capacity))
             capacity *= GROWTH_FACTOR
-        needed = peak + self._export_bytes - (store_bytes(finished) if keeps_store else 0)
+        needed = peak + self._export_bytes
+        if keeps_store:  # whose unfinished samples may have their blocks already
+            allocated = STAT_BLOCK_BYTES * self._store_path.stat().st_blocks
+            needed -= min(max(store_bytes(finished), allocated), peak)
         free = shutil.disk_usage(link_target(self.path).parent).free
         if needed > free:
             raise ValueError(
