@@ -37,7 +37,8 @@ def fields(tmp_path_factory):
     return {name: MeshField(mesh, model, method="vecchia") for name, mesh in on_files.items()}
 
 
-@pytest.mark.parametrize("count", [1, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 60])
 @pytest.mark.parametrize(
     ("source", "name"),
     [(None, f"b.{ending}") for ending in ("xdmf", "npz", "vtu", "csv")]

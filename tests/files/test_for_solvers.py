@@ -268,6 +268,7 @@ def test_every_listing_of_a_cell_gets_its_value(folder):
     assert meshio.read(folder / "b.vtu").cell_data["field"][0] == pytest.approx([7, 4, 7])
 
 
+@pytest.mark.slow
 def test_a_msh_copy_keeps_long_numbers_and_refuses_what_it_could_not_tell_apart(tmp_path):
     write_msh(tmp_path / "a.msh", [(1, 1, TRIANGLES[0]), (2, 1, TRIANGLES[1])], first_node=2**32)
     save(tmp_path / "b.msh", marked_field(read_mesh(tmp_path / "a.msh")), 2, name="é")
@@ -293,6 +294,7 @@ def test_a_copy_warns_of_its_nan(tmp_path, element, counts):
             save(tmp_path / f"copy of {name}", field, into_mesh=True)
 
 
+@pytest.mark.slow
 def test_an_exodus_file_with_padded_names_or_repeated_numbers_is_refused_at_once(tmp_path):
     write_exodus(tmp_path / "a.e", with_results=True)
     with netCDF4.Dataset(tmp_path / "a.e", "r+") as file:
