@@ -110,15 +110,21 @@ def test_a_region_is_taken_alone(deck):
             "folded over its neighbour",
         ),
         (NODES + "7, 0, -1\n" + TRIANGLE + "2, 1, 2, 4\n3, 1, 2, 7\n", "three share a facet"),
-        (
-            SQUARES + "*Node\n7, .2, .2\n8, .8, .2\n9, .8, .8\n*Element, type=CPS3\n3, 7, 8, 9\n",
-            "in each",
-        ),
     ],
 )
 def test_cells_that_dolfinx_must_not_see_are_refused(deck, text, cause):
     with pytest.raises(ValueError, match=cause):
         deck(text)
+
+
+def test_instances_may_overlap(deck):
+    instances = "".join(
+        f"*Instance, name={name}, part=P\n{shift}, {shift}, 0\n*End Instance\n"
+        for name, shift in (("Hub", 0), ("Shaft", 0.25))
+    )
+    with pytest.warns(UserWarning, match="two separate pieces lie in each other"):
+        mesh = deck(f"*Part, name=P\n{SQUARES}*End Part\n{instances}")
+    assert measure(mesh) == pytest.approx(4)
 
 
 def test_a_keyword_line_may_go_on_after_a_comma(deck):

@@ -161,9 +161,6 @@ def broken(name):
         points, cells = np.vstack([points, [0.2, 0.1, 0]]), np.vstack([[0, 6, 25], cells])
     elif name == "folded":
         points, cells = np.vstack([points, [0.05, 0.05, 0]]), np.vstack([[0, 1, 25], cells])
-    elif name == "inside":
-        points = np.vstack([points, [[0.55, 0.55, 0], [0.7, 0.55, 0], [0.7, 0.65, 0]]])
-        cells = np.vstack([[25, 26, 27], cells])
     return points, cells
 
 
@@ -176,7 +173,6 @@ def broken(name):
         ("flat", "2 of its cells have no volume, the first at (0.25, 0.25). Repair"),
         ("three", "near (0.15, 0.116667): three share a facet."),
         ("folded", "near (0.0166667, 0.1): one is folded over its neighbour."),
-        ("inside", "near (0.65, 0.583333): two pieces lie in each other."),
     ],
 )
 def test_a_fault_has_one_message_on_all_ranks(folder, name, message):
@@ -205,8 +201,18 @@ def test_a_ramp_that_winds_over_itself_is_one_piece(folder):
     points = np.array([(r * np.cos(a), r * np.sin(a)) for a in angles for r in (1, 2)])
     cells = np.array([[k, k + 1, k + 2] for k in range(len(points) - 2)])
     assert len(whole_mesh(read_mesh(written(folder, points, cells)))[0]) == len(cells)
-    with pytest.raises(ValueError, match="two pieces lie in each other"):
+    with pytest.warns(UserWarning, match="two separate pieces lie in each other"):
         read_mesh(written(folder, points, np.delete(cells, 18, axis=0)))
+
+
+def test_separate_pieces_may_overlap(folder):
+    points, cells = square()
+    points = np.vstack([points, [[0.55, 0.55, 0], [0.7, 0.55, 0], [0.7, 0.65, 0]]])
+    cells = np.vstack([[25, 26, 27], cells])
+    with pytest.warns(UserWarning, match=r"lie in each other near \(0.65, 0.583333\)"):
+        mesh = read_mesh(written(folder, points, cells))
+    assert np.array_equal(whole_mesh(mesh)[0], cells)
+    assert measure(mesh) == pytest.approx(1.0075)
 
 
 @pytest.mark.parametrize("link_count", [0, 150, 400])

@@ -16,7 +16,7 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import format_point
 from dnaspde.core.parallel.blocks import number_distinct
 from dnaspde.core.parallel.collectives import Comm
-from dnaspde.files.readers.overlaps import centre_jacobians, check_no_overlap, determinants
+from dnaspde.files.readers.overlaps import centre_jacobians, check_overlaps, determinants
 from dnaspde.files.readers.raw_mesh import CellBlock, GroupName, RawMesh, corner_hashes, node_hashes
 from dnaspde.files.readers.serendipity import add_centre_nodes
 from dnaspde.files.readers.slices import (
@@ -72,7 +72,7 @@ def valid_cells(raw: RawMesh, blocks: list[CellBlock]) -> tuple[Array, CellBlock
 
     Repeated cells are dropped, and serendipity cells completed. Mixed cells, prisms, pyramids and
     collapsed cells are split into simplices, and a surface's cells without area are dropped. Both
-    add a notice to `raw.notices`.
+    add a notice to `raw.notices`, and so do separate pieces that overlap.
 
     Returns:
         This rank's even slices of the points, shape (nodes, gdim), and of the cells with their
@@ -81,7 +81,7 @@ def valid_cells(raw: RawMesh, blocks: list[CellBlock]) -> tuple[Array, CellBlock
 
     Raises:
         ValueError: The cells mix orders, use a node that is missing or not finite, have no volume,
-            or overlap.
+            or overlap within one piece.
     """
     comm = raw.comm
     dimension = blocks[0].dimension
@@ -112,7 +112,7 @@ def valid_cells(raw: RawMesh, blocks: list[CellBlock]) -> tuple[Array, CellBlock
         cells = _joined(comm, blocks)
     _check_shared_mid_nodes(cells, points)
     if dimension == gdim:
-        check_no_overlap(points, cells)
+        raw.notices += check_overlaps(points, cells)
     return points.own, cells
 
 

@@ -38,21 +38,28 @@ class _Cells:
         """Return the coordinates of the corners, shape (cells, corners, gdim). Collective."""
         return self.points.at(self.corners.at(cells))
 
-    def refuse_any(self, cells: Array, how: str) -> None:
-        """Raise ValueError on all ranks for the lowest rank's first cell, if any. Collective."""
+    def place_of_first(self, cells: Array) -> str | None:
+        """Return on all ranks where the lowest rank's first cell lies, if any. Collective."""
         vertices: Array | None = first_found(self.comm, self.vertices(cells[:1]))
-        if vertices is not None:
-            place = format_point(vertices.mean(axis=0))
+        return None if vertices is None else format_point(vertices.mean(axis=0))
+
+    def refuse_any(self, cells: Array, how: str) -> None:
+        """Raise ValueError on all ranks if any of them names a cell. Collective."""
+        if place := self.place_of_first(cells):
             raise ValueError(f"its cells overlap near {place}: {how}. Repair the mesh.")
 
 
-def check_no_overlap(points: Sliced, block: CellBlock) -> None:
-    """Refuse cells that share a facet in threes, fold over each other, or lie in another piece.
+def check_overlaps(points: Sliced, block: CellBlock) -> list[str]:
+    """Refuse cells that share a facet in threes or fold over each other.
 
-    Collective. The cells must be divided evenly among the ranks.
+    Collective. The cells must be divided evenly among the ranks. Each message names a place, which
+    is the same on any number of ranks.
+
+    Returns:
+        A notice if separate pieces lie in each other, as embedded reinforcement does.
 
     Raises:
-        ValueError: They do. The message names a place, which is the same on any number of ranks.
+        ValueError: Cells of one piece overlap.
     """
     cells = _Cells(points, block)
     own_points, own_block = with_own_points(points, block)
@@ -72,7 +79,12 @@ def check_no_overlap(points: Sliced, block: CellBlock) -> None:
         pieces = connected_pieces(cells.corners.blocks, neighbours)
         strangers = guests[pieces.at(hosts) != pieces.at(guests)]
         firsts = np.concatenate(cells.comm.allgather(np.sort(strangers)[:1]))
-        cells.refuse_any(np.sort(firsts), "two pieces lie in each other")
+        if place := cells.place_of_first(np.sort(firsts)):
+            return [
+                f"two separate pieces lie in each other near {place}, and both were read. If that "
+                "is not meant, repair the mesh or take one region."
+            ]
+    return []
 
 
 def _neighbours(cells: _Cells, sides: Array) -> tuple[Array, Array]:
