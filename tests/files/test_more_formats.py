@@ -273,6 +273,20 @@ def test_a_library_that_is_missing_or_crashes_is_named(tmp_path, monkeypatch):
     assert measure(read_mesh(tmp_path / "a.vtu")) == pytest.approx(1)
 
 
+@pytest.mark.slow
+def test_a_library_that_is_built_with_mpi_stays_out_of_the_job(tmp_path):
+    """The stand-in starts MPI, as such a build may, and then makes way for the real netCDF4."""
+    write_exodus(tmp_path / "a.e")
+    (tmp_path / "netCDF4.py").write_text(
+        "import sys\nfrom mpi4py import MPI\nassert not MPI.Is_initialized()\n"
+        "MPI.Init()\nassert MPI.COMM_WORLD.size == 1\nMPI.Finalize()\n"
+        f"sys.path.remove({str(tmp_path)!r})\ndel sys.modules['netCDF4']\nimport netCDF4\n"
+    )
+    code = "import dnaspde; print(dnaspde.read_mesh('a.e').topology.index_map(2).size_global)"
+    done = python("-c", code, ranks=2, cwd=tmp_path, PYTHONPATH=str(tmp_path))
+    assert "".join(done.out.split()) == "22"
+
+
 def own_formats(folder):
     """Small files of every format that dnaspde parses itself."""
     mesh = meshio.Mesh(POINTS, {"triangle": TRIANGLES})

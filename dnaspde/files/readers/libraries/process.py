@@ -24,6 +24,9 @@ BYTES_PER_BYTE = 5000
 
 RESULT_FILE = "result.pickle"
 
+# By these an MPI build of a library would take the process for a rank of the job that started it.
+LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "SLURM_STEP")
+
 
 class MissingLibrary(ValueError):
     """A library that would read the file is not installed. The message says how to get it."""
@@ -54,7 +57,7 @@ def run_reader(
         [sys.executable, "-P", "-c", start],
         input=request,
         capture_output=True,
-        env={**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        env=_environment(),
     )
     if process.returncode == 0 and (folder / RESULT_FILE).exists():
         result = pickle.loads((folder / RESULT_FILE).read_bytes())
@@ -65,6 +68,12 @@ def run_reader(
         raise ValueError(f"{library} was still reading it after {seconds:.0f} s. Is it cut short?")
     last_words = "".join(decode_text(process.stderr).strip().splitlines()[-1:])
     raise ValueError(f"{library} ended before it had a mesh. {last_words:.200}".strip())
+
+
+def _environment() -> dict[str, str]:
+    """For one thread outside any MPI job. netCDF4 and h5py may import mpi4py, and need no MPI."""
+    kept = {k: v for k, v in os.environ.items() if not k.startswith(LAUNCHER_PREFIXES)}
+    return kept | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MPI4PY_RC_INITIALIZE": "0"}
 
 
 def serve() -> None:
