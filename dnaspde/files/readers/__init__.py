@@ -6,8 +6,8 @@ Only `xdmf` may return a `Listing` instead, from which each rank reads a slice o
 
 If one of the `libraries` reads a new format, enter its ending there and in `READERS`. Otherwise:
 
-1. Write a module here with a function `read(path: Path) -> RawMesh`. stl.py is the shortest
-   example, and medit.py the shortest with boundary groups.
+1. Write a module here with a function `read(path: Path) -> RawMesh`. surfaces/stl.py is the
+   shortest example, and medit.py the shortest with boundary groups.
 2. Add its ending and the module's name to `READERS` in formats.py.
 3. List the ending in docs/meshes.md, and read such a file in tests/files/test_more_formats.py.
 
@@ -21,10 +21,12 @@ If one of the `libraries` reads a new format, enter its ending there and in `REA
 
 It need not pick out the domain's cells, drop repeated ones, split mixed ones or check their volume.
 
-We parse `abaqus`, `medit`, `msh`, `nastran`, `stl`, `tetgen` and `xdmf` ourselves. These serve all:
+We parse `abaqus`, `medit`, `msh`, `nastran`, `surfaces`, `tetgen` and `xdmf` ourselves. These serve
+all:
 
     raw_mesh        `RawMesh` and `CellBlock`, and the joining of a mesh's pieces
     parsing         text, numbers and node numbers from a file's bytes
+    includes        a deck's text with the files that it includes
     node_ordering   from VTK's or Gmsh's order of a cell's nodes to Basix's
     cleanup         from a `RawMesh` to the domain's cells, by way of the next five
     slices          arrays of which each rank holds a slice

@@ -14,7 +14,7 @@ from dnaspde.files.readers import msh
 from dnaspde.files.readers.libraries.process import MissingLibrary, run_reader
 from dnaspde.files.readers.node_ordering import from_vtk
 from dnaspde.files.readers.raw_mesh import RawMesh
-from dnaspde.files.readers.sizes import require_room_to_parse
+from dnaspde.files.readers.sizes import DECK_PARSING_BYTES, require_room_to_parse
 from dnaspde.files.readers.xdmf.listing import Listing
 from dnaspde.files.source import EXODUS_ENDINGS
 
@@ -32,7 +32,7 @@ READERS = {
     ".inp": ("abaqus",),
     ".bdf": ("nastran",),
     ".nas": ("nastran",),
-    ".stl": ("stl",),
+    ".stl": ("surfaces.stl",),
     ".node": ("tetgen",),
     ".ele": ("tetgen",),
     **dict.fromkeys((".vtu", ".vtk", ".ply", ".obj"), ("meshio", "vtk")),
@@ -48,7 +48,7 @@ UNBOUNDED_ENDINGS = (SCRIPT_ENDING, ".vtm", ".pvtu", ".pvtp", ".pvts")  # they n
 # The least memory that parsing takes, for each byte of a file. Formats that are not listed may hold
 # results that are never read, or describe the mesh in a few words.
 PARSING_BYTES = {
-    **dict.fromkeys((".mesh", ".inp", ".bdf", ".nas"), 4),
+    **dict.fromkeys((".mesh", ".inp", ".bdf", ".nas"), DECK_PARSING_BYTES),
     ".msh": 3,  # which may be binary
     **dict.fromkeys((".xdmf", ".xmf", ".stl", ".node", ".ele"), 2),
     **dict.fromkeys((".vtu", ".vtk", ".ply", ".obj", ".meshb", ".off", ".xml", ".xml.gz"), 1),

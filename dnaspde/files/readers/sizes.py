@@ -24,6 +24,8 @@ HOLDING_BYTES = 16  # the cells as the file has them, and in Basix's order
 CHECKING_BYTES = 40
 BUILDING_BYTES = 80  # for DOLFINx to take them
 
+DECK_PARSING_BYTES = 4  # for each byte of an Abaqus, Nastran or Medit text
+
 CONVERT_IT = (
     "Run `dnaspde convert` on it once, where there is more memory, and put the result on a disk "
     "that all ranks share. They then read it in slices."

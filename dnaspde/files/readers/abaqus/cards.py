@@ -8,15 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.parsing import decode_text, parse_numbers, read_without_bom
-
-MAX_INCLUDE_DEPTH = 16  # ends a file's including itself; Abaqus allows 5
+from dnaspde.files.readers.includes import Includes
+from dnaspde.files.readers.parsing import parse_numbers
 
 # A comma at its end continues a keyword line, if a parameter comes next.
 PARAMETER = r"[ \t]*(?:[A-Z][\w ]*=|(?:GENERATE|INTERNAL|UNSORTED)[ \t]*(?:[,\n]|$))"
 KEYWORD_LINE = re.compile(rf"(?i)\n[ \t]*\*((?:.*,[ \t]*\n(?={PARAMETER}))*.*)")
 COMMENT_LINE = re.compile(r"\n[ \t]*\*\*.*")
-INCLUDE_LINE = re.compile(r"(?i)\n[ \t]*\*INCLUDE\s*,\s*INPUT\s*=(.*)")
+INCLUDE_LINE = re.compile(r'(?i)\n[ \t]*\*INCLUDE\s*,\s*INPUT\s*=[ \t]*(?:"(.*?)"|(.*)).*')
 FIELD = re.compile(r'(?:"[^"]*"|[^,])+')  # up to a comma outside quotes
 BLANK_FIELD = re.compile(r",[ \t]*,")
 
@@ -57,7 +56,8 @@ class Card(NamedTuple):
 
 def read_cards(path: Path) -> Iterator[Card]:
     """Yield the cards of a file and of those that it includes, in order."""
-    _, *parts = KEYWORD_LINE.split(_text_with_includes(path, path.parent, ()))
+    files = Includes(path, COMMENT_LINE, INCLUDE_LINE)
+    _, *parts = KEYWORD_LINE.split(files.text(path))
     for keyword_line, data in zip(parts[::2], parts[1::2]):
         keyword, *assignments = FIELD.findall(keyword_line) or [""]
         parameters = {}
@@ -66,33 +66,10 @@ def read_cards(path: Path) -> Iterator[Card]:
             parameters[name.strip().upper()] = unquote(value)
         keyword = "".join(keyword.upper().split())
         if keyword in ("NODE", "ELEMENT") and "INPUT" in parameters:
-            data = _text_with_includes(
-                _find(parameters["INPUT"], path, path.parent), path.parent, ()
-            )
+            data = files.text(files.find(parameters["INPUT"], path))
         yield Card(keyword, parameters, data)
 
 
 def unquote(word: str) -> str:
     """Return a word without the blanks and quotes around it."""
     return word.strip().strip('"')
-
-
-def _text_with_includes(path: Path, folder: Path, callers: tuple[Path, ...]) -> str:
-    """Without comments, and with a line feed before every line."""
-    if path.resolve() in callers or len(callers) > MAX_INCLUDE_DEPTH:
-        raise ValueError(f"its *Include of {path.name} leads in a circle.")
-    text = "\n" + decode_text(read_without_bom(path)).replace("\r\n", "\n")
-    inner = (*callers, path.resolve())
-
-    def included(line: re.Match[str]) -> str:
-        return _text_with_includes(_find(unquote(line[1]), path, folder), folder, inner)
-
-    return INCLUDE_LINE.sub(included, COMMENT_LINE.sub("", text))
-
-
-def _find(name: str, caller: Path, folder: Path) -> Path:
-    """Beside the main file, where Abaqus runs, or else beside the one that names it."""
-    for path in (base / name.replace("\\", "/") for base in (folder, caller.parent)):
-        if path.is_file():
-            return path
-    raise ValueError(f"it includes {name}, which is not there.")

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from dnaspde.files.readers.parsing import decode_text, read_without_bom
+from dnaspde.files.readers.includes import Includes
 
 SMALL_WIDTH = 8  # of a field, and of the first in a line of large ones
 FIELDS_END = 72  # the column after which a line has only the mark of its continuation
 FIELDS_IN_LINE = 8  # or half as many large ones
-MAX_INCLUDE_DEPTH = 16  # ends a file's including itself
 
 COMMENT = re.compile(r"\$.*")
 INCLUDE = re.compile(r"""(?im)^[ \t]*INCLUDE\s+(?:'([^']*)'|"([^"]*)"|(\S+))""")
@@ -71,7 +70,7 @@ def read_cards(path: Path) -> Iterator[Card]:
 
 
 def _bulk_data(path: Path) -> str:
-    text = _text_with_includes(path, path.parent, 0).upper()
+    text = Includes(path, COMMENT, INCLUDE).text(path).upper()
     *control, bulk = BEGIN_BULK.split(text, maxsplit=1)
     bulk, *after = END_DATA.split(bulk, maxsplit=1)
     if control and not after:
@@ -79,21 +78,6 @@ def _bulk_data(path: Path) -> str:
     if re.search(r"(?m)^[ \t]*BEGIN\b", bulk):
         raise ValueError("its superelements or modules, after a second BEGIN, are not supported.")
     return bulk
-
-
-def _text_with_includes(path: Path, folder: Path, depth: int) -> str:
-    if depth > MAX_INCLUDE_DEPTH:
-        raise ValueError(f"its INCLUDE of {path.name} leads in a circle.")
-
-    def included(match: re.Match[str]) -> str:
-        name = re.sub(r"\s*\n\s*", "", match[match.lastindex or 0]).replace("\\", "/")
-        for candidate in (folder / name, path.parent / name):
-            if candidate.is_file():
-                return _text_with_includes(candidate, folder, depth + 1)
-        raise ValueError(f"it includes {name:.200}, which is not there.")
-
-    text = decode_text(read_without_bom(path)).replace("\r\n", "\n")
-    return INCLUDE.sub(included, COMMENT.sub("", text))
 
 
 def _split(line: str) -> tuple[str, list[str], str]:

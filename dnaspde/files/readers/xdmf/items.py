@@ -82,6 +82,7 @@ class DataItems:
     def __init__(self, root: Element, folder: Path) -> None:
         self._root = root
         self._folder = folder
+        self._found: dict[Element, Item] = {}  # nested selections may name one item again and again
 
     def resolve(self, element: Element) -> Element:
         """Return the element that this one refers to, or else this one."""
@@ -100,6 +101,11 @@ class DataItems:
         Numbers in the XML and selections from another array are read at once.
         """
         element = self.resolve(element)
+        if element not in self._found:
+            self._found[element] = self._item(element)
+        return self._found[element]
+
+    def _item(self, element: Element) -> Item:
         text = (element.text or "").strip()
         if element.get("ItemType", element.get("Type")) == "HyperSlab":
             selection, source = (self.find(each).read() for each in element.findall("DataItem"))
