@@ -148,3 +148,35 @@ def test_a_union_of_surfaces_is_a_group_and_a_rigid_tool_no_domain(deck):
     with pytest.warns(UserWarning, match="R3D3 were left out"):
         mesh = deck(SQUARES + surfaces + union + tool)
     assert (measure(mesh), len(mesh.boundary_groups["U"])) == (pytest.approx(2), 2)
+
+
+def test_keywords_parameters_and_values_may_be_cut_short(deck, tmp_path):
+    (tmp_path / "nodes.txt").write_text(NODES.replace("*Node", "*Nod, ns=All"))
+    part = (
+        "*Part, n=P\n*Sys\n10, 0, 0\n*Incl, inp=nodes.txt\n*Element, type=CPS4\n1, 1, 2, 3, 4\n"
+        "*Elem, ty=CPS4, el set=Clay\n2, 2, 5, 6, 3\n*Els, els=Both,\n gen\n1, 3, 1\n"
+        "*Surf, na=Top, ty=elem\nBoth, S3\n*Surf, na=Left, ty=no\n1\n4\n*End P\n"
+    )
+    instance = '*Inst, na="A b", pa=P\n0, 5, 0\n*End Inst\n*Ns, ns=Foot\n"A b".1, "A b".2\n*End\n'
+    mesh = deck(part + instance)
+    assert Domain(mesh).bounds.high.tolist() == [12, 6]
+    counts = [len(mesh.boundary_groups[name]) for name in ("All", "Top", "Left", "Foot")]
+    assert counts == [6, 2, 1, 1]
+    assert measure(deck(part + instance, region="Both")) == pytest.approx(2)
+    assert measure(deck(part + instance, region="Clay")) == pytest.approx(1)
+    sector = "*Nodes, sys=C\n1, 0, 0\n2, 2, 90\n3, 3, 180\n*Node Print, nset=A\nU\n"
+    assert measure(deck(sector + TRIANGLE)) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("cards", "message"),
+    [
+        ("*El, type=CPS3\n3, 1, 2, 3\n", r"\*EL is too short"),
+        ("*Nset, nset=A, in=B\n1\n", "may be INSTANCE or INTERNAL"),
+        ("*Elg\n1, 2\n", "ELGEN is not supported"),
+        ("*Include, more.inp\n", "does not begin with INPUT"),
+    ],
+)
+def test_a_word_that_cannot_be_followed_is_not_passed_over(deck, cards, message):
+    with pytest.raises(ValueError, match=message):
+        deck(SQUARES + cards)

@@ -8,20 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.files.readers.abaqus.keywords import any_start, full_keyword, full_parameter
 from dnaspde.files.readers.includes import Includes
 from dnaspde.files.readers.parsing import parse_numbers
 
 # A comma at its end continues a keyword line, if a parameter comes next.
-PARAMETER = r"[ \t]*(?:[A-Z][\w ]*=|(?:GENERATE|INTERNAL|UNSORTED)[ \t]*(?:[,\n]|$))"
+FLAG = "|".join(any_start(word, 3) for word in ("GENERATE", "INTERNAL", "UNSORTED"))
+PARAMETER = rf"[ \t]*(?:[A-Z][\w ]*=|(?:{FLAG})[ \t]*(?:[,\n]|$))"
 KEYWORD_LINE = re.compile(rf"(?i)\n[ \t]*\*((?:.*,[ \t]*\n(?={PARAMETER}))*.*)")
 COMMENT_LINE = re.compile(r"\n[ \t]*\*\*.*")
-INCLUDE_LINE = re.compile(r'(?i)\n[ \t]*\*INCLUDE\s*,\s*INPUT\s*=[ \t]*(?:"(.*?)"|(.*)).*')
+INCLUDE_LINE = re.compile(
+    rf"(?i)\n[ \t]*\*[ \t]*{any_start('INCLUDE', 4)}\s*,\s*{any_start('INPUT', 1)}\s*=[ \t]*"
+    r'(?:"(.*?)"|([^,\n]*)).*'
+)
+STARTS_WITH_NUMBER = re.compile(r"\s*\d")
 FIELD = re.compile(r'(?:"[^"]*"|[^,])+')  # up to a comma outside quotes
 BLANK_FIELD = re.compile(r",[ \t]*,")
 
 
 class Card(NamedTuple):
-    """A keyword and its parameters, whose names are in upper case, and the data lines."""
+    """A keyword and its parameters, spelt out in upper case, and the data lines."""
 
     keyword: str
     parameters: dict[str, str]
@@ -59,17 +65,17 @@ def read_cards(path: Path) -> Iterator[Card]:
     files = Includes(path, COMMENT_LINE, INCLUDE_LINE)
     _, *parts = KEYWORD_LINE.split(files.text(path))
     for keyword_line, data in zip(parts[::2], parts[1::2]):
-        keyword, *assignments = FIELD.findall(keyword_line) or [""]
-        parameters = {}
-        for assignment in assignments:
-            name, _, value = assignment.partition("=")
-            parameters[name.strip().upper()] = unquote(value)
-        keyword = "".join(keyword.upper().split())
+        written, *assignments = FIELD.findall(keyword_line) or [""]
+        keyword = full_keyword(written, bool(assignments or STARTS_WITH_NUMBER.match(data)))
+        if keyword == "INCLUDE":
+            raise ValueError("an *Include does not begin with INPUT=.")
+        pairs = (assignment.partition("=") for assignment in assignments)
+        parameters = dict(full_parameter(keyword, name, unquote(value)) for name, _, value in pairs)
         if keyword in ("NODE", "ELEMENT") and "INPUT" in parameters:
             data = files.text(files.find(parameters["INPUT"], path))
         yield Card(keyword, parameters, data)
 
 
 def unquote(word: str) -> str:
-    """Return a word without the blanks and quotes around it."""
-    return word.strip().strip('"')
+    """Return a word without the blanks around it and its quotes, as in `"Left leg".12`."""
+    return word.strip().replace('"', "")

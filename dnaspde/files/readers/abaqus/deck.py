@@ -13,16 +13,11 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.abaqus.cards import Card, read_cards
 from dnaspde.files.readers.abaqus.elements import RIGID_TYPE, faces_of, read_elements
+from dnaspde.files.readers.abaqus.keywords import REFUSED_KEYWORDS
 from dnaspde.files.readers.abaqus.placement import Motion, cartesian, instance_motion, system_motion
 from dnaspde.files.readers.node_ordering import from_vtk
 from dnaspde.files.readers.parsing import NodeNumbering
 from dnaspde.files.readers.raw_mesh import CellBlock, RawMesh, concatenate_pieces
-
-# These create or move nodes or elements, in ways that are not followed here.
-REFUSED_KEYWORDS = (
-    *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"),
-    *("IMPORT", "SYMMETRICMODELGENERATION"),
-)
 
 
 class Members(NamedTuple):
@@ -164,9 +159,9 @@ class _Deck:
         self._extend(card.keyword, card.parameters.get(card.keyword), members)
 
     def _add_surface(self, card: Card, name: str) -> None:
-        kind = card.parameters.get("TYPE", "ELEMENT").upper()
+        kind = card.parameters.get("TYPE", "ELEMENT")
         lines = [line for line in card.fields() if line]
-        combination = card.parameters.get("COMBINE", "").upper()
+        combination = card.parameters.get("COMBINE", "")
         if combination == "UNION":
             parts = [word for line in lines for word in line]
             for set_kind in ("SURFACE", "NSET"):
