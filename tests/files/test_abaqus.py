@@ -34,7 +34,14 @@ def deck(tmp_path):
         ("*System\n10, 5, 0\n" + SQUARES, 2, [12, 6]),
         ("*System\n1, 0, 0, 1, 1, 0\n" + SQUARES, 2, [1, 2]),
         ("*Node\n1,,\n2, 1.5D0,\n3,, 2.d0\n" + TRIANGLE, 1.5, [1.5, 2]),
+        ("*Node\n1, 0, 0\n2, 3\n3, 0, 2, 0\n" + TRIANGLE, 3, [3, 2]),
+        (
+            f"*Part, name=P\n{SQUARES}*End Part\n*Instance, name=I, part=P\n,\n0,0,0,0,0,1,90\n",
+            2,
+            [0, 2],
+        ),
         (SQUARES.replace("\n", "\r"), 2, [2, 1]),
+        (NODES.replace("\n", "\r") + CELLS, 2, [2, 1]),
         (SQUARES.lower().replace(",", " , "), 2, [2, 1]),
     ],
 )
@@ -180,3 +187,35 @@ def test_keywords_parameters_and_values_may_be_cut_short(deck, tmp_path):
 def test_a_word_that_cannot_be_followed_is_not_passed_over(deck, cards, message):
     with pytest.raises(ValueError, match=message):
         deck(SQUARES + cards)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "1, 1, 2, 3, 4, 0, 0\n2, 2, 5, 6, 3, 0, 0, 0,\n",
+        "1, 1, 2,\n3, 4\n2, 2, 5, 6,\n3, 0\n",
+    ],
+)
+def test_an_element_may_go_on_over_lines_and_end_in_zeros(deck, lines):
+    mesh = deck(f"{NODES}*Element, type=CPS4\n{lines}")
+    assert (measure(mesh), list(mesh.source.cell_numbers)) == (pytest.approx(2), [1, 2])
+
+
+def test_spare_numbers_are_no_further_element(deck):
+    """The line's last four numbers would make a sound triangle."""
+    with pytest.warns(UserWarning, match="CPS3 elements list more than their 3 nodes"):
+        mesh = deck(f"{NODES}*Element, type=CPS3\n1, 1, 2, 3, 2, 1, 3, 4\n")
+    assert measure(mesh) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("cards", "message"),
+    [
+        ("*Element, type=CPS4\n7, 1, 2, 3\n8, 4, 2, 5, 6, 3\n", "number 7 lacks nodes"),
+        ("*Element, type=COH2D4, offset=2\n1, 1, 2\n2, 2, 5\n", "OFFSET is not supported"),
+    ],
+)
+def test_an_element_takes_no_nodes_from_the_next(deck, cards, message):
+    with pytest.raises(ValueError, match=message):
+        deck(NODES + cards)

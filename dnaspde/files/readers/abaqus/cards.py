@@ -42,15 +42,23 @@ class Card(NamedTuple):
         """Return all numbers, whatever their lines."""
         return parse_numbers(self.data.replace(",", " ").encode(), f"*{self.keyword}")
 
+    def counts(self) -> Array:
+        """Return how many numbers each line has, for the lines that have any."""
+        text = np.frombuffer(f"\n{self.data}\n".encode(), np.uint8)
+        is_gap = (text <= ord(" ")) | (text == ord(","))
+        starts = np.flatnonzero(is_gap[:-1] & ~is_gap[1:])
+        counts = np.diff(np.searchsorted(starts, np.flatnonzero(text == ord("\n"))))
+        return counts[counts > 0]
+
     def table(self, width: int) -> Array:
         """Return the first `width` numbers of each line. Those that are blank or left out are 0."""
         text = self.data.strip()
         line_count = text.count("\n") + 1
         columns = text.partition("\n")[0].count(",") + 1
         if text.count(",") == line_count * (columns - 1) and not BLANK_FIELD.search(text):
-            values = self.numbers()
-            if len(values) == line_count * columns:
-                table = values.reshape(line_count, columns)
+            counts = self.counts()
+            if len(counts) == line_count and (counts == columns).all():
+                table = self.numbers().reshape(line_count, columns)
                 return np.pad(table, ((0, 0), (0, width)))[:, :width]
         rows = [line.split(",") + [""] * width for line in text.splitlines() if line.strip(", \t")]
         words = [word.strip() or "0" for row in rows for word in row[:width]]

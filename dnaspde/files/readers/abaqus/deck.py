@@ -137,7 +137,7 @@ class _Deck:
         self._extend("NSET", card.parameters.get("NSET"), [Members("", numbers)])
 
     def _add_elements(self, card: Card) -> None:
-        block = read_elements(card)
+        block = read_elements(card, self._notices)
         if block is None or (RIGID_TYPE.match(_element_type(card)) and not self._keeps_rigid):
             self._left_out.add(_element_type(card))
             return
@@ -209,7 +209,7 @@ class _Deck:
         """Place the nodes, and turn the sets into groups."""
         scopes = {**(self._instances or self._parts), "": self._top_level}
         raw = concatenate_pieces([self._piece(key, scope) for key, scope in scopes.items()])
-        raw.notices += self._notices
+        raw.notices += dict.fromkeys(self._notices)
         if self._left_out:
             raw.notices.append(
                 f"its elements of type {', '.join(sorted(self._left_out))} were left out."

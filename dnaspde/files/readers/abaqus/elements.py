@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from dnaspde.core.arguments import Array
 from dnaspde.files.readers.abaqus.cards import Card
 from dnaspde.files.readers.raw_mesh import CellBlock, CellKind, face_block
 
@@ -45,7 +46,7 @@ FACES = {
 }
 
 
-def read_elements(card: Card) -> CellBlock | None:
+def read_elements(card: Card, notices: list[str]) -> CellBlock | None:
     """Return an *Element card's cells, with node numbers in VTK's order.
 
     It is None for what is no part of a domain, such as a spring or an infinite element.
@@ -57,14 +58,41 @@ def read_elements(card: Card) -> CellBlock | None:
     if kind.cell == "interval":  # one line each, on which a further node may orient a beam
         table = card.table(width)
     else:
-        values = card.numbers()
-        if len(values) % width:
-            raise ValueError("*Element ends in the middle of an element.")
-        table = values.reshape(-1, width)
+        table = _element_rows(card, width, notices)
     numbers, nodes = np.split(table.astype(np.int64), [1], axis=1)
     if kind == CellKind("interval", 3):
         nodes = nodes[:, ENDS_THEN_MIDDLE]
     return CellBlock(kind.cell, nodes, numbers=numbers[:, 0])
+
+
+def _element_rows(card: Card, width: int, notices: list[str]) -> Array:
+    """An element begins a line, and may go on over more. The rest of its last line is spare."""
+    values, counts = card.numbers(), card.counts()
+    if "OFFSET" in card.parameters and (counts < width).any():
+        raise ValueError("*Element, OFFSET is not supported. Write every node out.")
+    if np.count_nonzero(np.cumsum(counts) % width == 0) * width == len(values):
+        return values.reshape(-1, width)
+
+    starts = []
+    start = end = 0
+    for count in counts.tolist():
+        if end > start and count >= width:  # a whole element, where the last should go on
+            break
+        end += count
+        if end - start >= width:
+            starts.append(start)
+            start = end
+    if start < len(values):
+        raise ValueError(
+            f"*Element ends in the middle of an element: number {values[start]:.0f} lacks nodes."
+        )
+    places = np.array(starts)[:, np.newaxis] + np.arange(width)
+    if np.delete(values, places.ravel()).any():
+        notices.append(
+            f"its {card.parameters['TYPE'].upper()} elements list more than their {width - 1} "
+            "nodes. The rest were ignored, as CalculiX does."
+        )
+    return values[places]
 
 
 def faces_of(block: CellBlock, label: str) -> list[CellBlock]:

@@ -53,6 +53,8 @@ def system_motion(card: Card) -> Motion:
 def instance_motion(card: Card) -> Motion:
     """*Instance gives a translation; and then perhaps two points on an axis, and an angle."""
     lines = card.table(7)
+    if card.counts().tolist() == [7]:  # the line of the translation is blank
+        lines = np.vstack([np.zeros(7), lines])
     if len(lines) < 2:
         return Motion(lines[0, :3]) if len(lines) else Motion()
     start, end, degrees = lines[1, :3], lines[1, 3:6], lines[1, 6]
