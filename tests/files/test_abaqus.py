@@ -219,3 +219,35 @@ def test_spare_numbers_are_no_further_element(deck):
 def test_an_element_takes_no_nodes_from_the_next(deck, cards, message):
     with pytest.raises(ValueError, match=message):
         deck(NODES + cards)
+
+
+def test_each_cell_may_have_a_card_and_a_set_of_its_own(deck):
+    count = 60
+    nodes = "".join(f"{1 + k}, {k // 2}, {k % 2}\n" for k in range(2 * count + 2))
+    cells = "".join(
+        f"*Element, type=CPS4, elset=All\n{900 - k}, {2 * k + 1}, {2 * k + 3}, {2 * k + 4}, "
+        f"{2 * k + 2}\n*Elset, elset=E{k}\n{900 - k}\n"
+        for k in range(count)
+    )
+    text = f"*Node\n{nodes}{cells}*Elset, elset=Some, generate\n880, 2000, 7\n"
+    assert measure(deck(text, region="All")) == pytest.approx(count)
+    assert Domain(deck(text, region="E41")).bounds.low.tolist() == [41, 0]
+    assert list(deck(text, region="Some").source.cell_numbers) == [894, 887, 880]
+
+
+def test_sets_that_each_name_the_last_twice_do_not_multiply(deck):
+    sets = "".join(f"*Elset, elset=E{k + 1}\nE{k}, E{k}\n" for k in range(60))
+    assert measure(deck(f"{SQUARES}*Elset, elset=E0\n2\n{sets}", region="E60")) == pytest.approx(1)
+
+
+def test_a_set_that_is_named_too_early_is_noticed(deck):
+    with pytest.warns(UserWarning, match="before any card defines them: SOIL"):
+        deck(f"{NODES}*Elset, elset=All\nSoil\n{CELLS}")
+
+
+@pytest.mark.parametrize(("label", "heights"), [("E1", [0, 0]), ("S3", [0, 0]), ("S1", [])])
+def test_a_shells_edges_have_abaquss_labels_or_calculixs(deck, label, heights):
+    mesh = deck(f"{SQUARES.replace('CPS4', 'S4R')}*Surface, name=A\n1, {label}\n")
+    domain = Domain(mesh)
+    facets = domain.boundary_points[np.isin(domain.boundary, mesh.boundary_groups.get("A", []))]
+    assert facets[..., 1].ravel().tolist() == heights

@@ -1,6 +1,7 @@
 """What a mesh file holds, whatever its format."""
 
 import re
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -122,12 +123,13 @@ def concatenate_pieces(pieces: list[RawMesh]) -> RawMesh:
     if len(numbers) == len(pieces):
         whole.node_numbers = np.concatenate(numbers)
     offsets = np.cumsum([0, *(len(piece.points) for piece in pieces)])
+    members = defaultdict(list)
     for piece, offset in zip(pieces, offsets):
         for block in piece.blocks:
             whole.blocks.append(replace(block, nodes=offset + block.nodes))
         for name, nodes in piece.node_groups.items():
-            earlier = whole.node_groups.get(name, np.empty(0, nodes.dtype))
-            whole.node_groups[name] = np.concatenate([earlier, offset + nodes])
+            members[name].append(offset + nodes)
+    whole.node_groups = {name: np.concatenate(parts) for name, parts in members.items()}
     return whole
 
 

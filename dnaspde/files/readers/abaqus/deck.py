@@ -4,54 +4,28 @@ Nodes, elements and their named sets stand on their own or in a *Part, of which 
 places a copy. Names ignore case.
 """
 
-from dataclasses import dataclass, field, replace
+from collections import defaultdict
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.abaqus.cards import Card, read_cards
-from dnaspde.files.readers.abaqus.elements import RIGID_TYPE, faces_of, read_elements
+from dnaspde.files.readers.abaqus.elements import RIGID_TYPE, SHELL_TYPE, faces_of, read_elements
 from dnaspde.files.readers.abaqus.keywords import REFUSED_KEYWORDS
 from dnaspde.files.readers.abaqus.placement import Motion, cartesian, instance_motion, system_motion
+from dnaspde.files.readers.abaqus.sets import (
+    ElementIndex,
+    Elements,
+    MemberList,
+    Members,
+    NumberIndex,
+    SetKey,
+)
 from dnaspde.files.readers.node_ordering import from_vtk
 from dnaspde.files.readers.parsing import NodeNumbering
 from dnaspde.files.readers.raw_mesh import CellBlock, RawMesh, concatenate_pieces
-
-
-class Members(NamedTuple):
-    """Some of a set's numbers, which may be far more than there are.
-
-    Attributes:
-        instance: The key of the instance that they count in, or "" for where the set stands.
-        numbers: A list or a range.
-        face: For a surface, the label of the elements' face.
-        of_elements: For a set of nodes, whether these are elements, whose nodes are meant.
-    """
-
-    instance: str
-    numbers: Array | range
-    face: str = ""
-    of_elements: bool = False
-
-    def hold(self, numbers: Array) -> Array:
-        """Tell which of these numbers are among the members."""
-        own = self.numbers
-        if isinstance(own, range):
-            return (
-                (numbers >= own.start)
-                & (numbers < own.stop)
-                & ((numbers - own.start) % own.step == 0)
-            )
-        return np.isin(numbers, own)
-
-
-class SetKey(NamedTuple):
-    """A set's kind, "NSET", "ELSET" or "SURFACE", and its name in upper case."""
-
-    kind: str
-    name: str
 
 
 @dataclass
@@ -61,14 +35,14 @@ class Scope:
     name: str = ""
     node_numbers: list[Array] = field(default_factory=list)
     points: list[Array] = field(default_factory=list)
-    elements: list[CellBlock] = field(default_factory=list)
-    sets: dict[SetKey, list[Members]] = field(default_factory=dict)
+    elements: list[Elements] = field(default_factory=list)
+    sets: dict[SetKey, MemberList] = field(default_factory=dict)
     system: Motion = field(default_factory=Motion)
     placement: Motion = field(default_factory=Motion)
 
     def instance(self, name: str, placement: Motion) -> "Scope":
         """Make a placed copy, to which cards can be added without changing this part."""
-        sets = {key: list(members) for key, members in self.sets.items()}
+        sets = {key: MemberList(members) for key, members in self.sets.items()}
         lists = (list(self.node_numbers), list(self.points), list(self.elements))
         return Scope(name, *lists, sets, Motion(), placement)
 
@@ -98,6 +72,7 @@ class _Deck:
         self._top_level = self._scope = Scope()
         self._spellings: dict[str, str] = {}  # each name as it was first written
         self._left_out: set[str] = set()
+        self._unknown_sets: dict[str, None] = {}
         self._notices: list[str] = []
 
     def add(self, card: Card) -> None:
@@ -140,9 +115,10 @@ class _Deck:
         block = read_elements(card, self._notices)
         if block is None or (RIGID_TYPE.match(_element_type(card)) and not self._keeps_rigid):
             self._left_out.add(_element_type(card))
+            self._extend("ELSET", card.parameters.get("ELSET"), [])
             return
         assert block.numbers is not None
-        self._scope.elements.append(block)
+        self._scope.elements.append(Elements(block, bool(SHELL_TYPE.match(_element_type(card)))))
         self._extend("ELSET", card.parameters.get("ELSET"), [Members("", block.numbers)])
 
     def _add_set(self, card: Card) -> None:
@@ -165,7 +141,7 @@ class _Deck:
         if combination == "UNION":
             parts = [word for line in lines for word in line]
             for set_kind in ("SURFACE", "NSET"):
-                if members := self._resolve(set_kind, parts, ""):
+                if members := self._resolve(set_kind, parts, "", must_exist=False):
                     self._extend(set_kind, name, members)
         elif combination or "CROP" in card.parameters:
             self._notices.append(f"its surface {name} is cut from others, and gives no group.")
@@ -179,7 +155,9 @@ class _Deck:
                 members = self._resolve("ELSET", words, "")
                 self._extend("SURFACE", name, [each._replace(face=face) for each in members])
 
-    def _resolve(self, kind: str, words: list[str], instance: str) -> list[Members]:
+    def _resolve(
+        self, kind: str, words: list[str], instance: str, must_exist: bool = True
+    ) -> list[Members]:
         """Each word is a number or an earlier set's name, perhaps after an instance's and a dot."""
         numbers: dict[str, list[int]] = {}
         members = []
@@ -194,73 +172,81 @@ class _Deck:
                 members += [
                     each._replace(instance=place) for each in self._instances[place].sets[key]
                 ]
-            else:
-                members += self._scope.sets.get(key, [])
+            elif key in self._scope.sets:
+                members += self._scope.sets[key]
+            elif word and must_exist:
+                self._unknown_sets.setdefault(word)
         return members + [Members(place, np.array(each)) for place, each in numbers.items()]
 
     def _extend(self, kind: str, name: str | None, members: list[Members]) -> None:
         if name:
             self._spellings.setdefault(name.upper(), name)
-            known = self._scope.sets.setdefault(SetKey(kind, name.upper()), [])
-            listed = {id(each) for each in known}  # a set may name itself, again and again
-            known += [each for each in members if id(each) not in listed]
+            self._scope.sets.setdefault(SetKey(kind, name.upper()), MemberList()).extend(members)
 
     def mesh(self) -> RawMesh:
         """Place the nodes, and turn the sets into groups."""
         scopes = {**(self._instances or self._parts), "": self._top_level}
-        raw = concatenate_pieces([self._piece(key, scope) for key, scope in scopes.items()])
+        outer_sets = defaultdict(list)
+        for set_key, members in self._top_level.sets.items():
+            for each in filter(lambda each: each.instance, members):
+                outer_sets[each.instance].append((set_key, each))
+        raw = concatenate_pieces([self._piece(k, scopes[k], outer_sets[k]) for k in scopes])
         raw.notices += dict.fromkeys(self._notices)
+        if self._unknown_sets:
+            raw.notices.append(
+                "its groups lack the sets that they name before any card defines them: "
+                f"{', '.join(self._unknown_sets):.200}."
+            )
         if self._left_out:
             raw.notices.append(
                 f"its elements of type {', '.join(sorted(self._left_out))} were left out."
             )
         return raw
 
-    def _piece(self, key: str, scope: Scope) -> RawMesh:
+    def _piece(self, key: str, scope: Scope, outer_sets: list[tuple[SetKey, Members]]) -> RawMesh:
+        """One scope's mesh, with its own sets and those outside that count in it."""
         numbers = np.concatenate([np.empty(0, np.int64), *scope.node_numbers])
         points = scope.placement.apply(np.vstack([np.empty((0, 3)), *scope.points]))
-        numbering = NodeNumbering(numbers)
+        numbering, nodes = NodeNumbering(numbers), NumberIndex(numbers)
+        elements = ElementIndex(scope.elements)
         prefix = f"{scope.name}." if key in self._instances else ""
 
         def in_mesh(block: CellBlock, *groups: str) -> CellBlock:
-            nodes = from_vtk(block.cell, numbering.indices(block.nodes)).nodes
-            return replace(
-                block, nodes=nodes, groups=groups, numbers=_labels(prefix, block.numbers)
-            )
+            indices = from_vtk(block.cell, numbering.indices(block.nodes)).nodes
+            return CellBlock(block.cell, indices, groups, _labels(prefix, block.numbers))
 
-        raw = RawMesh(points, [in_mesh(block) for block in scope.elements])
+        raw = RawMesh(points, [in_mesh(run.block) for run in elements.runs])
         raw.node_numbers = _labels(prefix, numbers)
-        for (kind, name), members, is_own in self._sets_in(key, scope):
-            spelling = self._spellings[name]
-            names = [prefix + spelling] if is_own else [spelling]
-            if prefix and is_own and SetKey(kind, name) not in self._top_level.sets:
-                names.insert(0, spelling)  # which the assembly's own set of that name would take
-            blocks = _elements_in(scope, members) if kind != "NSET" or members.of_elements else []
-            if kind == "NSET":
-                nodes = np.concatenate([[], *(block.nodes.ravel() for block in blocks)])
-                is_in = np.isin(numbers, nodes) if members.of_elements else members.hold(numbers)
-                for each in names:
-                    earlier = raw.node_groups.get(each, np.empty(0, np.int64))
-                    raw.node_groups[each] = np.append(earlier, np.flatnonzero(is_in))
-                continue
-            if kind == "SURFACE":
-                blocks = [face for block in blocks for face in faces_of(block, members.face)]
-            raw.blocks += [in_mesh(block, *names) for block in blocks]
+        named = [
+            (set_key.kind, self._own_names(set_key, prefix), each)
+            for set_key, members in scope.sets.items()
+            for each in members
+            if each.instance in ("", key)
+        ]
+        named += [(kind, [self._spellings[name]], each) for (kind, name), each in outer_sets]
+        node_groups = defaultdict(list)
+        for kind, names, members in named:
+            chosen = elements.among(members.numbers)
+            if kind == "ELSET":
+                raw.blocks += [in_mesh(each.block, *names) for each in chosen]
+            elif kind == "SURFACE":
+                faces = [face for each in chosen for face in faces_of(*each, members.face)]
+                raw.blocks += [in_mesh(face, *names) for face in faces]
+            else:
+                wanted = members.numbers
+                if members.of_elements:
+                    wanted = np.concatenate([numbers[:0], *(e.block.nodes.ravel() for e in chosen)])
+                for name in names:
+                    node_groups[name].append(nodes.places(wanted))
+        raw.node_groups = {name: np.concatenate(parts) for name, parts in node_groups.items()}
         return raw
 
-    def _sets_in(self, key: str, scope: Scope) -> list[tuple[SetKey, Members, bool]]:
-        """The members that count in this scope, and whether their set stands in it."""
-        own = [(name, each, True) for name, sets in scope.sets.items() for each in sets]
-        own = [entry for entry in own if entry[1].instance in ("", key)]
-        outer = self._top_level.sets.items() if key else ()
-        return own + [
-            (name, each, False) for name, sets in outer for each in sets if each.instance == key
-        ]
-
-
-def _elements_in(scope: Scope, members: Members) -> list[CellBlock]:
-    chosen = (block.take(members.hold(np.asarray(block.numbers))) for block in scope.elements)
-    return [block for block in chosen if len(block.nodes)]
+    def _own_names(self, key: SetKey, prefix: str) -> list[str]:
+        """An instance's set has its plain name too, unless a set of the assembly has that."""
+        spelling = self._spellings[key.name]
+        if prefix and key not in self._top_level.sets:
+            return [spelling, prefix + spelling]
+        return [prefix + spelling]
 
 
 def _labels(prefix: str, numbers: Array | None) -> Array | None:

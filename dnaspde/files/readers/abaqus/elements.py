@@ -32,6 +32,8 @@ BEAM_TYPE = re.compile(r"(?:(?:B|PIPE|ELBOW)[23]|D?SAX|MG?AX)([123])")
 NON_DOMAIN_TYPE = re.compile(r"A?CIN|MASS|ROTARYI|SPRING|DASHPOT|CONN|GAP|DCOUP|JOINT|HEATCAP|D$")
 
 RIGID_TYPE = re.compile(r"R(B?[23]D|AX)")
+SHELL_TYPE = re.compile(r"D?S\d|M3D")
+SHELL_SIDES = 2  # CalculiX calls them S1 and S2, and a shell's edges S3, …
 
 ENDS_THEN_MIDDLE = [0, 2, 1]  # a line of three nodes lists end, middle, end
 
@@ -95,12 +97,14 @@ def _element_rows(card: Card, width: int, notices: list[str]) -> Array:
     return values[places]
 
 
-def faces_of(block: CellBlock, label: str) -> list[CellBlock]:
+def faces_of(block: CellBlock, are_shells: bool, label: str) -> list[CellBlock]:
     """Return the faces with a label such as "S3", or all for none. A shell's sides give none."""
     faces = FACES.get(block.cell, ())
     if label:
-        match = re.fullmatch(r"[SE]([1-6])", label.upper())
-        faces = faces[int(match[1]) - 1 :][:1] if match else ()
+        labels = [f"S{k + SHELL_SIDES * are_shells}" for k in range(1, len(faces) + 1)]
+        faces = tuple(
+            face for k, face in enumerate(faces) if label.upper() in (labels[k], f"E{k + 1}")
+        )
     return [face_block(block.nodes, corners) for corners in faces]
 
 
