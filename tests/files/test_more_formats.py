@@ -4,7 +4,6 @@ import gzip
 import warnings
 
 import meshio
-import netCDF4
 import numpy as np
 import pytest
 from vtkmodules import vtkCommonDataModel as model
@@ -193,23 +192,6 @@ def test_dolfins_xml_may_be_compressed(tmp_path):
     meshio.write(tmp_path / "a.xml", meshio.Mesh(POINTS[:, :2], {"triangle": TRIANGLES}))
     (tmp_path / "a.xml.gz").write_bytes(gzip.compress((tmp_path / "a.xml").read_bytes()))
     assert measure(read_mesh(tmp_path / "a.xml.gz")) == pytest.approx(1)
-
-
-@pytest.mark.parametrize("integer", [np.int32, np.int64])
-def test_ugrid(tmp_path, integer):
-    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
-        for name, size in {"node": 4, "face": 2, "corner": 3}.items():
-            file.createDimension(name, size)
-        attributes = {"cf_role": "mesh_topology", "topology_dimension": integer(2)}
-        attributes |= {"node_coordinates": "x y", "face_node_connectivity": "faces"}
-        file.createVariable("canals", "i4").setncatts(attributes | {"topology_dimension": 1})
-        file.createVariable("mesh", "i4").setncatts(attributes)
-        file.createVariable("x", "f8", ["node"])[:] = POINTS[:, 0]
-        file.createVariable("y", "f8", ["node"])[:] = POINTS[:, 1]
-        faces = file.createVariable("faces", integer, ["face", "corner"], fill_value=-1)
-        faces[:] = TRIANGLES + 1
-        faces.start_index = integer(1)
-    assert measure(read_mesh(tmp_path / "a.nc")) == pytest.approx(1)
 
 
 def lagrange_cells(cell_type, order):

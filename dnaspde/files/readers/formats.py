@@ -40,8 +40,8 @@ READERS = {
     ".med": ("meshio", "gmsh"),
     ".unv": ("gmsh",),
     **dict.fromkeys((".vtp", ".vts", ".vtr", ".vti", ".vtm", ".pvtu", ".pvtp", ".pvts"), ("vtk",)),
-    **dict.fromkeys((".cgns", ".nc"), ("vtk",)),
-    **dict.fromkeys(EXODUS_ENDINGS, ("netcdf",)),
+    ".cgns": ("vtk",),
+    **dict.fromkeys((".nc", *EXODUS_ENDINGS), ("netcdf",)),
 }
 UNBOUNDED_ENDINGS = (SCRIPT_ENDING, ".vtm", ".pvtu", ".pvtp", ".pvts")  # they name other files
 

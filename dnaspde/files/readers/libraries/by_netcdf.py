@@ -1,6 +1,6 @@
-"""Exodus II through netCDF4. VTK's reader would round the coordinates to single precision.
+"""Exodus II and UGRID through netCDF4. VTK would round the former to single precision.
 
-The names of the variables are those of the format's manual (Sjaardema, Schoof and Yarberry).
+The names of the variables are those of Exodus's manual (Sjaardema, Schoof and Yarberry).
 """
 
 from dataclasses import replace
@@ -9,15 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.libraries.process import MissingLibrary
+from dnaspde.files.readers.libraries.netcdf import Dataset
+from dnaspde.files.readers.libraries.ugrid import read_ugrid
 from dnaspde.files.readers.raw_mesh import CellBlock, GroupName, RawMesh, face_block
-
-try:
-    import netCDF4
-except ImportError as error:
-    raise MissingLibrary(
-        f"it needs netCDF4, which did not load ({error}). Install it with `pip install netCDF4`."
-    ) from None
 
 # The cell for the first three letters of an element type. A shell is told by its nodes.
 CELLS = {
@@ -48,8 +42,10 @@ SHELL_FACES = 2  # come before a shell's edges among its sides
 
 
 def read(path: Path, folder: Path) -> RawMesh:
-    """Read an Exodus file. Its blocks, side sets and node sets become groups."""
-    with netCDF4.Dataset(path) as file:
+    """Read either format. Exodus's blocks, side sets and node sets become groups."""
+    if path.suffix.lower() == ".nc":
+        return read_ugrid(path)
+    with Dataset(path) as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
         variables = file.variables
@@ -102,12 +98,12 @@ def _leave_ids_to_side_sets(
             raw.blocks[index] = replace(block, groups=groups)
 
 
-def _numbers(file: netCDF4.Dataset, kind: str, count: int) -> Array:
+def _numbers(file: Dataset, kind: str, count: int) -> Array:
     name = f"{kind}_num_map"
     return file.variables[name][:] if name in file.variables else 1 + np.arange(count)
 
 
-def _sets(file: netCDF4.Dataset, kind: str, data: str) -> dict[int, tuple[GroupName, ...]]:
+def _sets(file: Dataset, kind: str, data: str) -> dict[int, tuple[GroupName, ...]]:
     """For each block or set of a kind that is not empty, its index from 1, its id and any name."""
     if f"{kind}_prop1" not in file.variables:
         return {}

@@ -1,4 +1,4 @@
-"""Meshes through VTK: its own formats, CGNS, UGRID, and surfaces with any polygons."""
+"""Meshes through VTK: its own formats, CGNS, and surfaces with any polygons."""
 
 # mypy: ignore-errors
 # VTK is optional, and its classes are chosen by name at run time.
@@ -32,7 +32,6 @@ READERS = {
     **dict.fromkeys((".pvtu", ".pvtp", ".pvts"), XML_READER),
     ".vtk": ("vtkIOLegacy", "vtkDataSetReader"),
     ".cgns": ("vtkIOCGNSReader", "vtkCGNSReader"),
-    ".nc": ("vtkIONetCDF", "vtkNetCDFUGRIDReader"),
     ".ply": ("vtkIOPLY", "vtkPLYReader"),
     ".obj": ("vtkIOGeometry", "vtkOBJReader"),
 }
@@ -64,11 +63,6 @@ def read(path: Path, folder: Path) -> RawMesh:
         text = read_without_bom(path)
         path = folder / f"mesh{ending}"
         path.write_bytes(text)
-    elif ending == ".nc":
-        from dnaspde.files.readers.libraries.ugrid import write_plain_copy  # it needs netCDF4
-
-        write_plain_copy(path, folder / "mesh.nc")
-        path = folder / "mesh.nc"
     messages = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(messages)
     reader = _reader_for(path, ending)
