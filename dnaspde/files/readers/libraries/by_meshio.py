@@ -5,6 +5,7 @@ import gzip
 import io
 import re
 from contextlib import redirect_stderr
+from dataclasses import replace
 from pathlib import Path
 
 import meshio
@@ -19,6 +20,7 @@ from dnaspde.files.readers.raw_mesh import (
     RawMesh,
     merge_pieces,
 )
+from dnaspde.files.readers.surfaces.obj import plain_obj
 
 # For each ending, meshio's module, and the number that the format gives its first node and cell.
 FORMATS = {
@@ -58,11 +60,12 @@ def read(path: Path, folder: Path) -> RawMesh:
     data = gzip.decompress(path.read_bytes()) if ending == ".gz" else read_without_bom(path)
     if ending == ".vtu":
         return _read_vtu(data, folder)
-    if FORMATS[ending][0] in ("obj", "off"):  # whose comments have any encoding
+    notices: list[str] = []
+    if ending == ".off":  # whose comments have any encoding
         data = re.sub(rb"[\x80-\xff]", b"?", data)
-    if ending == ".obj":  # meshio takes these for values at the nodes, and counts them
-        data = re.sub(rb"(?m)^\s*v[tn]\s.*", b"", data)
-    return _read_piece(data, ending, folder)
+    elif ending == ".obj":
+        data, notices = plain_obj(data)
+    return replace(_read_piece(data, ending, folder), notices=notices)
 
 
 def _read_vtu(data: bytes, folder: Path) -> RawMesh:

@@ -13,6 +13,7 @@ from dnaspde.core.arguments import Array
 from dnaspde.files.readers.libraries.process import MissingLibrary
 from dnaspde.files.readers.parsing import read_without_bom
 from dnaspde.files.readers.raw_mesh import TAG_ARRAY_NAME, CellBlock, RawMesh, merge_pieces
+from dnaspde.files.readers.surfaces.obj import plain_obj
 
 try:
     from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
@@ -59,8 +60,11 @@ NOT_IN_MESH = 1 | 32  # the bits of a ghost array for a duplicate cell, and for 
 def read(path: Path, folder: Path) -> RawMesh:
     """Read a file of one of the `READERS`. Named blocks and boundary patches become groups."""
     ending = path.suffix.lower()
+    notices = []
     if ending in (".vtk", ".obj"):  # these readers stop at a byte-order mark
         text = read_without_bom(path)
+        if ending == ".obj":
+            text, notices = plain_obj(text)
         path = folder / f"mesh{ending}"
         path.write_bytes(text)
     messages = vtkStringOutputWindow()
@@ -72,6 +76,7 @@ def read(path: Path, folder: Path) -> RawMesh:
     pieces = [_read_piece(data, name) for data, name in _data_sets(reader.GetOutputDataObject(0))]
     if not pieces:
         raise ValueError("it holds no cells.")
+    pieces[0].notices += notices
     has_one_piece = len(pieces) == 1 and not ending.startswith(".pvt") and ending != ".obj"
     if has_one_piece and (ending != ".vtu" or _xml_piece_count(path) == 1):
         return pieces[0]
