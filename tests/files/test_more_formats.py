@@ -3,6 +3,7 @@
 import gzip
 import warnings
 
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -235,7 +236,13 @@ def test_cgns(tmp_path):
         gmsh.write(str(tmp_path / "a.cgns"))
     finally:
         gmsh.finalize()
-    assert measure(read_mesh(tmp_path / "a.cgns")) == pytest.approx(6)
+    mesh = read_mesh(tmp_path / "a.cgns")
+    assert measure(mesh) == pytest.approx(6)
+    with h5py.File(tmp_path / "a.cgns") as file:  # the edges and faces have the lower numbers
+        zone = file["a.cgns/_Part0"]
+        (volume,) = (name for name in zone if name.endswith("_V_1"))
+        first, last = zone[f"{volume}/ElementRange/ data"]
+    assert list(mesh.source.cell_numbers) == list(range(first, last + 1))
 
 
 def test_a_library_that_is_missing_or_crashes_is_named(tmp_path, monkeypatch):

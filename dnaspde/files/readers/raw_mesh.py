@@ -136,8 +136,7 @@ def concatenate_pieces(pieces: list[RawMesh]) -> RawMesh:
 def merge_pieces(pieces: list[RawMesh]) -> RawMesh:
     """Make one mesh of pieces, in which points with exactly equal coordinates are one node.
 
-    The nodes are in the order of their first appearance, and they and the cells are numbered anew.
-    Node groups are not kept.
+    Each node has the place and any number of its first appearance. Node groups are not kept.
     """
     whole = concatenate_pieces(pieces)
     keys = np.zeros(len(whole.points), np.uint64)
@@ -145,8 +144,28 @@ def merge_pieces(pieces: list[RawMesh]) -> RawMesh:
         keys = scrambled(keys ^ np.ascontiguousarray(coordinates).view(np.uint64))
     _, first_seen, inverse = np.unique(keys, return_index=True, return_inverse=True)
     new_index = np.argsort(np.argsort(first_seen))[inverse]
-    blocks = [replace(block, nodes=new_index[block.nodes], numbers=None) for block in whole.blocks]
-    return RawMesh(whole.points[np.sort(first_seen)], blocks, whole.notices)
+    blocks = [replace(block, nodes=new_index[block.nodes]) for block in whole.blocks]
+    kept = np.sort(first_seen)
+    numbers = None if whole.node_numbers is None else whole.node_numbers[kept]
+    return RawMesh(whole.points[kept], blocks, whole.notices, node_numbers=numbers)
+
+
+def number_in_turn(pieces: list[RawMesh], cell_counts: list[int], first: int = 0) -> None:
+    """Let the numbers of the nodes and cells count on from piece to piece.
+
+    Args:
+        pieces: In each, the cells' numbers are their places in the piece.
+        cell_counts: How many cells the file lists for each, with those that are not kept.
+        first: The number of the first piece's first node and cell.
+    """
+    first_node = first_cell = first
+    for piece, cell_count in zip(pieces, cell_counts):
+        piece.node_numbers = first_node + np.arange(len(piece.points))
+        piece.blocks = [
+            replace(block, numbers=first_cell + np.asarray(block.numbers)) for block in piece.blocks
+        ]
+        first_node += len(piece.points)
+        first_cell += cell_count
 
 
 def corner_hashes(corners: Array) -> Array:

@@ -5,7 +5,8 @@ places a copy. Names ignore case.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -190,7 +191,13 @@ class _Deck:
         for set_key, members in self._top_level.sets.items():
             for each in filter(lambda each: each.instance, members):
                 outer_sets[each.instance].append((set_key, each))
-        raw = concatenate_pieces([self._piece(k, scopes[k], outer_sets[k]) for k in scopes])
+        pieces = [self._piece(key, scope, outer_sets[key]) for key, scope in scopes.items()]
+        if not self._instances and _share_numbers(scopes.values()):
+            for piece, scope in zip(pieces, self._parts.values()):
+                prefix = f"{scope.name}."
+                piece.node_numbers = _labels(prefix, piece.node_numbers)
+                piece.blocks = [replace(b, numbers=_labels(prefix, b.numbers)) for b in piece.blocks]
+        raw = concatenate_pieces(pieces)
         raw.notices += dict.fromkeys(self._notices)
         if self._unknown_sets:
             raw.notices.append(
@@ -247,6 +254,12 @@ class _Deck:
         if prefix and key not in self._top_level.sets:
             return [spelling, prefix + spelling]
         return [prefix + spelling]
+
+
+def _share_numbers(scopes: Iterable[Scope]) -> bool:
+    """Whether two of these have a node's number in common, so that it needs its part's name."""
+    numbers = np.concatenate([[], *(each for scope in scopes for each in scope.node_numbers)])
+    return len(np.unique(numbers)) < len(numbers)
 
 
 def _labels(prefix: str, numbers: Array | None) -> Array | None:

@@ -4,14 +4,15 @@ import base64
 import gzip
 import io
 import re
+from collections import Counter
 from contextlib import redirect_stderr
-from dataclasses import replace
 from pathlib import Path
 
 import meshio
 import numpy as np
 
 from dnaspde.core.arguments import Array
+from dnaspde.files.readers.libraries.med import med_numbers
 from dnaspde.files.readers.parsing import read_without_bom
 from dnaspde.files.readers.raw_mesh import (
     TAG_ARRAY_NAME,
@@ -19,6 +20,7 @@ from dnaspde.files.readers.raw_mesh import (
     GroupName,
     RawMesh,
     merge_pieces,
+    number_in_turn,
 )
 from dnaspde.files.readers.surfaces.obj import plain_obj
 
@@ -45,6 +47,7 @@ CELL_PATTERNS = {
     "wedge": "prism",
     "hexahedron": "hexahedron",
 }
+CELL_COUNT = re.compile(rb"NumberOfCells\s*=\s*.\s*(\d+)")
 PIXEL_TO_QUADRILATERAL = [0, 1, 3, 2]  # a pixel lists its corners row by row, not round the cell
 
 # How much of a file is searched for its version: ample for the first lines.
@@ -65,7 +68,9 @@ def read(path: Path, folder: Path) -> RawMesh:
         data = re.sub(rb"[\x80-\xff]", b"?", data)
     elif ending == ".obj":
         data, notices = plain_obj(data)
-    return replace(_read_piece(data, ending, folder), notices=notices)
+    raw = _read_piece(data, ending, folder)
+    raw.notices += notices
+    return raw
 
 
 def _read_vtu(data: bytes, folder: Path) -> RawMesh:
@@ -77,7 +82,9 @@ def _read_vtu(data: bytes, folder: Path) -> RawMesh:
         return _read_piece(data, ".vtu", folder)
     before = xml[: pieces[0].start()]
     after = xml[pieces[-1].end() :] + marker + appended
-    return merge_pieces([_read_piece(before + each[0] + after, ".vtu", folder) for each in pieces])
+    meshes = [_read_piece(before + each[0] + after, ".vtu", folder) for each in pieces]
+    number_in_turn(meshes, [int(CELL_COUNT.findall(each[0])[0]) for each in pieces])
+    return merge_pieces(meshes)
 
 
 def _decode_base64_up_to_padding() -> None:
@@ -94,11 +101,13 @@ def _decode_base64_up_to_padding() -> None:
 
 def _read_piece(data: bytes, ending: str, folder: Path) -> RawMesh:
     mesh = _run_meshio(data, ending, folder)
-    first_number = FORMATS[ending][1]
     tag_arrays = (arrays for name, arrays in mesh.cell_data.items() if TAG_ARRAY_NAME.search(name))
     tags = next(tag_arrays, None)
-    ends = first_number + np.cumsum([len(block) for block in mesh.cells])
-    numbers = [np.arange(end - len(block), end) for block, end in zip(mesh.cells, ends)]
+    if ending == ".med":
+        node_numbers, numbers, notices = med_numbers(folder / f"mesh{ending}")
+    else:
+        node_numbers = FORMATS[ending][1] + np.arange(len(mesh.points))
+        numbers, notices = _cell_numbers(mesh, ending), []
 
     blocks = []
     for index, block in enumerate(mesh.cells):
@@ -115,10 +124,20 @@ def _read_piece(data: bytes, ending: str, folder: Path) -> RawMesh:
         cell = _cell_name(block.type, nodes)
         blocks.append(CellBlock(cell, nodes, numbers=numbers[index], tags=own_tags))
 
-    node_numbers = first_number + np.arange(len(mesh.points))
-    raw = RawMesh(np.asarray(mesh.points, float), blocks, node_numbers=node_numbers)
+    raw = RawMesh(np.asarray(mesh.points, float), blocks, notices, node_numbers=node_numbers)
     _name_med_families(mesh, raw)
     return raw
+
+
+def _cell_numbers(mesh: meshio.Mesh, ending: str) -> list[Array]:
+    """For each block, the cells' places among all. Medit counts each dimension on its own."""
+    counts: Counter[int] = Counter()
+    numbers = []
+    for block in mesh.cells:
+        series = block.dim if ending == ".meshb" else 0
+        numbers.append(FORMATS[ending][1] + counts[series] + np.arange(len(block)))
+        counts[series] += len(block)
+    return numbers
 
 
 def _name_med_families(mesh: meshio.Mesh, raw: RawMesh) -> None:

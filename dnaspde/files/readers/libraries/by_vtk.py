@@ -5,6 +5,7 @@
 
 from collections.abc import Iterator
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,13 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.libraries.process import MissingLibrary
 from dnaspde.files.readers.parsing import read_without_bom
-from dnaspde.files.readers.raw_mesh import TAG_ARRAY_NAME, CellBlock, RawMesh, merge_pieces
+from dnaspde.files.readers.raw_mesh import (
+    TAG_ARRAY_NAME,
+    CellBlock,
+    RawMesh,
+    merge_pieces,
+    number_in_turn,
+)
 from dnaspde.files.readers.surfaces.obj import plain_obj
 
 try:
@@ -73,10 +80,20 @@ def read(path: Path, folder: Path) -> RawMesh:
     reader.Update()
     _refuse_if_failed(messages.GetOutput(), ending)
 
-    pieces = [_read_piece(data, name) for data, name in _data_sets(reader.GetOutputDataObject(0))]
+    output = reader.GetOutputDataObject(0)
+    data_sets = list(_data_sets(output))
+    pieces = [_read_piece(data, name) for data, name in data_sets]
     if not pieces:
         raise ValueError("it holds no cells.")
     pieces[0].notices += notices
+    if ending == ".cgns":
+        from dnaspde.files.readers.libraries.cgns import number_zones  # only it needs h5py
+
+        zones = _zone_names(output)
+        number_zones(path, pieces, [zones.get(data.__this__) for data, _ in data_sets])
+    else:
+        cell_counts = [data.GetNumberOfCells() for data, _ in data_sets]
+        number_in_turn(pieces, cell_counts, first=int(ending == ".obj"))
     has_one_piece = len(pieces) == 1 and not ending.startswith(".pvt") and ending != ".obj"
     if has_one_piece and (ending != ".vtu" or _xml_piece_count(path) == 1):
         return pieces[0]
@@ -124,6 +141,16 @@ def _data_sets(data: vtkDataObject | None, name: str = "") -> Iterator[tuple[vtk
         name = leaves.GetCurrentMetaData().Get(vtkCompositeDataSet.NAME()) or ""
         yield from _data_sets(leaves.GetCurrentDataObject(), name)
         leaves.GoToNextItem()
+
+
+def _zone_names(bases: vtkCompositeDataSet) -> dict[str, str]:
+    """Each CGNS zone's name, by the address of its cells. Those come before its patches."""
+    names = {}
+    for base in map(bases.GetBlock, range(bases.GetNumberOfBlocks())):
+        for index in range(base.GetNumberOfBlocks()):
+            for cells, _ in islice(_data_sets(base.GetBlock(index)), 1):
+                names[cells.__this__] = base.GetMetaData(index).Get(vtkCompositeDataSet.NAME())
+    return names
 
 
 def _read_piece(data: vtkDataSet, name: str) -> RawMesh:

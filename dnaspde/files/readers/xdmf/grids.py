@@ -16,7 +16,14 @@ from dnaspde.core.machine import require_memory
 from dnaspde.files.grid_cells import GRID_CELLS, grid_cells
 from dnaspde.files.readers.node_ordering import from_vtk
 from dnaspde.files.readers.parsing import leading_run, read_without_bom
-from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellBlock, GroupName, RawMesh, merge_pieces
+from dnaspde.files.readers.raw_mesh import (
+    CELL_SHAPES,
+    CellBlock,
+    GroupName,
+    RawMesh,
+    merge_pieces,
+    number_in_turn,
+)
 from dnaspde.files.readers.xdmf.items import DataItems, Item
 from dnaspde.files.readers.xdmf.listing import ListedCells, Listing
 
@@ -34,7 +41,7 @@ CELL_PATTERNS = {
 # In a Mixed topology, each code's cell and number of nodes; None where the number follows the code.
 MIXED_CODES = {
     1: ("point", None),
-    2: ("interval", None),
+    2: ("polyline", None),
     3: ("polygon", None),
     4: ("triangle", 3),
     5: ("quadrilateral", 4),
@@ -53,7 +60,7 @@ MIXED_CODES = {
     48: ("hexahedron", 20),
     50: ("hexahedron", 27),
 }
-POLYGONS = ("triangle", "quadrilateral")  # those with 3 and 4 corners
+POLYGONS = {3: "triangle", 4: "quadrilateral"}
 # The number of coordinates for each type of geometry. An underscore parts arrays of one axis each.
 GEOMETRY_DIMENSIONS = {"xyz": 3, "xy": 2, "x_y_z": 3, "x_y": 2}
 
@@ -88,7 +95,7 @@ def read(path: Path) -> RawMesh | Listing:
     tops = (grid for domain in root.iter("Domain") for grid in domain.findall("Grid"))
     pieces = next(filter(None, (_pieces_of(top) for top in tops)), mesh_grids[:1])
     if len(pieces) > 1:
-        return merge_pieces([_read_whole(*_contents(grid, items)) for grid in pieces])
+        return _merged([_read_whole(*_contents(grid, items)) for grid in pieces])
 
     listing, blocks = _contents(mesh_grids[0], items)
     dimension = max((CELL_SHAPES[each.cell].dimension for each in listing.cells), default=0)
@@ -106,6 +113,19 @@ def _read_whole(listing: Listing, blocks: list[CellBlock]) -> RawMesh:
     raw = listing.read()
     raw.blocks[:0] = blocks
     return raw
+
+
+def _merged(pieces: list[RawMesh]) -> RawMesh:
+    cell_counts = []
+    for piece in pieces:
+        piece.blocks = [
+            replace(block, numbers=np.arange(len(block.nodes))) if block.numbers is None else block
+            for block in piece.blocks
+        ]
+        lasts = [np.max(np.asarray(block.numbers), initial=-1) for block in piece.blocks]
+        cell_counts.append(1 + int(max(lasts, default=-1)))
+    number_in_turn(pieces, cell_counts)
+    return merge_pieces(pieces)
 
 
 def _converted_listing(grids: list[Element], items: DataItems) -> Listing:
@@ -197,7 +217,11 @@ def _contents(grid: Element, items: DataItems) -> tuple[Listing, list[CellBlock]
     if topology_type == "mixed":
         values = items.find(topology.findall("DataItem")[0]).flat().read().astype(np.int64)
         return listing, list(_mixed_blocks(values, int(topology.get("BaseOffset", 0))))
-    listing.cells = _listed_cells(grid, items)
+    listed = _listed_cells(grid, items)
+    if topology_type == "polyline" and listed[0].nodes.shape[1] > 2:
+        nodes = listed[0].nodes.read().astype(np.int64) - listed[0].first_node
+        return listing, [_numbered_block("polyline", nodes, 0)]
+    listing.cells = listed
     return listing, []
 
 
@@ -247,6 +271,7 @@ def _listed_cells(grid: Element, items: DataItems) -> list[ListedCells]:
 
 def _mixed_blocks(values: Array, first_node: int) -> Iterator[CellBlock]:
     """Parse a Mixed topology: for each cell a code, for some codes a count, and then the nodes."""
+    first_cell = 0
     while len(values):
         code = values[0]
         if code not in MIXED_CODES:
@@ -261,9 +286,20 @@ def _mixed_blocks(values: Array, first_node: int) -> Iterator[CellBlock]:
             raise ValueError("its topology ends in the middle of a cell.")
         run = leading_run(values, width, header=slice(header_size))
         values = values[run.size :]
-        if cell == "polygon":
-            if node_count > 4:
-                raise ValueError("its polygons are not supported.")
-            cell = POLYGONS[node_count - 3]
-        if cell != "point":
-            yield from_vtk(cell, run[:, header_size:] - first_node)
+        yield _numbered_block(cell, run[:, header_size:] - first_node, first_cell)
+        first_cell += len(run)
+
+
+def _numbered_block(cell: str, nodes: Array, first_cell: int) -> CellBlock:
+    """A polyline is a string of straight intervals, which share its number."""
+    numbers = first_cell + np.arange(len(nodes))
+    if cell == "point":
+        return CellBlock(cell, nodes[:, :1], numbers=numbers)
+    if cell == "polyline":
+        intervals = np.stack([nodes[:, :-1], nodes[:, 1:]], axis=-1).reshape(-1, 2)
+        return CellBlock("interval", intervals, numbers=numbers.repeat(nodes.shape[1] - 1))
+    if cell == "polygon":
+        if nodes.shape[1] not in POLYGONS:
+            raise ValueError("its polygons are not supported.")
+        cell = POLYGONS[nodes.shape[1]]
+    return replace(from_vtk(cell, nodes), numbers=numbers)
