@@ -355,3 +355,10 @@ def test_cut_and_garbled_files_neither_hang_nor_crash(tmp_path):
 def test_a_comment_may_have_any_encoding(tmp_path, name, text, encoding):
     (tmp_path / name).write_bytes(text.encode(encoding))
     assert measure(read_mesh(tmp_path / name)) == pytest.approx(3)
+
+
+def test_a_msh_file_may_have_its_mesh_before_each_view(tmp_path):
+    mesh = meshio.Mesh(POINTS, {"triangle": TRIANGLES}, point_data={"head": np.arange(4.0)})
+    meshio.write(tmp_path / "a.msh", mesh, "gmsh22", binary=False)
+    (tmp_path / "a.msh").write_text((tmp_path / "a.msh").read_text() * 2)
+    assert measure(read_mesh(tmp_path / "a.msh")) == pytest.approx(1)

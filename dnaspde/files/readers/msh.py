@@ -183,16 +183,17 @@ def _open(path: Path) -> MshFile:
 
 
 def _split_sections(data: bytes) -> dict[str, list[bytes]]:
-    sections: dict[str, list[bytes]] = {}
+    sections: dict[str, dict[bytes, None]] = {}
     start = SECTION_START.search(data)
     while start:
         name = start[1].decode()
         end = data.find((b"$END" if name in ("NOD", "ELM") else b"$End") + start[1], start.end())
         if end < 0:
             raise ValueError(f"it is cut short: ${name} has no end.")
-        sections.setdefault(name, []).append(data[start.end() : end])
+        # A file of several views or steps may have the whole mesh before each.
+        sections.setdefault(name, {}).setdefault(data[start.end() : end])
         start = SECTION_START.search(data, end + len(b"$End"))
-    return sections
+    return {name: list(texts) for name, texts in sections.items()}
 
 
 def _physical_names(file: MshFile) -> dict[tuple[int, int], str]:
