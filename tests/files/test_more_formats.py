@@ -362,3 +362,18 @@ def test_a_msh_file_may_have_its_mesh_before_each_view(tmp_path):
     meshio.write(tmp_path / "a.msh", mesh, "gmsh22", binary=False)
     (tmp_path / "a.msh").write_text((tmp_path / "a.msh").read_text() * 2)
     assert measure(read_mesh(tmp_path / "a.msh")) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("number_type", ["float", "Double", "Real"])
+def test_xdmfs_coordinates_are_not_cut_to_whole_numbers(tmp_path, number_type):
+    grid = grid_xml(0.5).replace('Dimensions="4 3"', f'NumberType="{number_type}" Format="xml"')
+    (tmp_path / "a.xdmf").write_text(f"<Xdmf><Domain>{grid}</Domain></Xdmf>")
+    assert read_mesh(tmp_path / "a.xdmf").geometry.x.max() == 1.5
+
+
+def test_a_grid_in_another_file_is_not_passed_over(tmp_path):
+    include = '<include xmlns="http://www.w3.org/2001/XInclude" href="b.xdmf"/>'
+    grid = f'<Grid GridType="Collection">{grid_xml()}{include}</Grid>'
+    (tmp_path / "a.xdmf").write_text(f"<Xdmf><Domain>{grid}</Domain></Xdmf>")
+    with pytest.raises(ValueError, match="by XInclude"):
+        read_mesh(tmp_path / "a.xdmf")

@@ -64,6 +64,8 @@ POLYGONS = {3: "triangle", 4: "quadrilateral"}
 # The number of coordinates for each type of geometry. An underscore parts arrays of one axis each.
 GEOMETRY_DIMENSIONS = {"xyz": 3, "xy": 2, "x_y_z": 3, "x_y": 2}
 
+XINCLUDE = "{*}include"
+
 # The names of the <Information> in a file of `dnaspde convert`, as docs/meshes.md describes it.
 CONVERTED = "dnaspde mesh"
 CONVERTED_VERSION = "1"
@@ -174,6 +176,8 @@ def _pieces_of(grid: Element) -> list[Element]:
     by_child = list(filter(None, (_pieces_of(child) for child in grid.findall("Grid"))))
     if grid.get("CollectionType", "").lower() == "temporal":
         by_child = by_child[:1]
+    elif by_child and any(each.get("href") for each in grid.findall(XINCLUDE)):
+        raise ValueError("some of its grids are in other files, by XInclude. Write them out.")
     return [piece for pieces in by_child for piece in pieces]
 
 

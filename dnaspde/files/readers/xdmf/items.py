@@ -13,7 +13,15 @@ from dnaspde.core.machine import require_memory
 from dnaspde.files.hdf5_access import ReadOnlyFile
 from dnaspde.files.readers.parsing import parse_numbers
 
-NUMPY_KINDS = {"Float": "f", "Int": "i", "UInt": "u"}
+# For each type of number, NumPy's kind and the bytes that it has unless a Precision says otherwise.
+NUMBER_TYPES = {
+    "float": ("f", "4"),
+    "double": ("f", "8"),
+    "int": ("i", "4"),
+    "uint": ("u", "4"),
+    "char": ("i", "1"),
+    "uchar": ("u", "1"),
+}
 
 
 @dataclass(frozen=True)
@@ -106,20 +114,23 @@ class DataItems:
         return self._found[element]
 
     def _item(self, element: Element) -> Item:
+        """XDMF's own library ignores the case of an attribute's value."""
         text = (element.text or "").strip()
-        if element.get("ItemType", element.get("Type")) == "HyperSlab":
+        if element.get("ItemType", element.get("Type", "")).lower() == "hyperslab":
             selection, source = (self.find(each).read() for each in element.findall("DataItem"))
             return Item.of(source[_hyperslab(selection.reshape(3, -1))])
 
         shape = tuple(map(int, element.get("Dimensions", "-1").split()))
-        number_type = element.get("DataType", element.get("NumberType", "Float"))
-        storage = element.get("Format", "XML")
-        if storage == "XML":
+        number_type = element.get("DataType", element.get("NumberType", "Float")).lower()
+        kind, precision = NUMBER_TYPES.get(number_type, NUMBER_TYPES["int"])
+        storage = element.get("Format", "XML").lower()
+        if storage == "xml":
             values = parse_numbers(text.encode(), "A DataItem")
-            item = Item.of(values.astype(float if number_type == "Float" else int))
-        elif storage == "Binary":
-            byte_order = ">" if element.get("Endian") == "Big" else "<"
-            dtype = byte_order + NUMPY_KINDS.get(number_type, "i") + element.get("Precision", "4")
+            is_whole = kind != "f" and (values == np.rint(values)).all()
+            item = Item.of(values.astype(int) if is_whole else values)
+        elif storage == "binary":
+            byte_order = ">" if element.get("Endian", "").lower() == "big" else "<"
+            dtype = byte_order + kind + element.get("Precision", precision)
             item = self._in_binary(text, np.dtype(dtype), int(element.get("Seek", 0)), shape)
         else:
             item = self.in_hdf5(text)
