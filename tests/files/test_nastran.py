@@ -78,6 +78,7 @@ def test_a_file_may_be_included_and_springs_are_named(deck, tmp_path):
     [
         (f"{GRIDS}{BRICK}=,*1,=,*1", "replication"),
         (f"{GRIDS}{BRICK}CHEX20,2,1,1,2", "'CHEX20' is not supported"),
+        (f"{GRIDS}{BRICK}CWEDGE,2,1,1,2", "'CWEDGE' is not supported"),
         (f"{GRIDS}CHEXA,1,7,1,2,3,4,5,6", "CHEXA 1 lacks some of its nodes"),
         (f"{GRIDS}CHEXA,1,7,1,2,3,4,5,6,+A\n+B,7,8", r"continuation \+B does not follow"),
         (f"BEGIN BULK\n{GRIDS}{BRICK}", "cut short"),
@@ -90,3 +91,9 @@ def test_a_file_may_be_included_and_springs_are_named(deck, tmp_path):
 def test_what_is_not_followed_is_refused_by_name(deck, text, message):
     with pytest.raises(ValueError, match=message):
         deck(text)
+
+
+def test_a_blank_property_has_its_elements_number(deck):
+    text = f"{GRIDS}CTRIA3,4,5,1,2,3\nCTRIA3,5,,1,3,4\nCTRIA3,6,,1,2,5\nPSHELL,5,1\n"
+    assert measure(deck(text, region=5)) == pytest.approx(6)
+    assert measure(deck(text, region=0)) == pytest.approx(1)

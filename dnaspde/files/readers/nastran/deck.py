@@ -42,9 +42,11 @@ ELEMENT_CARDS = {
     **_cards("CPENTA", "prism", *range(9), 12, 13, 14, 9, 10, 11),
     **_cards("CHEXA", "hexahedron", *range(12), *range(16, 20), *range(12, 16)),
 }
+# An element whose property is blank takes the one of these that has the element's own number.
+PROPERTY_CARD = re.compile(r"P(SHELL|COMP|SHEAR|BAR|BEAM|BEND|ROD|TUBE)")
 NON_DOMAIN_CARD = re.compile(r"C(ELAS|DAMP|MASS|ONM|BUSH|GAP|VISC|WELD|FAST)|R(BE|BAR|ROD)")
 # The other elements that would be part of a domain, which must not be passed over.
-DOMAIN_CARD = re.compile(r"C(I?HEX|I?PEN|TET|PYR|I?Q|TR|T?AX|PLS|BEAM|IF)")
+DOMAIN_CARD = re.compile(r"C(I?HEX|I?PEN|TET|PYR|I?Q|TR|T?AX|PLS|BEAM|IF|WEDGE|PIPE|ELBOW|CONEAX)")
 
 
 def read(path: Path) -> RawMesh:
@@ -53,6 +55,7 @@ def read(path: Path) -> RawMesh:
     systems = CoordinateSystems()
     default_system = 0
     elements: dict[CellKind, list[list[int]]] = defaultdict(list)
+    properties = []
     left_out = set()
     for card in read_cards(path):
         if card.name == "GRID":
@@ -64,6 +67,8 @@ def read(path: Path) -> RawMesh:
         elif card.name in ELEMENT_CARDS:
             cell, row = _element(card)
             elements[CellKind(cell, len(row) - 2)].append(row)
+        elif PROPERTY_CARD.match(card.name) and card.fields[0].isdecimal():
+            properties += card.integers(0, 1)
         elif NON_DOMAIN_CARD.match(card.name):
             left_out.add(card.name)
         elif DOMAIN_CARD.match(card.name):
@@ -75,7 +80,9 @@ def read(path: Path) -> RawMesh:
     for kind, rows in elements.items():
         table = np.array(rows, np.int64)
         nodes = from_vtk(kind.cell, numbering.indices(table[:, 2:])).nodes
-        raw.blocks.append(CellBlock(kind.cell, nodes, numbers=table[:, 0], tags=table[:, 1]))
+        own, named = table[:, :2].T
+        tags = np.where((named == 0) & np.isin(own, properties), own, named)
+        raw.blocks.append(CellBlock(kind.cell, nodes, numbers=own, tags=tags))
     if left_out:
         raw.notices.append(f"its elements of type {', '.join(sorted(left_out))} were left out.")
     return raw
