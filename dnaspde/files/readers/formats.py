@@ -144,7 +144,8 @@ def _read_by_library(library: str, path: Path, cell_size: float | None) -> RawMe
         if isinstance(result, Path):
             raw = msh.read(result)
             raw.as_msh = None if ending_of(path) == ".msh" else result.read_bytes()
-            raw.notices += [notice.read_text() for notice in folder.glob("notice.txt")]
+            for notices in folder.glob("notice.txt"):
+                raw.notices += notices.read_text().splitlines()
             return raw
     blocks = [block for block in result.blocks if block.cell != "point"]
     result.blocks = [replace(each, nodes=from_vtk(each.cell, each.nodes).nodes) for each in blocks]

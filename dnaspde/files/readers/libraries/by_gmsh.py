@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from dnaspde.files.readers.libraries.med import check_med
 from dnaspde.files.readers.libraries.process import MissingLibrary
+from dnaspde.files.readers.libraries.unv import check_unv
 from dnaspde.files.readers.parsing import read_without_bom
 
 try:
@@ -33,7 +35,7 @@ def read(path: Path, folder: Path, cell_size: float | None = None) -> Path:
 
     Args:
         path: A .geo script, or a .msh, .med or .unv file.
-        folder: For the result, and for `NOTICE_FILE` if the user should be warned.
+        folder: For the result, and for `NOTICE_FILE`, in which each line is a warning.
         cell_size: For a script, the largest cell size. It replaces any mesh that the script makes.
     """
     gmsh.initialize(readConfigFiles=False)
@@ -68,7 +70,12 @@ def _open_mesh(path: Path, folder: Path) -> None:
         raise ValueError("it is not a Gmsh mesh: it does not begin with $MeshFormat.")
     copy = folder / f"mesh{ending}"
     copy.write_bytes(data)
+    notices = check_med(copy) if ending == ".med" else []
     gmsh.merge(str(copy))
+    if ending == ".unv":
+        labels = np.concatenate([[], *gmsh.model.mesh.getElements()[1]])
+        notices = check_unv(data, labels, _dimension())
+    (folder / NOTICE_FILE).write_text("\n".join(notices))
 
 
 def _mesh_script(path: Path, folder: Path, cell_size: float | None) -> None:

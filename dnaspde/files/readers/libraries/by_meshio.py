@@ -12,7 +12,7 @@ import meshio
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.files.readers.libraries.med import med_numbers
+from dnaspde.files.readers.libraries.med import check_med, med_numbers
 from dnaspde.files.readers.parsing import read_without_bom
 from dnaspde.files.readers.raw_mesh import (
     TAG_ARRAY_NAME,
@@ -68,6 +68,8 @@ def read(path: Path, folder: Path) -> RawMesh:
         data = re.sub(rb"[\x80-\xff]", b"?", data)
     elif ending == ".obj":
         data, notices = plain_obj(data)
+    elif ending == ".med":
+        notices = check_med(path)
     raw = _read_piece(data, ending, folder)
     raw.notices += notices
     return raw
@@ -100,14 +102,15 @@ def _decode_base64_up_to_padding() -> None:
 
 
 def _read_piece(data: bytes, ending: str, folder: Path) -> RawMesh:
-    mesh = _run_meshio(data, ending, folder)
+    mesh, notices = _run_meshio(data, ending, folder)
+    _check_complete(mesh, data, ending)
     tag_arrays = (arrays for name, arrays in mesh.cell_data.items() if TAG_ARRAY_NAME.search(name))
-    tags = next(tag_arrays, None)
+    tags = next((each for each in tag_arrays if np.size(each[0]) == len(mesh.cells[0])), None)
     if ending == ".med":
-        node_numbers, numbers, notices = med_numbers(folder / f"mesh{ending}")
+        node_numbers, numbers = med_numbers(folder / f"mesh{ending}")
     else:
         node_numbers = FORMATS[ending][1] + np.arange(len(mesh.points))
-        numbers, notices = _cell_numbers(mesh, ending), []
+        numbers = _cell_numbers(mesh, ending)
 
     blocks = []
     for index, block in enumerate(mesh.cells):
@@ -151,8 +154,8 @@ def _name_med_families(mesh: meshio.Mesh, raw: RawMesh) -> None:
         raw.node_groups[name] = np.flatnonzero(np.isin(mesh.point_data["point_tags"], members))
 
 
-def _run_meshio(data: bytes, ending: str, folder: Path) -> meshio.Mesh:
-    """Let meshio parse the bytes. Cells that it skips raise ValueError."""
+def _run_meshio(data: bytes, ending: str, folder: Path) -> tuple[meshio.Mesh, list[str]]:
+    """Let meshio parse the bytes, and return notices too. Cells that it skips raise ValueError."""
     # meshio refuses versions 2.x, which differ only in the order of a Lagrange hexahedron's edges.
     header = re.sub(rb"(<VTKFile[^>]*\sversion=.)2\.\d", rb"\g<1>1.0", data[:HEADER_BYTES])
     copy = folder / ("mesh.xml" if ending == ".gz" else f"mesh{ending}")
@@ -165,9 +168,23 @@ def _run_meshio(data: bytes, ending: str, folder: Path) -> meshio.Mesh:
     skipped = re.search(r"cannot\s+handle\s+\(type\s+(\d+)", stderr.getvalue())
     if skipped:
         raise ValueError(f"its cells of VTK type {skipped[1]} are not supported.")
+    skipped = re.search(r"know\s+Gmf([A-Za-z]+[PQ]\d|Pentahedra)\s", stderr.getvalue())
+    if skipped:
+        raise ValueError(f"its {skipped[1]} are not supported. Save it as .mesh or .msh.")
     if not len(mesh.cells):
         raise ValueError("it holds no cells.")
-    return mesh
+    has_no_end = "GmfEnd" in stderr.getvalue()
+    return mesh, ["it has no End, so it may be cut short."] if has_no_end else []
+
+
+def _check_complete(mesh: meshio.Mesh, data: bytes, ending: str) -> None:
+    """meshio leaves DOLFIN's missing rows unset, and drops a PLY's axis that is out of place."""
+    if FORMATS[ending][0] == "dolfin":
+        cell_count = len(re.findall(rb"<(?:triangle|tetrahedron)\s", data))
+        if len(re.findall(rb"<vertex\s", data)) < len(mesh.points) or cell_count < len(mesh.cells[0]):
+            raise ValueError("it does not hold the vertices and cells that it announces.")
+    if ending == ".ply" and mesh.point_data.keys() & {"x", "y", "z"}:  # VTK is asked next
+        raise ValueError("its vertices do not begin with x, y and z.")
 
 
 def _cell_name(meshio_name: str, nodes: Array) -> str:

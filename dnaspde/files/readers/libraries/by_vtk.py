@@ -21,6 +21,7 @@ from dnaspde.files.readers.raw_mesh import (
     number_in_turn,
 )
 from dnaspde.files.readers.surfaces.obj import plain_obj
+from dnaspde.files.readers.surfaces.ply import double_coordinates
 
 try:
     from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
@@ -86,6 +87,8 @@ def read(path: Path, folder: Path) -> RawMesh:
     if not pieces:
         raise ValueError("it holds no cells.")
     pieces[0].notices += notices
+    if ending == ".ply" and (points := double_coordinates(path.read_bytes())) is not None:
+        pieces[0].points = points
     if ending == ".cgns":
         from dnaspde.files.readers.libraries.cgns import number_zones  # only it needs h5py
 
