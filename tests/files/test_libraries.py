@@ -31,8 +31,8 @@ def unv(second_type):
 
 
 def test_a_unv_file_loses_no_element_unsaid(tmp_path):
-    (tmp_path / "a.unv").write_bytes(unv(74))
-    with pytest.raises(ValueError, match="elements of type 74 are not supported"):
+    (tmp_path / "a.unv").write_bytes(unv(47))
+    with pytest.raises(ValueError, match="elements of type 47 are not supported"):
         read_mesh(tmp_path / "a.unv")
     assert check_unv(unv(91), np.array([3, 7, 9]), 2) == []
     assert check_unv(unv(122), np.array([3, 9]), 2) == ["its elements of type 122 were left out."]

@@ -43,7 +43,9 @@ def test_med_has_its_own_numbers_or_counts_type_by_type(tmp_path):
 
 
 def test_medit_counts_each_dimension_on_its_own(tmp_path):
-    meshio.write(tmp_path / "a.meshb", meshio.Mesh(POINTS, {"line": [[0, 1]], "triangle": TRIANGLES}))
+    meshio.write(
+        tmp_path / "a.meshb", meshio.Mesh(POINTS, {"line": [[0, 1]], "triangle": TRIANGLES})
+    )
     assert cells_of(by_meshio.read(tmp_path / "a.meshb", tmp_path)) == {1: {1, 2, 3}, 2: {1, 3, 4}}
 
 
@@ -85,7 +87,9 @@ def test_the_pieces_of_a_vtu_count_on(tmp_path, monkeypatch, library):
         ('Type="Polyline" NodesPerElement="3"', "0 1 2 2 3 0", 4, [0, 0, 1, 1]),
     ],
 )
-def test_xdmfs_points_count_and_its_polylines_are_straight(tmp_path, topology, nodes, size, numbers):
+def test_xdmfs_points_count_and_its_polylines_are_straight(
+    tmp_path, topology, nodes, size, numbers
+):
     (tmp_path / "a.xdmf").write_text(
         f'<Xdmf><Domain><Grid><Topology {topology}><DataItem NumberType="Int">{nodes}</DataItem>'
         '</Topology><Geometry Type="XY"><DataItem>0 0 1 0 1 1 0 1</DataItem></Geometry>'

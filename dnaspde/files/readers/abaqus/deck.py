@@ -196,7 +196,9 @@ class _Deck:
             for piece, scope in zip(pieces, self._parts.values()):
                 prefix = f"{scope.name}."
                 piece.node_numbers = _labels(prefix, piece.node_numbers)
-                piece.blocks = [replace(b, numbers=_labels(prefix, b.numbers)) for b in piece.blocks]
+                piece.blocks = [
+                    replace(b, numbers=_labels(prefix, b.numbers)) for b in piece.blocks
+                ]
         raw = concatenate_pieces(pieces)
         raw.notices += dict.fromkeys(self._notices)
         if self._unknown_sets:

@@ -57,10 +57,8 @@ def read_elements(card: Card, notices: list[str]) -> CellBlock | None:
     if kind is None:
         return None
     width = 1 + kind.node_count
-    if kind.cell == "interval":  # one line each, on which a further node may orient a beam
-        table = card.table(width)
-    else:
-        table = _element_rows(card, width, notices)
+    # A beam has one line, on which a further node may orient it.
+    table = card.table(width) if kind.cell == "interval" else _element_rows(card, width, notices)
     numbers, nodes = np.split(table.astype(np.int64), [1], axis=1)
     if kind == CellKind("interval", 3):
         nodes = nodes[:, ENDS_THEN_MIDDLE]

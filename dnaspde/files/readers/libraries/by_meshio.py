@@ -181,7 +181,9 @@ def _check_complete(mesh: meshio.Mesh, data: bytes, ending: str) -> None:
     """meshio leaves DOLFIN's missing rows unset, and drops a PLY's axis that is out of place."""
     if FORMATS[ending][0] == "dolfin":
         cell_count = len(re.findall(rb"<(?:triangle|tetrahedron)\s", data))
-        if len(re.findall(rb"<vertex\s", data)) < len(mesh.points) or cell_count < len(mesh.cells[0]):
+        if len(re.findall(rb"<vertex\s", data)) < len(mesh.points) or cell_count < len(
+            mesh.cells[0]
+        ):
             raise ValueError("it does not hold the vertices and cells that it announces.")
     if ending == ".ply" and mesh.point_data.keys() & {"x", "y", "z"}:  # VTK is asked next
         raise ValueError("its vertices do not begin with x, y and z.")

@@ -49,5 +49,7 @@ def _binary_coordinates(data: bytes, notices: list[str]) -> Array:
     if room < count:
         raise ValueError("it is cut short, or is no STL file: triangles are missing.")
     if room > count:
-        notices.append(f"only the {count} triangles that it announces were read. It may have {room}.")
+        notices.append(
+            f"only the {count} triangles that it announces were read. It may have {room}."
+        )
     return np.frombuffer(data, BINARY_TRIANGLE, count, TRIANGLES_OFFSET)["corners"].astype(float)
