@@ -62,8 +62,8 @@ def read_mesh(
 
     Warns:
         UserWarning: Cells were split into simplices or left out; separate pieces overlap; the
-            file may be cut short or hold only the boundary of its domain; or a script overrides
-            `cell_size`.
+            file may be cut short, hold only the boundary of its domain, or be in degrees; or a
+            script overrides `cell_size`.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm):

@@ -33,7 +33,7 @@ def read_ugrid(path: Path) -> RawMesh:
 
         connectivity = file[topology.face_node_connectivity]
         first = int(getattr(connectivity, "start_index", 0))
-        faces = (np.ma.masked_invalid(connectivity[:]).astype(np.int64) - first).filled(NO_NODE)
+        faces = np.ma.filled(np.ma.masked_invalid(connectivity[:]).astype(int) - first, NO_NODE)
         if _face_dimension(file, topology) == connectivity.dimensions[1]:
             faces = faces.T
         is_corner = faces >= 0
