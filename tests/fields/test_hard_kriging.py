@@ -16,6 +16,7 @@ from dnaspde import (
     GridField,
     Matern,
     MeshField,
+    Nugget,
     PointField,
 )
 from tests.meshing import SELF, WORLD, from_arrays, unit_box
@@ -77,6 +78,15 @@ def test_nothing_crosses_between_pieces_for_a_term_that_is_solved_on_the_mesh():
     variances, sides = known.variance().x.array, with_sides(field)
     assert variances[sides[:, 2] < 0].min() > 1  # the first term's, of which they tell nothing
     assert variances[(sides == [0.5, 0.25, 1]).all(axis=1)] < 0.02
+
+
+def test_a_nugget_that_twins_share_carries_nothing_across():
+    model = Matern(nu=1, length=0.4) + Nugget(sigma=1)
+    field = MeshField(cracked_square(10, SELF, 2), model, method="collar", normalise=True)
+    means = field.condition([(0.53, 0.52)], [2.0]).mean().x.array
+    sides = with_sides(field)[:, 2]
+    assert np.abs(means[sides < 0]).max() < 0.02
+    assert means[sides > 0].max() == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parallel

@@ -7,6 +7,7 @@ the model's.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -26,15 +27,25 @@ MIN_CORRELATION_SHARE = 0.4  # of the model's
 HARMLESS_SHORTFALL = 2  # times tol
 
 
-def drop_those_behind_barriers(
+class Hidden(NamedTuple):
+    """Which of the `dofs` and `observations` of some `Neighbours` lie behind a barrier.
+
+    They still count through the terms that cross it, such as a nugget that twins share.
+    """
+
+    dofs: Array
+    observations: Array
+
+
+def find_hidden(
     prior: Prior,
     model: LocalModel,
     neighbours: Neighbours,
     sites: Sites,
     weights: scipy.sparse.csr_array,
     components: Array,
-) -> None:
-    """Replace those neighbours by -1. Collective.
+) -> Hidden:
+    """Find those, and replace by -1 any other that the field is hardly correlated with. Collective.
 
     Args:
         prior: The field.
@@ -52,21 +63,7 @@ def drop_those_behind_barriers(
             sites.take(neighbours.observations[number]),
         )
 
-    def drop(number: int, of_dofs: Array, of_observations: Array) -> None:
-        neighbours.dofs[number].ravel()[of_dofs] = -1
-        neighbours.observations[number][of_observations] = -1
-
-    # The whole field is hardly correlated with them.
-    if any(term.plan.goes_around for term in prior.terms):
-        for number, *found in _shares(comm, prior.operator, neighbours, weights, components):
-            own = sites.take(np.array([number]))
-            least = [
-                MIN_CORRELATION_SHARE * model.between(number, each, own) / np.sum(own.sigma**2)
-                for each in near_sites(number)
-            ]
-            is_alike = components[neighbours.observations[number]] == components[number]
-            drop(number, found[0] < least[0], (found[1] < least[1]) & is_alike)
-
+    hidden = Hidden(np.zeros(neighbours.dofs.shape, bool), np.zeros(neighbours.observations.shape, bool))
     # One term makes their differences from the observation twice what the model says.
     for index, (term, share) in enumerate(zip(prior.terms, variance_shares(prior.terms))):
         if not (term.plan.goes_around and term.config.may_have_barriers):
@@ -80,7 +77,21 @@ def drop_those_behind_barriers(
                 allowed = np.minimum(1 - rho, (1 - MIN_CORRELATION_SHARE) * rho)
                 is_behind.append(rho - shares > np.maximum(allowed, harmless))
             is_behind[0] |= _is_further_twin(neighbours.dofs[number], found[0], harmless)
-            drop(number, *is_behind)
+            hidden.dofs[number] |= is_behind[0].reshape(hidden.dofs.shape[1:])
+            hidden.observations[number] |= is_behind[1]
+
+    if any(term.plan.goes_around for term in prior.terms):
+        for number, *found in _shares(comm, prior.operator, neighbours, weights, components):
+            own = sites.take(np.array([number]))
+            least = [
+                MIN_CORRELATION_SHARE * model.between(number, each, own) / np.sum(own.sigma**2)
+                for each in near_sites(number)
+            ]
+            is_alike = components[neighbours.observations[number]] == components[number]
+            neighbours.dofs[number].ravel()[(found[0] < least[0]) & ~hidden.dofs[number].ravel()] = -1
+            is_dropped = (found[1] < least[1]) & is_alike & ~hidden.observations[number]
+            neighbours.observations[number][is_dropped] = -1
+    return hidden
 
 
 def _is_further_twin(dofs: Array, shares: Array, harmless: float) -> Array:

@@ -25,7 +25,7 @@ from dnaspde.core.parallel.collectives import (
     owned_range,
 )
 from dnaspde.core.random.hashing import uniform_hash
-from dnaspde.fields.kriging.barriers import drop_those_behind_barriers
+from dnaspde.fields.kriging.barriers import find_hidden
 from dnaspde.fields.kriging.neighbours import find_neighbours
 from dnaspde.fields.kriging.observations import Data, Equations, Placement, interpolated
 from dnaspde.fields.kriging.sites import LocalModel, Sites, sites_at
@@ -106,12 +106,14 @@ class _Group(NamedTuple):
         observations: The indices of the latter.
         sites: Of both.
         components: Of both.
+        is_hidden: For both, whether a barrier parts it from the observation that is kriged.
     """
 
     values: Array
     observations: Array
     sites: Sites
     components: Array
+    is_hidden: Array
 
 
 class _Neighbourhoods:
@@ -128,7 +130,7 @@ class _Neighbourhoods:
         self._model = LocalModel(prior, points)
         self._sites = sites_at(prior, points, weights, on_node=np.zeros(len(points), bool))
         self._neighbours = find_neighbours(prior, points, self._first_exact[between] != between)
-        drop_those_behind_barriers(
+        self._hidden = find_hidden(
             prior, self._model, self._neighbours, self._sites, weights, data.components[between]
         )
 
@@ -158,7 +160,8 @@ class _Neighbourhoods:
         if not len(spares.components):
             return 0.0
         rows = spares.sites.take(np.arange(len(spares.components))[:, np.newaxis])
-        cross = self._model.between(number, rows, group.sites)
+        is_parted = spares.is_hidden[:, np.newaxis] != group.is_hidden
+        cross = self._model.between(number, rows, group.sites, is_parted)
         cross *= self._coupling[np.ix_(spares.components, group.components)]
         missed = (cross[:, -1] - cross[:, :-1] @ weights) / np.linalg.norm(
             spares.sites.sigma, axis=1
@@ -169,34 +172,41 @@ class _Neighbourhoods:
 
     def _groups(self, number: int, with_spares: bool) -> tuple[_Group, _Group]:
         """The neighbours that are used, followed by the observation itself; and the others."""
-        neighbours = self._neighbours
-        dofs, earlier = neighbours.dofs[number], neighbours.observations[number]
-        is_left_dof = neighbours.is_spare_dof & (not with_spares)
-        is_left = neighbours.is_spare_observation[number] & (not with_spares)
+        is_left_dof = self._neighbours.is_spare_dof & (not with_spares)
+        is_left = self._neighbours.is_spare_observation[number] & (not with_spares)
         return (
-            self._group(number, dofs[~is_left_dof], [*earlier[~is_left], number]),
-            self._group(number, dofs[is_left_dof], list(earlier[is_left])),
+            self._group(number, ~is_left_dof, np.append(~is_left, True)),
+            self._group(number, is_left_dof, np.append(is_left, False)),
         )
 
-    def _group(self, number: int, dofs: Array, rows: list[int]) -> _Group:
-        """Of these places in the neighbours' lists, all that are correlated with an observation."""
+    def _group(self, number: int, has_point: Array, has_observation: Array) -> _Group:
+        """Of some neighbours, and then the observation, the values that are correlated with it."""
+        neighbours = self._neighbours
         observed = self._data.components[self._between]
-        related = np.flatnonzero(self._coupling[observed[number]])
-        near = np.array(rows, int)
-        near = near[(near >= 0) & (self._coupling[observed[number], observed[near]] != 0)]
-        dofs = np.repeat(dofs[dofs >= 0], len(related))
+        coupling = self._coupling[observed[number]]
+        near = np.append(neighbours.observations[number], number)
+        has_observation = has_observation & (near >= 0) & (coupling[observed[near]] != 0)
+        near = near[has_observation]
+        has_dof = has_point[:, np.newaxis] & (neighbours.dofs[number] >= 0)
+        related = np.flatnonzero(coupling)
+        dofs = np.repeat(neighbours.dofs[number][has_dof], len(related))
         components = np.resize(related, len(dofs))
-        parts = (self._neighbours.dof_sites.take(dofs), self._sites.take(near))
+        parts = (neighbours.dof_sites.take(dofs), self._sites.take(near))
+        is_hidden = (
+            np.repeat(self._hidden.dofs[number][has_dof], len(related)),
+            np.append(self._hidden.observations[number], False)[has_observation],
+        )
         return _Group(
-            len(self._coupling) * self._neighbours.dof_indices[dofs] + components,
+            len(coupling) * neighbours.dof_indices[dofs] + components,
             self._between[near],
             Sites(*map(np.concatenate, zip(*parts))),
             np.concatenate([components, observed[near]]),
+            np.concatenate(is_hidden),
         )
 
     def _solve(self, number: int, group: _Group) -> tuple[Array, Array]:
         """The group's covariance, and the weights of its last; in each component's own unit."""
-        covariance = self._model.among(number, group.sites)
+        covariance = self._model.among(number, group.sites, group.is_hidden)
         covariance *= self._coupling[np.ix_(group.components, group.components)]
         nuggets = np.repeat([DOF_NUGGET, DATA_NUGGET], [len(group.values), len(group.observations)])
         errors = np.concatenate([np.zeros(len(group.values)), self._data.noise[group.observations]])

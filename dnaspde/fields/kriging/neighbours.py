@@ -151,6 +151,8 @@ class _DofSearch:
         indices, values, *columns = map(np.concatenate, zip(*messages.allgather(comm, own)))
         sites = Sites(*columns)
         _, near, point_of = self._nearest(sites.points, queries, count)
+        firsts = np.unique(point_of, return_index=True)[1]
+        sites = sites._replace(points=sites.points[firsts[point_of]])  # twins share their nugget
         return _Found(indices, sites, _twins(point_of, values)[near])
 
     def _nearest(self, points: Array, queries: Array, count: int) -> tuple[Array, Array, Array]:

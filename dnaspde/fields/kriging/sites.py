@@ -42,17 +42,25 @@ class LocalModel:
         distances = in_lengths(self._transforms[term][number], offsets)
         return self._terms[term].model.correlation(distances)
 
-    def between(self, number: int, first: Sites, second: Sites) -> Array:
-        """Return the covariance of each pair of sites near point `number`. They may broadcast."""
-        offsets = first.points - second.points
-        scales = np.moveaxis(first.sigma * second.sigma, -1, 0)
-        parts = (scale * self.correlation(k, number, offsets) for k, scale in enumerate(scales))
-        return np.asarray(sum(parts))
+    def between(
+        self, number: int, first: Sites, second: Sites, is_parted: Array | bool = False
+    ) -> Array:
+        """Return the covariance of each pair of sites near point `number`. They may broadcast.
 
-    def among(self, number: int, sites: Sites) -> Array:
-        """Return the covariance matrix of sites near point `number`."""
+        For a pair that `is_parted` by a barrier, only the terms that cross it count.
+        """
+        offsets = first.points - second.points
+        covariance = np.zeros(offsets.shape[:-1])
+        for index, scale in enumerate(np.moveaxis(first.sigma * second.sigma, -1, 0)):
+            part = scale * self.correlation(index, number, offsets)
+            covariance += np.where(is_parted, 0, part) if self._terms[index].plan.goes_around else part
+        return covariance
+
+    def among(self, number: int, sites: Sites, is_hidden: Array | None = None) -> Array:
+        """Return the covariance matrix of sites near point `number`, some behind a barrier."""
         first, second = np.triu_indices(len(sites.points), 1)
-        upper = self.between(number, sites.take(first), sites.take(second))
+        is_parted = False if is_hidden is None else is_hidden[first] != is_hidden[second]
+        upper = self.between(number, sites.take(first), sites.take(second), is_parted)
         covariance = np.diag(np.sum(sites.sigma**2, axis=1))
         covariance[first, second] = covariance[second, first] = upper
         return covariance
