@@ -18,7 +18,7 @@ import scipy
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.operators.base import in_batches
 from dnaspde.core.parallel.collectives import global_max
-from dnaspde.fields.kriging.conditioning import REDUNDANT_VARIANCE, Trend
+from dnaspde.fields.kriging.conditioning import PLAUSIBLE_INNOVATION, REDUNDANT_VARIANCE, Trend
 from dnaspde.fields.kriging.observations import Data, Equations, Placement
 from dnaspde.fields.kriging.sites import Sites, sites_at, sites_of_dofs
 from dnaspde.fields.prior import Prior
@@ -47,10 +47,16 @@ def best_mean(
                 'Matérn terms alone, or method="vecchia" if no length varies.'
             )
         return local_mean
-    if not (is_needed or equations.is_in_doubt):
+    all_screen = all(term.model.screens or term.is_nugget for term in prior.terms)
+    if all_screen and not (is_needed or equations.is_in_doubt):
         return local_mean
-    mean = _global_mean(prior, prior_mean, equations, placement, trend)
-    if mean is None:
+    mean, surprise = _global_mean(prior, prior_mean, equations, placement, trend)
+    if is_needed and surprise == np.inf:
+        warn(
+            "The model is not positive definite at the observations, so the kriging mean may be "
+            "off. Give them some noise, or check the model."
+        )
+    if surprise == np.inf or (surprise > PLAUSIBLE_INNOVATION and not is_needed):
         return local_mean
     gap = global_max(prior.dofs.comm, np.abs(mean - local_mean) / prior.sigma)
     return (
@@ -66,18 +72,14 @@ def _global_mean(
     equations: Equations,
     placement: Placement,
     trend: Trend | None,
-) -> Array | None:
-    """None, with a warning, if the model gives no covariance at the observations."""
+) -> tuple[Array, float]:
+    """That, and the largest of `Kriging.surprises`; infinite if the model gives no covariance."""
     data = equations.data
     observed = sites_at(prior, data.points, placement.weights, placement.on_node)
     misfit = equations.misfit(prior.dofs.comm, prior_mean)
     factor = _factorise(prior, observed, data)
     if any(prior.dofs.comm.allgather(factor is None)):
-        warn(
-            "The model is not positive definite at the observations, so the kriging mean may be "
-            "off. Give them some noise, or check the model."
-        )
-        return None
+        return prior_mean, np.inf
 
     mean = prior_mean.copy()
     innovations = scipy.linalg.solve_triangular(factor, misfit, lower=True)
@@ -93,7 +95,7 @@ def _global_mean(
     for block in in_batches(range(len(by_dof)), _block_rows(observed)):
         dofs = sites_of_dofs(prior, np.array(block))
         by_dof[block] += _covariance(prior, dofs, observed) @ by_component
-    return mean
+    return mean, prior.dofs.comm.bcast(float(np.abs(innovations).max()))
 
 
 def _factorise(prior: Prior, observed: Sites, data: Data) -> Array | None:
