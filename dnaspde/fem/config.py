@@ -12,6 +12,7 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.operators.matrices import TransferMatrix
 from dnaspde.fem.linalg.matrix import PetscMatrix
 from dnaspde.fem.mesh import scores
+from dnaspde.fem.mesh.concavity import concave_boundary_points
 from dnaspde.fem.mesh.dofs import NEGLIGIBLE_WEIGHT, MeshDofs
 from dnaspde.fem.mesh.geometry import Domain
 from dnaspde.fem.mesh.metric import MIN_PROJECTED_SHARE, CellMetric, cell_metric
@@ -161,9 +162,14 @@ class MeshConfig(Config):
     def is_same_parameter(self, name: str, own: object, coarse: Self, other: object) -> bool:
         return is_same_parameter(name, own, self.domain, other, coarse.domain)
 
+    @cached_property
+    def obstacles(self) -> Array:
+        """The nodes of this rank's boundary facets that a way between two dofs may bend at."""
+        return concave_boundary_points(self.dofs)
+
     @property
     def may_have_barriers(self) -> bool:
-        return self.domain.box_faces is None
+        return self.domain.plane is None or self.dofs.comm.allreduce(len(self.obstacles)) > 0
 
     @property
     def max_coincident(self) -> int:

@@ -215,3 +215,19 @@ def test_wrong_differences_fail_a_check_that_compares_few_pairs():
     assert found.max_error < found.tol
     assert not found.meets_tol
     assert "too far from 1" in str(found)
+
+
+def test_a_fold_is_no_error():
+    def folded(x):
+        return np.column_stack([np.minimum(x[:, 0], 0.5), x[:, 1], np.maximum(x[:, 0] - 0.5, 0)])
+
+    roof = remade(unit_box("triangle", 32, SELF), folded)
+    assert MeshField(roof, Matern(nu=1, length=0.25)).check(128).meets_tol
+
+
+@pytest.mark.parallel
+def test_a_narrow_convex_domain_is_compared_up_to_its_boundary():
+    strip = remade(unit_box("triangle", 20, SELF), keep=lambda x: abs(x[0] - x[1]) < 0.1)
+    model = Matern(nu=1, length=lambda x: 0.3 + 0 * x[0])
+    with pytest.warns(AccuracyWarning, match='its covariance is off by .* method="collar"'):
+        assert MeshField(strip, model, method="robin", normalise=True).check(32).max_error > 0.1

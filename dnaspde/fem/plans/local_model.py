@@ -14,8 +14,10 @@ from dnaspde.fem.config import MeshConfig
 # These are empirical. With them a fine mesh is within 0.02 for lengths that jump, wave or turn.
 REACH = 2.0  # in lengths
 MAX_SLOPE = 0.15  # of a chord against the tangent plane; on a surface, pairs end where it is more
+CLEARANCE = 0.5  # of the distance to a bay, a hole or a crack, at which they end too
 SCALE_SLACK = 0.8  # the share of a change of the lengths nearby that may show in a distance
 SHAPE_SLACK = 0.2  # the same for a change of their ratio or direction
+ROUNDING = 1e-6  # in lengths; a dof that is this near the end is beyond it
 INFLUENCE = 3.0  # in lengths, beyond which no change shows
 
 
@@ -35,10 +37,6 @@ class LocalCorrelation:
         if domain.plane is None:
             tangents = np.linalg.qr(domain.cell_jacobians())[0]
             self._projectors = dofs.mean_over_cells(tangents @ tangents.transpose(0, 2, 1))
-        # The way from one dof to another may bend at any of these.
-        self._obstacles = np.empty((0, dofs.dimension))
-        if config.may_have_barriers:
-            self._obstacles = domain.boundary_points.reshape(-1, dofs.dimension)
 
     def bounds(self, dof: int, point: Array) -> Array:
         """Return the least and the greatest correlation of each owned dof with the one at `point`.
@@ -67,7 +65,7 @@ class LocalCorrelation:
             return along, distances, heights > least_height
 
         offsets, distances, is_steep = measured(config.dofs.owned_points)
-        ends = [np.array([REACH]), distances[is_steep], measured(self._obstacles)[1]]
+        ends = [np.array([REACH]), distances[is_steep], CLEARANCE * measured(config.obstacles)[1]]
         reach = global_min(comm, np.concatenate(ends))
 
         # The metric at each dof nearby, in coordinates in which that at the probed one is I.
@@ -85,9 +83,13 @@ class LocalCorrelation:
         parts = np.einsum("nij,ni->nj", axes, offsets[near]) ** 2
         scales = (np.ones_like(squares), squares, 2 / (1 + 1 / squares))
         estimates = np.sqrt([(parts * each).sum(axis=1) for each in scales])
-        extremes = np.array([estimates.max(axis=0) * slack, estimates.min(axis=0) / slack])
+        # Across a fold, the way is longer by as much as it rises.
+        rises = np.sqrt(np.maximum(distances[near] ** 2 - parts.sum(axis=1), 0))
+        extremes = np.array(
+            [(estimates.max(axis=0) + rises) * slack, estimates.min(axis=0) / slack]
+        )
         bounds = np.full((2, len(distances)), [[-np.inf], [np.inf]])
-        is_compared = distances[near] < reach
+        is_compared = distances[near] < reach - ROUNDING
         bounds[:, near[is_compared]] = config.model.correlation(extremes[:, is_compared])
         return bounds
 

@@ -212,8 +212,8 @@ class SolvePlan(Plan):
                 return Diagnosis("boundary", advice)
             advice = "Refine the mesh. If the error stays, "
             if self.config.is_stationary:
-                return Diagnosis("curvature", advice + "take a shorter length.")
-            return Diagnosis("varying length", advice + "let the lengths change more slowly.")
+                return Diagnosis("curvature", advice + "it comes from a bend or a branch.")
+            return Diagnosis("varying length", advice + "the lengths change too quickly.")
         if boundary_errs:
             advice = 'Pass normalise=True; "collar" has the least error at the boundary.'
             return Diagnosis("boundary", advice if checked.variance_only else self.boundary_advice)

@@ -63,7 +63,9 @@ def find_hidden(
             sites.take(neighbours.observations[number]),
         )
 
-    hidden = Hidden(np.zeros(neighbours.dofs.shape, bool), np.zeros(neighbours.observations.shape, bool))
+    hidden = Hidden(
+        np.zeros(neighbours.dofs.shape, bool), np.zeros(neighbours.observations.shape, bool)
+    )
     # One term makes their differences from the observation twice what the model says.
     for index, (term, share) in enumerate(zip(prior.terms, variance_shares(prior.terms))):
         if not (term.plan.goes_around and term.config.may_have_barriers):
@@ -88,7 +90,9 @@ def find_hidden(
                 for each in near_sites(number)
             ]
             is_alike = components[neighbours.observations[number]] == components[number]
-            neighbours.dofs[number].ravel()[(found[0] < least[0]) & ~hidden.dofs[number].ravel()] = -1
+            neighbours.dofs[number].ravel()[
+                (found[0] < least[0]) & ~hidden.dofs[number].ravel()
+            ] = -1
             is_dropped = (found[1] < least[1]) & is_alike & ~hidden.observations[number]
             neighbours.observations[number][is_dropped] = -1
     return hidden

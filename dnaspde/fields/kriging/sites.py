@@ -53,7 +53,9 @@ class LocalModel:
         covariance = np.zeros(offsets.shape[:-1])
         for index, scale in enumerate(np.moveaxis(first.sigma * second.sigma, -1, 0)):
             part = scale * self.correlation(index, number, offsets)
-            covariance += np.where(is_parted, 0, part) if self._terms[index].plan.goes_around else part
+            covariance += (
+                np.where(is_parted, 0, part) if self._terms[index].plan.goes_around else part
+            )
         return covariance
 
     def among(self, number: int, sites: Sites, is_hidden: Array | None = None) -> Array:

@@ -44,7 +44,7 @@ def oriented_bounding_box(
         A rotation times `anisotropy_transform`, or that matrix itself if turning gains little.
     """
     dimension = len(anisotropy_transform)
-    hull = np.vstack([_hull_points(dofs, anisotropy_transform) for dofs in parts])
+    hull = np.vstack([hull_points(dofs, anisotropy_transform) for dofs in parts])
     padding = box_padding(np.ptp(hull, axis=0), effective_range)
 
     def volume(rotations: Array) -> Array:
@@ -74,12 +74,14 @@ def _turned_in_plane(axes: Array, i: int, j: int, angles: Array) -> Array:
     return turned
 
 
-def _hull_points(dofs: Dofs[Values], anisotropy_transform: Array) -> Array:
+def hull_points(
+    dofs: Dofs[Values], anisotropy_transform: Array, density: int = DIRECTIONS_PER_SQUARED_DIMENSION
+) -> Array:
     """The mesh's furthest point in each of some directions, in lengths. Collective."""
     dimension = len(anisotropy_transform)
     # Random directions are normal to no face of a mesh, so the furthest point is unique.
     # NumPy keeps RandomState's numbers the same in all of its versions.
-    count = DIRECTIONS_PER_SQUARED_DIMENSION * dimension**2
+    count = density * dimension**2
     directions = np.random.RandomState(0).normal(size=(count, dimension))
     directions = np.vstack([directions, -directions])
 
