@@ -189,8 +189,8 @@ class Field(GaussianSampler[Values]):
     ) -> Self:
         """Condition the field on point observations (kriging, by Matheron's rule).
 
-        The kriging uses the sampler's own covariance H Hᵀ; with `between_nodes="model"`, the mean
-        comes from the model itself where near values do not screen far ones. It takes about two
+        The kriging uses the sampler's own covariance H Hᵀ; the mean comes from the model
+        itself where near values do not screen far ones. It takes about two
         samples for each observed value, and a dense matrix with a row for each. Collective: every
         rank passes all observations.
 

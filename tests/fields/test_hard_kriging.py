@@ -156,9 +156,11 @@ def test_the_default_says_what_interpolation_ignores():
         field.condition([[17 / 32, 17 / 32]], [2.0])
 
 
-def test_a_gaussian_model_does_not_magnify_the_samplers_error_in_the_mean():
+@pytest.mark.parametrize("on_points", [False, True])
+def test_a_gaussian_model_does_not_magnify_the_samplers_error_in_the_mean(on_points):
     rng = np.random.default_rng(0)
     points, places = rng.random((300, 2)), rng.random((90, 2))
+    places = points[:90] if on_points else places
     cross, among = (np.exp(-((cdist(x, places) / 0.15) ** 2) / 2) for x in (points, places))
     values = np.linalg.cholesky(among) @ rng.normal(size=len(places))
     mean = PointField(points, Gaussian(length=0.15)).condition(places, values).mean()

@@ -30,15 +30,16 @@ MIN_ALLOWED_GAP = 0.02
 
 def best_mean(
     prior: Prior,
-    prior_mean: Array,
     local_mean: Array,
     equations: Equations,
     placement: Placement,
     trend: Trend | None,
 ) -> Array:
     """Return the mean that the `equations` gave, or the global one if need be. Collective."""
-    # A smooth term's system is ill-conditioned, so it is taken only where the other is seen to err.
-    is_needed = any(not term.model.screens and not term.is_smooth for term in prior.terms)
+    # Whether each term that does not screen is smooth. A smooth one's system is ill-conditioned,
+    # so that is taken only where the other is seen to err.
+    are_smooth = [term.is_smooth for term in prior.terms if not term.model.screens]
+    is_needed = not all(are_smooth) and not placement.on_node.all()
     if any(term.plan.goes_around for term in prior.terms):
         if is_needed:
             warn(
@@ -47,9 +48,9 @@ def best_mean(
                 'Matérn terms alone, or method="vecchia" if no length varies.'
             )
         return local_mean
-    all_screen = all(term.model.screens or term.is_nugget for term in prior.terms)
-    if all_screen and not (is_needed or equations.is_in_doubt):
+    if not (is_needed or any(are_smooth) or equations.is_in_doubt):
         return local_mean
+    prior_mean = np.full(len(local_mean), prior.centre)
     mean, surprise = _global_mean(prior, prior_mean, equations, placement, trend)
     if is_needed and surprise == np.inf:
         warn(

@@ -109,10 +109,10 @@ def observe(
     else:
         kriging = factorise(equations)
     warn_if_implausible(kriging.surprises, equations.data)
-    if between_nodes == "model" and not placement.on_node.all() and prior.follows_model:
-        mean = best_mean(prior, mean, kriging.mean, equations, placement, functions)
-    else:
-        mean = kriging.mean
+    mean = kriging.mean
+    if prior.follows_model and (between_nodes == "model" or placement.on_node.all()):
+        of_all = equations if equations.data is data else interpolated(dofs, data, placement)
+        mean = best_mean(prior, mean, of_all, placement, functions)
     return Observations(data, between_nodes, asked, trend, (*corrections, kriging), mean)
 
 
