@@ -236,6 +236,7 @@ kept = [field.sample(seed=1, index=index) for index in range(3000)]
         ("places.csv", "--method embed+vecchia", ("embed+vecchia", [False, False])),
     ],
 )
+@pytest.mark.slow
 def test_resume_keeps_each_terms_method(tmp_path, domain, method, recorded):
     np.savetxt(tmp_path / "places.csv", np.random.default_rng(0).random((30, 2)), delimiter=",")
     problem = f"sample {domain} --nu 1.5 --length 0.5 --add 'Matern(nu=1, length=0.8)' --seed 1"

@@ -46,6 +46,7 @@ def test_xdmf_has_a_step_for_each_sample(tmp_path, expected):
 
 
 @pytest.mark.parametrize("domain", ["box:30", "box:8x4 --extent 2x1", "box:3x3x3"])
+@pytest.mark.slow
 def test_a_picture_shows_colour_in_every_dimension(tmp_path, domain):
     dnaspde(f"sample {domain} {MODEL} -n 2 --seed 1 -o a.npz --plot a.png", cwd=tmp_path)
     assert (np.ptp(imread(tmp_path / "a.png")[..., :3], axis=2) > 0.2).mean() > 0.005
@@ -79,6 +80,7 @@ def test_bad_input_gives_one_message_and_no_files(tmp_path, ranks, arguments, me
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_samples_written(tmp_path):
     program = (
         "import atexit, resource; from dnaspde.cli import main\n"

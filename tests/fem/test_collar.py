@@ -51,6 +51,7 @@ def errors(space, nu, length, unrolled=lambda x: x, method="collar"):
         pytest.param("L", (0.086, 0.079), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_it_betters_a_collar_without_fans(name, bounds):
     found = errors(read_mesh(MESHES / f"{name}.geo", cell_size=0.03), 1, 0.2)
     assert np.less(found, bounds).all()
@@ -162,6 +163,7 @@ def scattered(comm):
         (scattered, 1, 1, "direct"),
     ],
 )
+@pytest.mark.slow
 def test_a_normalised_sample_does_not_depend_on_the_ranks(mesh, degree, nu, solver):
     def drawn(comm):
         model = Matern(nu=nu, length=0.4)

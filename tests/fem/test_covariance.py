@@ -82,6 +82,7 @@ UNIT_BOX = [
 
 
 @pytest.mark.parametrize(("cell", "n", "length", "errors"), UNIT_BOX)
+@pytest.mark.slow
 def test_unit_box_errors_have_their_reference_values(cell, n, length, errors):
     # These meshes have their worst pair on a line from a corner or through the middle.
     steps = np.array([0, 1 / n, 0.5, 1])

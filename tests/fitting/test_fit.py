@@ -94,6 +94,7 @@ def test_the_intervals_cover_the_truth_about_95_times_in_100():
     assert sum(covered.values()) < 298  # which has the probability 4e-5 if they are independent
 
 
+@pytest.mark.slow
 def test_vecchias_approximation_finds_nearly_the_exact_optimum():
     points, values = synthetic(1200, 3, nugget=0.5)
     exact, near = (fit(points, values, START, ["nu"], "constant", exact=e) for e in (True, False))

@@ -206,6 +206,7 @@ def test_bad_input_is_refused(points, options, message):
         PointField(points, **{"model": MODEL, **options})
 
 
+@pytest.mark.slow
 def test_without_dolfinx_or_a_compiler_the_field_is_the_same(tmp_path):
     code = """
 import sys

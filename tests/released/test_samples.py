@@ -15,15 +15,12 @@ def test_every_problem_is_pinned_and_none_was_dropped():
     assert set(SAMPLES) == set(PROBLEMS)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name
-        if name.startswith(("grid", "points"))
-        else pytest.param(name, marks=pytest.mark.parallel)
-        for name in PROBLEMS
-    ],
-)
+def marks_of(name):
+    is_serial = name.startswith(("grid", "points"))
+    return [pytest.mark.parallel] * (not is_serial) + [pytest.mark.slow] * (name == "embed-fe, 3D")
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks_of(name)) for name in PROBLEMS])
 def test_a_seed_keeps_its_samples(name):
     assert fingerprint(name) == pytest.approx(SAMPLES[name], rel=0, abs=1e-6)
 

@@ -60,6 +60,7 @@ def test_monte_carlo_agrees_with_the_exact_error_however_the_work_is_divided(tmp
         assert 0.3 < row["monte_carlo_std"] / row["monte_carlo_noise"] < 2
 
 
+@pytest.mark.slow
 def test_the_verdict_names_a_rival_that_wins():
     study = compare(cells=[32], extensions=[0, 0.5], methods=["dna", "robin", "neumann"], tol=0.01)
     for row in study.rows:
