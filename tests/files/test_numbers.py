@@ -129,15 +129,20 @@ def test_cgns_counts_from_one_with_its_edges_and_by_zone(tmp_path):
         gmsh.write(str(path))
     finally:
         gmsh.finalize()
-    assert cells_of(by_vtk.read(path, tmp_path)) == {2: {1, 2, 3}, 3: {1, 3, 4}}
+    with h5py.File(path) as file:  # gmsh writes the nodes in an order of its own
+        axes = [file[f"a.cgns/_Part0/GridCoordinates/Coordinate{axis}/ data"] for axis in "XYZ"]
+        listed = np.column_stack(axes).tolist()
+    numbers = np.array([1 + listed.index(point) for point in POINTS.tolist()])
+    first, second = map(set, numbers[TRIANGLES].tolist())
+    assert cells_of(by_vtk.read(path, tmp_path)) == {2: first, 3: second}
     with h5py.File(path, "r+") as file:
         zone = file["a.cgns/_Part0"]
         zone["3_S_1/ElementRange/ data"][:], zone["3_S_2/ElementRange/ data"][:] = 3, 2
-    assert cells_of(by_vtk.read(path, tmp_path)) == {3: {1, 2, 3}, 2: {1, 3, 4}}
+    assert cells_of(by_vtk.read(path, tmp_path)) == {3: first, 2: second}
     with h5py.File(path, "r+") as file:
         file.copy("a.cgns/_Part0", "a.cgns/East")
         file["a.cgns/East"].attrs.modify("name", b"East")
         file["a.cgns/East/GridCoordinates/CoordinateX/ data"][:] += 1
     raw = by_vtk.read(path, tmp_path)
     assert set(cells_of(raw)) == {"_Part0.2", "_Part0.3", "East.2", "East.3"}
-    assert nodes_of(raw)["East.3"] == [2, 1]
+    assert nodes_of(raw)[f"East.{numbers[2]}"] == [2, 1]
