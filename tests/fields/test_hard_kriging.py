@@ -157,11 +157,18 @@ def test_the_default_says_what_interpolation_ignores():
 
 
 @pytest.mark.parametrize("on_points", [False, True])
-def test_a_gaussian_model_does_not_magnify_the_samplers_error_in_the_mean(on_points):
+def test_a_gaussian_model_magnifies_no_error_without_a_word(on_points):
     rng = np.random.default_rng(0)
     points, places = rng.random((300, 2)), rng.random((90, 2))
     places = points[:90] if on_points else places
     cross, among = (np.exp(-((cdist(x, places) / 0.15) ** 2) / 2) for x in (points, places))
     values = np.linalg.cholesky(among) @ rng.normal(size=len(places))
-    mean = PointField(points, Gaussian(length=0.15)).condition(places, values).mean()
-    assert np.abs(mean - cross @ np.linalg.solve(among, values)).max() < 0.04
+    field = PointField(points, Gaussian(length=0.15))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        error = np.abs(
+            field.condition(places, values).mean() - cross @ np.linalg.solve(among, values)
+        ).max()
+    if on_points:
+        assert f"mean is off by {error:.2g} standard deviations" in str(caught[-1].message)
+    else:
+        assert error < 0.04

@@ -36,10 +36,10 @@ def best_mean(
     trend: Trend | None,
 ) -> Array:
     """Return the mean that the `equations` gave, or the global one if need be. Collective."""
-    # Whether each term that does not screen is smooth. A smooth one's system is ill-conditioned,
-    # so that is taken only where the other is seen to err.
-    are_smooth = [term.is_smooth for term in prior.terms if not term.model.screens]
-    is_needed = not all(are_smooth) and not placement.on_node.all()
+    # A smooth term's system is ill-conditioned, so it is taken only where the other is seen to err.
+    unscreened = [term for term in prior.terms if not term.model.screens]
+    is_needed = not placement.on_node.all() and not all(term.is_smooth for term in unscreened)
+    magnifies_errors = bool(unscreened) and all(term.is_smooth for term in prior.terms)
     if any(term.plan.goes_around for term in prior.terms):
         if is_needed:
             warn(
@@ -48,7 +48,7 @@ def best_mean(
                 'Matérn terms alone, or method="vecchia" if no length varies.'
             )
         return local_mean
-    if not (is_needed or any(are_smooth) or equations.is_in_doubt):
+    if not (is_needed or magnifies_errors or equations.is_in_doubt):
         return local_mean
     prior_mean = np.full(len(local_mean), prior.centre)
     mean, surprise = _global_mean(prior, prior_mean, equations, placement, trend)
@@ -60,11 +60,15 @@ def best_mean(
     if surprise == np.inf or (surprise > PLAUSIBLE_INNOVATION and not is_needed):
         return local_mean
     gap = global_max(prior.dofs.comm, np.abs(mean - local_mean) / prior.sigma)
-    return (
-        mean
-        if is_needed or gap > max(2 * prior.terms[0].config.tol, MIN_ALLOWED_GAP)
-        else local_mean
-    )
+    if not is_needed and gap <= max(2 * prior.terms[0].config.tol, MIN_ALLOWED_GAP):
+        return local_mean
+    if placement.on_node.all():  # where the result is promised to be the sampler's own kriging
+        warn(
+            f"These values of so smooth a model magnify the sampler's error: the kriging mean is "
+            f"off by {gap:.2g} standard deviations. Lower tol, or give them some noise."
+        )
+        return local_mean
+    return mean
 
 
 def _global_mean(
