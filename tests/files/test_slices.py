@@ -372,5 +372,6 @@ def test_randomly_damaged_meshes_fare_alike_on_one_rank_and_on_all(folder):
         path = written(folder, points, cells)
         alone = outcome(path, SELF)
         assert outcome(path, WORLD) == alone
-        kinds.add(alone.split(": ")[-1][:12] if isinstance(alone, str) else "sound")
-    assert {"sound", "three share ", "one is folde", "two pieces l"} <= kinds
+        said = [alone] if isinstance(alone, str) else alone[0]
+        kinds.add(said[-1].split(": ")[-1][:12] if said else "sound")
+    assert {"sound", "three share ", "one is folde", "two separate"} <= kinds
