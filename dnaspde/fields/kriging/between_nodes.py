@@ -122,6 +122,7 @@ class _Neighbourhoods:
     def __init__(self, prior: Prior, data: Data, placement: Placement, between: Array) -> None:
         self._data = data
         self._between = between
+        self._components = data.components[between]
         self._units = prior.units
         self._coupling = prior.component_covariance / np.outer(prior.units, prior.units)
         self._first_exact = _first_exact_observations(data)
@@ -131,7 +132,7 @@ class _Neighbourhoods:
         self._sites = sites_at(prior, points, weights, on_node=np.zeros(len(points), bool))
         self._neighbours = find_neighbours(prior, points, self._first_exact[between] != between)
         self._hidden = find_hidden(
-            prior, self._model, self._neighbours, self._sites, weights, data.components[between]
+            prior, self._model, self._neighbours, self._sites, weights, self._components
         )
 
     def krige(self, number: int, with_spares: bool) -> _Row:
@@ -182,7 +183,7 @@ class _Neighbourhoods:
     def _group(self, number: int, has_point: Array, has_observation: Array) -> _Group:
         """Of some neighbours, and then the observation, the values that are correlated with it."""
         neighbours = self._neighbours
-        observed = self._data.components[self._between]
+        observed = self._components
         coupling = self._coupling[observed[number]]
         near = np.append(neighbours.observations[number], number)
         has_observation = has_observation & (near >= 0) & (coupling[observed[near]] != 0)

@@ -16,7 +16,7 @@ import scipy
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION, in_lengths
 from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import global_min, owned_range
+from dnaspde.core.parallel.collectives import global_max, global_min, owned_range
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.fields.kriging.sites import Sites, sites_of_dofs
 from dnaspde.fields.prior import Prior
@@ -76,15 +76,18 @@ def find_neighbours(prior: Prior, points: Array, is_repeat: Array) -> Neighbours
     is_smooth = dominant.is_smooth or prior.terms[0].is_smooth
     count = NEAR_DOFS[len(transform) - 1] * (SMOOTH_DOFS_FACTOR if is_smooth else 1)
     search = _DofSearch(prior, transform)
-    nearest = search.find(dofs.candidates_near(points), points, count)
+    first_candidates = dofs.candidates_near(points)
+    nearest = search.find(first_candidates, points, count)
 
     around = _places_around(points, dominant.config.transforms_at(points))
     candidates = dofs.candidates_near(points, transform)
     spare = search.find(candidates, around.reshape(-1, dofs.dimension), SPARES_AT_EACH)
     spare = spare._replace(near=spare.near.reshape(len(points), -1, spare.near.shape[2]))
+    parts = [nearest, spare]
     # On a grid, the first search has only looked a few steps far.
-    exact = search.find(candidates, points, count)
-    indices, sites, near = _joined([nearest, exact, spare])
+    if not np.array_equal(candidates, first_candidates):
+        parts.insert(1, search.find(candidates, points, count))
+    indices, sites, near = _joined(parts)
 
     first_twins = nearest.near[:, :, 0]
     distances = in_lengths(transform, sites.points[first_twins] - points[:, np.newaxis])
@@ -134,7 +137,7 @@ class _DofSearch:
         self._sample = None
         if dofs.may_have_twins:
             sample = prior.scalar_operator.draw(TELLING_SEED, range(1))[0]
-            self._sample = sample / -global_min(dofs.comm, -np.abs(sample))
+            self._sample = sample / global_max(dofs.comm, np.abs(sample))
 
     def find(self, candidates: Array, places: Array, count: int) -> _Found:
         """Find `count` for each place, given this rank's dofs that may be among them."""
