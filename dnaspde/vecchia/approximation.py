@@ -10,13 +10,16 @@ grow with the whole problem.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dnaspde.core.accuracy import Check, CovarianceProbe
 from dnaspde.core.arguments import Array
 from dnaspde.core.machine import require_memory
+from dnaspde.core.operators.base import LinearOperator
 from dnaspde.core.operators.precision import Product
 from dnaspde.core.parallel.collectives import (
     Comm,
@@ -27,9 +30,10 @@ from dnaspde.core.parallel.collectives import (
 )
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.core.reporting import note_stage
+from dnaspde.vecchia.chain import Chain, Link, Shift
 from dnaspde.vecchia.factor import ENTRY_COST, SITE_COST, VecchiaFactor
-from dnaspde.vecchia.neighbours import kriging_rows
-from dnaspde.vecchia.ordering import coarse_to_fine
+from dnaspde.vecchia.neighbours import Rows, kriging_rows
+from dnaspde.vecchia.ordering import Ordering, coarse_to_fine
 from dnaspde.vecchia.replicated import ReplicatedFactor, make_factor
 from dnaspde.vecchia.table import Semivariogram, SemivariogramTable
 
@@ -51,6 +55,7 @@ PROBED_VALUES = 10**6  # a small problem gets more probes, up to this many entri
 BYTES_PER_POINT = 500  # of a rank's share, mostly for the probes
 BYTES_PER_ENTRY = 24  # of a rank's own rows, which are copied once
 TRANSFORM_BITS = 36  # of the anisotropy transform; beyond, it may depend on the partition
+SAME_SITE = 1e-13  # of the size of all sets; two of them round a common point less differently
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class Vecchia:
         probe_scores: For this rank's points, where to probe, as `CovarianceProbe.search` takes it.
     """
 
-    operator: VecchiaFactor | ReplicatedFactor
+    operator: VecchiaFactor | ReplicatedFactor | Chain
     error: float
     meets_tol: bool
     is_ill_conditioned: bool
@@ -78,6 +83,17 @@ class Vecchia:
         return replace(
             self, operator=self.operator.at(self.operator.positions[indices]), probe_scores=scores
         )
+
+
+class PointSet(NamedTuple):
+    """One of the sets of a factor, with the arguments of `approximate`.
+
+    Its ranks are those of the later sets, or else every rank has the whole of it.
+    """
+
+    comm: Comm
+    points: Array
+    tol: float
 
 
 def estimated_cost(count: int, dimension: int, tol: float) -> float:
@@ -113,23 +129,33 @@ def approximate(
         variance: The model's.
         tol: The covariance error over σ² to aim for.
     """
-    neighbours = _first_neighbours(len(transform), tol)
-    least_gain = FIRST_LEAST_GAIN * min(1, tol / REFERENCE_TOL) ** 2
-    _require_room(comm, len(points), neighbours)
-    note_stage("ordering the points")
-    problem = _Problem(comm, _in_lengths(points, transform), semivariogram, variance)
-    last_error = math.inf
-    while True:
-        note_stage("choosing each point's neighbours")
-        found = problem.attempt(min(round(neighbours), MAX_FINEST_NEIGHBOURS), least_gain, tol)
-        is_stuck = found.is_ill_conditioned and not found.error < MIN_PROGRESS * last_error
-        if found.meets_tol or is_stuck or neighbours >= MAX_FINEST_NEIGHBOURS:
-            return found
-        last_error = found.error
-        del found  # so that two factors are never held at once
-        neighbours *= GROWTH
-        least_gain /= GROWTH ** (2 * ERROR_RATE)
+    return approximate_sets([PointSet(comm, points, tol)], transform, semivariogram, variance)[0]
+
+
+def approximate_sets(
+    sets: Sequence[PointSet], transform: Array, semivariogram: Semivariogram, variance: float
+) -> list[Vecchia]:
+    """Make one factor over several sets, of which each sees those before it. Collective.
+
+    The arguments are those of `approximate`. A point that an earlier set has keeps its value.
+
+    Returns:
+        The field at each set. Its z begins with that of the set before.
+    """
+    orderings: list[Ordering] = []
+    links: list[Link] = []
+    factors = []
+    for comm, points, tol in sets:
+        neighbours = _first_neighbours(len(transform), tol)
         _require_room(comm, len(points), neighbours)
+        note_stage("ordering the points")
+        ordering, wanted = coarse_to_fine(comm, _in_lengths(points, transform))
+        problem = _Problem([*orderings, ordering], links, wanted, semivariogram, variance)
+        found, link = problem.solve(neighbours, tol)
+        orderings.append(ordering)
+        links.append(link)
+        factors.append(found)
+    return factors
 
 
 def approximate_inverse(
@@ -167,32 +193,79 @@ def _in_lengths(points: Array, transform: Array) -> Array:
 
 
 class _Problem:
-    """What all attempts share: the order, and the model's table."""
+    """What all attempts at the last of some sets share: the order, and the model's table.
+
+    Args:
+        orderings: Of all sets so far.
+        links: The rows of the earlier ones.
+        wanted: The position of each of this rank's points.
+        semivariogram: The model's.
+        variance: The model's.
+    """
 
     def __init__(
-        self, comm: Comm, points: Array, semivariogram: Semivariogram, variance: float
+        self,
+        orderings: Sequence[Ordering],
+        links: Sequence[Link],
+        wanted: Array,
+        semivariogram: Semivariogram,
+        variance: float,
     ) -> None:
-        self._comm = comm
+        *self._earlier, self._ordering = orderings
+        self._links = links
+        self._wanted = wanted
+        self._comm = comm = self._ordering.blocks.comm
         self._sigma = math.sqrt(variance)
-        self._ordering, self._wanted = coarse_to_fine(comm, points)
-        sites = self._ordering.own.points
+        sites = np.vstack(
+            [each.own.points + self._ordering.offset_from(each) for each in orderings]
+        )
         diameter = float(np.linalg.norm(global_max(comm, sites) - global_min(comm, sites)))
         shortest = float(self._ordering.radii[-1])
+        if self._earlier:
+            shortest = SAME_SITE * max(diameter, *(each.side for each in orderings))
         with collective_errors(comm):
             self._table = SemivariogramTable(semivariogram, shortest, max(diameter, shortest))
 
-    def attempt(self, neighbours: int, least_gain: float, tol: float) -> Vecchia:
-        rows = kriging_rows(self._ordering, self._table, neighbours, least_gain)
+    def solve(self, neighbours: float, tol: float) -> tuple[Vecchia, Link]:
+        """Make attempts, from so many neighbours on."""
+        least_gain = FIRST_LEAST_GAIN * min(1, tol / REFERENCE_TOL) ** 2
+        last_error = math.inf
+        while True:
+            note_stage("choosing each point's neighbours")
+            found, link = self._attempt(
+                min(round(neighbours), MAX_FINEST_NEIGHBOURS), least_gain, tol
+            )
+            is_stuck = found.is_ill_conditioned and not found.error < MIN_PROGRESS * last_error
+            if found.meets_tol or is_stuck or neighbours >= MAX_FINEST_NEIGHBOURS:
+                return found, link
+            last_error = found.error
+            del found, link  # so that two factors are never held at once
+            neighbours *= GROWTH
+            least_gain /= GROWTH ** (2 * ERROR_RATE)
+            _require_room(self._comm, len(self._wanted), neighbours)
+
+    def _attempt(self, neighbours: int, least_gain: float, tol: float) -> tuple[Vecchia, Link]:
+        rows = kriging_rows(self._ordering, self._table, neighbours, least_gain, self._earlier)
         is_ill_conditioned = self._comm.allreduce(rows.degenerate_count) > 0
-        scores = self._probe_scores(rows.shortfalls[np.argsort(rows.positions[rows.numbers])])
-        factor = make_factor(self._ordering, rows, self._sigma)
+        by_position = np.argsort(rows.positions[rows.numbers])
+        scores = self._probe_scores(rows.shortfalls[by_position])
+        shifts = self._shifts(rows, by_position)
+        link = Link(make_factor(self._ordering, rows, self._sigma), shifts)
         del rows
+        factor = Chain([*self._links, link]) if shifts else link.factor
         found = self._probe(factor, scores)
-        factor.variance_error = max(abs(bound - 1) for bound in found.variance_range)
+        link.factor.variance_error = max(abs(bound - 1) for bound in found.variance_range)
         meets_tol = found.max_error <= (tol if found.exhaustive else PROBED_SHARE * tol)
         operator = factor.at(self._wanted)
         at_points = self._at_points(scores)
-        return Vecchia(operator, found.max_error, meets_tol, is_ill_conditioned, at_points)
+        return Vecchia(operator, found.max_error, meets_tol, is_ill_conditioned, at_points), link
+
+    def _shifts(self, rows: Rows, by_position: Array) -> list[Shift]:
+        shifts = []
+        for weights, earlier in zip(rows.on_earlier, self._earlier):
+            weights.data /= np.repeat(self._sigma * rows.deviations, np.diff(weights.indptr))
+            shifts.append(Shift(self._comm, weights[by_position], earlier.blocks))
+        return shifts
 
     def _probe_scores(self, shortfalls: Array) -> list[Array]:
         """For the own sites: the worst rows, as many from each scale, and any."""
@@ -209,7 +282,7 @@ class _Problem:
         chosen, *scores = blocks.take(self._wanted, chosen, *scores)
         return [np.where(chosen == points, each, -np.inf).astype(np.float32) for each in scores]
 
-    def _probe(self, factor: VecchiaFactor | ReplicatedFactor, scores: list[Array]) -> Check:
+    def _probe(self, factor: LinearOperator, scores: list[Array]) -> Check:
         sites = self._ordering.own.points
 
         def correlation(offsets: Array) -> Array:  # the table is quicker than a Bessel function

@@ -35,12 +35,17 @@ class Query(NamedTuple):
 class KnownSites:
     """Making it, and `learn`, are collective.
 
+    Args:
+        ordering: The sites.
+        max_jittered_radius: A search sees a coarser site moved no more than one of this radius.
+
     Attributes:
         ordering: As given.
         sites: By index. A site's place here is its local number, which `learn` changes.
     """
 
-    def __init__(self, ordering: Ordering) -> None:
+    def __init__(self, ordering: Ordering, max_jittered_radius: float = np.inf) -> None:
+        self._max_jittered_radius = max_jittered_radius
         self.ordering = ordering
         self._comm = ordering.blocks.comm
         own = ordering.own
@@ -138,4 +143,4 @@ class KnownSites:
         dimension = sites.points.shape[1]
         shifts = uniform_hash(dimension * sites.indices[:, np.newaxis] + np.arange(dimension)) - 0.5
         radii = self.ordering.radii[self.ordering.levels(sites.indices), np.newaxis]
-        return sites.points + JITTER * radii * shifts
+        return sites.points + JITTER * np.minimum(radii, self._max_jittered_radius) * shifts

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,8 +12,9 @@ import scipy
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.core.parallel.threads import in_threads
+from dnaspde.vecchia.earlier import EarlierSet
 from dnaspde.vecchia.halo import KnownSites, Query
-from dnaspde.vecchia.ordering import Ordering
+from dnaspde.vecchia.ordering import Ordering, Sites
 from dnaspde.vecchia.selection import GreedySelection
 from dnaspde.vecchia.table import SemivariogramTable
 from dnaspde.vecchia.territories import MARGIN
@@ -32,6 +33,7 @@ COARSE_CANDIDATES = 24
 SCOUTS_PER_HUB = 4  # on average; an empirical choice, which changes no row
 
 BLOCK_GROWTH = 1.25  # a block's sites search all up to its end, which is this many times its start
+COPY_DEVIATION = 1e-100  # of a site that an earlier set has too; it is divided by
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Rows:
         deviations: The d_i.
         shortfalls: For each row, the largest covariance with a candidate that it leaves out.
         degenerate_count: How many rows have no variance left that rounding would not swamp.
+        on_earlier: For each earlier set, the b_ij with a column for each of its positions.
     """
 
     indices: Array
@@ -55,6 +58,7 @@ class Rows:
     deviations: Array
     shortfalls: Array
     degenerate_count: int
+    on_earlier: Sequence["scipy.sparse.csr_array"] = ()
 
 
 class _Block(NamedTuple):
@@ -81,38 +85,49 @@ def neighbour_limit(neighbours: int, index: int, count: int) -> int:
 
 
 def kriging_rows(
-    ordering: Ordering, table: SemivariogramTable, neighbours: int, least_gain: float
+    ordering: Ordering,
+    table: SemivariogramTable,
+    neighbours: int,
+    least_gain: float,
+    earlier: Sequence[Ordering] = (),
 ) -> Rows:
     """Find the rows of this rank's sites, which are the same on any ranks. Collective.
 
-    The arguments are as for `neighbour_limit` and `GreedySelection`.
+    They may also read the sites of `earlier` sets. The other arguments are as for
+    `neighbour_limit` and `GreedySelection`.
     """
     known = KnownSites(ordering)
-    blocks = list(_blocks(known, neighbours))
+    blocks = list(_blocks(known, neighbours, sum(map(len, earlier))))
     if ordering.blocks.comm.size > 1:
         _learn_candidates(known, blocks)
+    sets = [EarlierSet(each, ordering) for each in earlier]
+    for each in sets:
+        if each.ordering.blocks.comm.size > 1:
+            each.learn([(ordering.own.points[block.members], block.most) for block in blocks])
     with collective_errors(ordering.blocks.comm):
-        return _select(known, blocks, GreedySelection(known.sites, table, least_gain))
+        return _select(_Pool(known, sets), blocks, table, least_gain)
 
 
-def _blocks(known: KnownSites, neighbours: int) -> Iterator[_Block]:
-    """None spans two levels, and the first site is in none."""
+def _blocks(known: KnownSites, neighbours: int, earlier_count: int) -> Iterator[_Block]:
+    """None spans two levels. The first site is in none, unless other sets come before it."""
     ordering = known.ordering
     places = known.places[known.own_numbers()]
     by_index = np.argsort(ordering.own.indices)
     indices = ordering.own.indices[by_index]
     coarse_ratio = COARSE_SPACING ** places.shape[1]
+    stretches = [(0, 1)] if earlier_count else []
     for first, last in itertools.pairwise(ordering.level_starts[1:].tolist()):
         parts = math.ceil(math.log(last / first) / math.log(BLOCK_GROWTH) - 1e-9)
         cuts = np.unique(np.rint(np.geomspace(first, last, parts + 1)).astype(np.int64))
-        for start, stop in itertools.pairwise(cuts.tolist()):
-            members = np.sort(by_index[slice(*np.searchsorted(indices, [start, stop]))])
-            most = min(neighbour_limit(neighbours, stop, len(ordering)), stop - 1)
-            count = min(math.ceil(CANDIDATES_PER_NEIGHBOUR * most) + 1, stop)
-            prefixes = [2 ** (start.bit_length() - 1)]  # powers of 2, so that blocks share them
-            while prefixes[-1] // coarse_ratio >= 2:
-                prefixes.append(prefixes[-1] // coarse_ratio)
-            yield _Block(members, most, Query(places[members], stop, count), prefixes[1:])
+        stretches += itertools.pairwise(cuts.tolist())
+    for start, stop in stretches:
+        members = np.sort(by_index[slice(*np.searchsorted(indices, [start, stop]))])
+        most = min(neighbour_limit(neighbours, stop, len(ordering)), earlier_count + stop - 1)
+        count = min(math.ceil(CANDIDATES_PER_NEIGHBOUR * most) + 1, stop)
+        prefixes = [2 ** start.bit_length() // 2]  # powers of 2, so that blocks share them
+        while prefixes[-1] // coarse_ratio >= 2:
+            prefixes.append(prefixes[-1] // coarse_ratio)
+        yield _Block(members, most, Query(places[members], stop, count), prefixes[1:])
 
 
 def _learn_candidates(known: KnownSites, blocks: list[_Block]) -> None:
@@ -159,6 +174,46 @@ def _candidates(known: KnownSites, block: _Block, chunk: slice, targets: Array) 
     return np.hstack(tables)
 
 
+class _Pool:
+    """The sites that rows may read, in one list: the set's own, and then each earlier set's."""
+
+    def __init__(self, known: KnownSites, sets: Sequence[EarlierSet]) -> None:
+        self.known = known
+        self.sets = sets
+        parts = [known.sites, *(each.sites for each in sets)]
+        self.starts = np.cumsum([0, *(len(part.indices) for part in parts)]).tolist()
+        self.sites = Sites(*map(np.concatenate, zip(*parts))) if sets else known.sites
+
+    def candidates(self, block: _Block, chunk: slice, targets: Array) -> Array:
+        """As `_candidates`, from all sets."""
+        own = _candidates(self.known, block, chunk, targets)
+        if not self.sets:
+            return own
+        own[own == targets[:, np.newaxis]] = -1  # as the first site is given itself
+        points = self.sites.points[targets]
+        tables = [
+            start + each.candidates(points, block.most)
+            for start, each in zip(self.starts[1:], self.sets)
+        ]
+        tables.append(own)
+        firsts = np.column_stack([table[:, 0] for table in tables])
+        squares = ((self.sites.points[firsts] - points[:, np.newaxis]) ** 2).sum(axis=2)
+        nearest = np.where(firsts >= 0, squares, np.inf).argmin(axis=1, keepdims=True)
+        return np.hstack([np.take_along_axis(firsts, nearest, axis=1), *tables])
+
+    def split(self, matrix: "scipy.sparse.csr_array") -> list["scipy.sparse.csr_array"]:
+        """The columns of the own set, and those of each earlier one by its positions."""
+        if not self.sets:
+            return [matrix]
+        own, *others = (matrix[:, slice(*ends)] for ends in itertools.pairwise(self.starts))
+        parts = [own]
+        for part, each in zip(others, self.sets):
+            positions = each.sites.positions.astype(part.indices.dtype)
+            entries = part.data, positions[part.indices], part.indptr
+            parts.append(scipy.sparse.csr_array(entries, (part.shape[0], len(each.ordering))))
+        return parts
+
+
 class _Task(NamedTuple):
     """A few of a block's sites, and where their rows and their entries are to go."""
 
@@ -168,9 +223,13 @@ class _Task(NamedTuple):
     first_entry: int
 
 
-def _select(known: KnownSites, blocks: list[_Block], selection: GreedySelection) -> Rows:
-    # The first site has no neighbours, and the model's whole variance.
-    first_site = np.flatnonzero(known.ordering.own.indices == 0)
+def _select(
+    pool: _Pool, blocks: list[_Block], table: SemivariogramTable, least_gain: float
+) -> Rows:
+    known = pool.known
+    selection = GreedySelection(pool.sites, table, least_gain)
+    # The very first site has no neighbours, and the model's whole variance.
+    first_site = np.flatnonzero((known.ordering.own.indices == 0) & (not pool.sets))
     numbers = known.own_numbers()[np.concatenate([first_site, *(each.members for each in blocks)])]
     tasks = []
     row, room = len(first_site), 0
@@ -187,16 +246,17 @@ def _select(known: KnownSites, blocks: list[_Block], selection: GreedySelection)
 
     def run(task: _Task) -> int:
         block, chunk, rows, first_entry = task
-        candidates = _candidates(known, block, chunk, numbers[rows])
+        candidates = pool.candidates(block, chunk, numbers[rows])
         found = selection.select(numbers[rows], candidates, block.most)
         is_used = np.arange(block.most) < found.sizes[:, np.newaxis]
         entries = slice(first_entry, first_entry + found.sizes.sum())
         columns[entries] = found.neighbours[is_used]
         weights[entries] = found.weights[is_used]
         sizes[rows] = found.sizes
-        variances[rows] = found.variances
+        is_copy = (found.variances == 0) & (candidates[:, 0] >= pool.starts[1])
+        variances[rows] = np.maximum(found.variances, COPY_DEVIATION**2 * bool(pool.sets))
         shortfalls[rows] = found.shortfalls
-        return int(found.is_degenerate.sum())
+        return int((found.is_degenerate & ~is_copy).sum())
 
     degenerate_count = sum(in_threads(run, tasks))
     starts = np.append(0, np.cumsum(sizes)).astype(np.int32 if room < 2**31 else np.int64)
@@ -205,9 +265,10 @@ def _select(known: KnownSites, blocks: list[_Block], selection: GreedySelection)
         for array in (columns, weights):
             array[start:stop] = array[task.first_entry : task.first_entry + stop - start]
     entries = weights[: starts[-1]], columns[: starts[-1]], starts
-    matrix = scipy.sparse.csr_array(entries, shape=(len(numbers), len(known.places)))
-    sites = known.sites
+    matrix = scipy.sparse.csr_array(entries, shape=(len(numbers), pool.starts[-1]))
+    own, *on_earlier = pool.split(matrix)
+    indices, positions, _ = known.sites
     deviations = np.sqrt(variances)
     return Rows(
-        sites.indices, sites.positions, numbers, matrix, deviations, shortfalls, degenerate_count
+        indices, positions, numbers, own, deviations, shortfalls, degenerate_count, on_earlier
     )

@@ -52,6 +52,8 @@ class Ordering:
         keys: Their Morton keys.
         level_starts: The first index of each level, and then the number of sites.
         radii: For each level, a distance that its sites keep from all earlier ones.
+        low: The least coordinates of the given points. A site lies at its point - low + side.
+        side: The longest side of their box.
     """
 
     blocks: Blocks
@@ -59,6 +61,8 @@ class Ordering:
     keys: Array
     level_starts: Array
     radii: Array
+    low: Array
+    side: float
 
     def __len__(self) -> int:
         return self.blocks.total
@@ -66,6 +70,10 @@ class Ordering:
     def levels(self, indices: Array | int) -> Array:
         """The level of each of these sites."""
         return np.searchsorted(self.level_starts, indices, side="right") - 1
+
+    def offset_from(self, other: "Ordering") -> Array:
+        """What takes the coordinates of another set's sites to this one's frame."""
+        return (other.low - self.low) + (self.side - other.side)
 
 
 def coarse_to_fine(comm: Comm, points: Array) -> tuple[Ordering, Array]:
@@ -83,14 +91,14 @@ def coarse_to_fine(comm: Comm, points: Array) -> tuple[Ordering, Array]:
     keys, points = blocks.put(wanted, keys, points)
 
     if comm.size == 1 or blocks.total > MAX_ORDERED_ALONE:
-        return _ordered(blocks, keys, points, side), wanted
+        return _ordered(blocks, keys, points, low, side), wanted
     all_keys, all_points = map(np.concatenate, zip(*comm.allgather((keys, points))))
-    whole = _ordered(Blocks(SerialComm(), blocks.total), all_keys, all_points, side)
+    whole = _ordered(Blocks(SerialComm(), blocks.total), all_keys, all_points, low, side)
     own = whole.own.take(np.array(blocks.own, int))
     return replace(whole, blocks=blocks, own=own, keys=keys), wanted
 
 
-def _ordered(blocks: Blocks, keys: Array, points: Array, side: float) -> Ordering:
+def _ordered(blocks: Blocks, keys: Array, points: Array, low: Array, side: float) -> Ordering:
     comm = blocks.comm
     positions = np.arange(blocks.own.start, blocks.own.stop)
     priorities = scrambled(positions.astype(np.uint64) + np.uint64(1))  # never 0
@@ -98,7 +106,7 @@ def _ordered(blocks: Blocks, keys: Array, points: Array, side: float) -> Orderin
     indices, _ = number_distinct(comm, [levels, priorities])
     sizes = messages.allreduce(comm, np.bincount(levels, minlength=len(radii)))
     own = Sites(indices, positions, points)
-    return Ordering(blocks, own, keys, np.cumsum([0, *sizes]), np.array(radii))
+    return Ordering(blocks, own, keys, np.cumsum([0, *sizes]), np.array(radii), low, side)
 
 
 def _levels(
