@@ -84,11 +84,17 @@ def trend_design(points, trend):
     return np.column_stack([np.ones(len(points)), points])[:, :columns]
 
 
-def dense_kriging(covariance, targets, points, values, noise=0.0, trend=None):
-    """The mean and variance from the kriging system, with Lagrange multipliers for a trend."""
-    design = trend_design(points, trend)
+def dense_kriging(covariance, targets, points, values, noise=0.0, trend=None, covariates=()):
+    """The mean and variance from the kriging system, with Lagrange multipliers for a trend.
+
+    Each covariate is a function of x.
+    """
+    design, at_targets = (
+        np.column_stack([trend_design(x, trend), *(each(x.T) for each in covariates)])
+        for x in (points, targets)
+    )
     among = covariance(cdist(points, points)) + (noise**2 + 1e-12) * np.eye(len(points))
     system = np.block([[among, design], [design.T, np.zeros((design.shape[1],) * 2)]])
-    loads = np.vstack([covariance(cdist(points, targets)), trend_design(targets, trend).T])
+    loads = np.vstack([covariance(cdist(points, targets)), at_targets.T])
     weights = np.linalg.solve(system, loads)
     return values @ weights[: len(points)], covariance(np.zeros(1)) - (weights * loads).sum(axis=0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -25,8 +26,9 @@ from dnaspde.core.parallel.collectives import collective_errors, require_same_on
 from dnaspde.core.reporting import note_stage
 from dnaspde.fields.gaussian import GaussianSampler, PetscVector
 from dnaspde.fields.kriging.observations import check_data
-from dnaspde.fields.kriging.posterior import BETWEEN_NODES, Observations, observe
-from dnaspde.fields.kriging.trends import TRENDS
+from dnaspde.fields.kriging.placement import OUTSIDE
+from dnaspde.fields.kriging.posterior import BETWEEN_NODES, Observations, Request, observe
+from dnaspde.fields.kriging.trends import TRENDS, check_covariates
 from dnaspde.fields.prior import Prior
 from dnaspde.fields.terms import Term, structured
 from dnaspde.models.model import Model
@@ -145,8 +147,7 @@ class Field(GaussianSampler[Values]):
             is_number = np.ndim(self.prior.mean) == 0
             lines["mean"] = f"{self.prior.mean:g}" if is_number else "one for each value"
         if given := self.observations:
-            trend = f", with a {given.trend} trend" if given.trend else ""
-            lines["data"] = f"conditioned on {len(given.data.values)} values{trend}"
+            lines["data"] = f"conditioned on {given.request}"
             lines["between"] = f'between_nodes="{given.between_nodes}"'
         return lines
 
@@ -186,6 +187,8 @@ class Field(GaussianSampler[Values]):
         trend: str | None = None,
         between_nodes: str | None = None,
         component: int | None = None,
+        covariates: Sequence[tuple[ArrayLike, Any]] | None = None,
+        outside: str = "refuse",
     ) -> Self:
         """Condition the field on point observations (kriging, by Matheron's rule).
 
@@ -209,6 +212,10 @@ class Field(GaussianSampler[Values]):
                 observed dof, or the model has a nugget. The result's `between_nodes` says which.
             component: For a vector field, the only component that was observed. `values` then has
                 the shape (m,). A trend belongs to the components that were observed.
+            covariates: Quantities that the mean depends on linearly, with unknown coefficients
+                and an unknown constant (kriging with an external drift). Each is a pair: its values
+                at the points, shape (m,); and on the field, as a scalar `mean` may be given.
+            outside: "refuse", or "use" to take observations beyond the domain as well.
 
         Returns:
             A new field, whose `mean()` and `variance()` are the kriging ones. This one is not
@@ -231,11 +238,15 @@ class Field(GaussianSampler[Values]):
             self.dofs.require_unmoved()
             check_choice("trend", trend, (None, *TRENDS))
             check_choice("between_nodes", between_nodes, (None, *BETWEEN_NODES))
-        require_same_on_ranks(self.comm, trend=trend, between_nodes=between_nodes)
+            check_choice("outside", outside, OUTSIDE)
+        require_same_on_ranks(self.comm, trend=trend, between_nodes=between_nodes, outside=outside)
         note_stage("conditioning on the observations")
         data = check_data(self.dofs, points, values, noise, component)
-        observations = observe(self.prior, self.observations, data, trend, between_nodes)
-        return self.rebuilt(self.prior, observations)
+        drift = check_covariates(self.prior, covariates, data)
+        if drift.at_data.size:
+            trend = trend or "constant"
+        request = Request(data, drift, trend, between_nodes, outside)
+        return self.rebuilt(self.prior, observe(self.prior, self.observations, request))
 
     @names_nearest_keyword
     def karhunen_loeve(

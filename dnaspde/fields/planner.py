@@ -110,7 +110,7 @@ class Planner(ABC, Generic[OwnConfig]):
             terms.append(
                 Term(nugget, plan, reason="it has no length", is_automatic=method == "auto")
             )
-        return Prior(dofs, model, tuple(terms), mean_values, varying_mean, covariance)
+        return Prior(dofs, model, tuple(terms), mean_values, varying_mean, covariance, self.varying)
 
     def _check_methods(self, method: object, count: int) -> list[Any]:
         choices = ["auto", *(plan.method for plan in self.methods)]

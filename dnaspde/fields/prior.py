@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ from dnaspde.core.dofs import Dofs
 from dnaspde.core.operators.base import IndependentSum, LinearOperator
 from dnaspde.core.operators.components import BlockDiagonal, symmetric_root
 from dnaspde.core.operators.precision import SINGULAR, Precision, Product, by_iteration
-from dnaspde.core.varying import Varying
+from dnaspde.core.varying import Varying, varying_at_points
 from dnaspde.fields.checking import check_terms
 from dnaspde.fields.terms import Term, dominant_term, variance_shares
 from dnaspde.models.model import Model
@@ -33,6 +34,7 @@ class Prior:
         mean: A number, or one for each owned value.
         varying_mean: The mean as a function, if it was given as one.
         components: The covariance of a vector's components over σ², if one was given.
+        varying: Evaluates a parameter that varies with position, on such dofs.
     """
 
     dofs: Dofs[Any]
@@ -41,6 +43,7 @@ class Prior:
     mean: float | Array = 0.0
     varying_mean: Varying | None = None
     components: Array | None = None
+    varying: Callable[[Any, str, object, bool], Varying] = varying_at_points
 
     @cached_property
     def operator(self) -> LinearOperator:
@@ -102,7 +105,7 @@ class Prior:
     def truncated(self, expansion: LinearOperator, centre: float | Array) -> TruncatedPrior:
         """Return the prior that draws `centre` plus some modes, in place of its terms."""
         parts = (self.dofs, self.model, self.terms, self.mean, self.varying_mean, self.components)
-        return TruncatedPrior(*parts, expansion=expansion, expansion_centre=centre)
+        return TruncatedPrior(*parts, self.varying, expansion=expansion, expansion_centre=centre)
 
     @property
     def scalar_operator(self) -> LinearOperator:

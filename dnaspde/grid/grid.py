@@ -144,7 +144,8 @@ class GridDofs(ArrayDofs):
             reach = radius * np.linalg.norm(np.linalg.inv(transform), axis=1) / steps
         half = np.ceil(np.minimum(reach - BOUNDARY_TOL, self.grid.shape)).astype(int)
         is_near = np.zeros(self.grid.shape, bool)
-        for cell in np.unique(np.floor((points - self.grid.origin) / steps).astype(int), axis=0):
+        cells = np.clip(np.floor((points - self.grid.origin) / steps), -1, self.grid.shape)
+        for cell in np.unique(cells.astype(int), axis=0):
             is_near[tuple(map(slice, np.maximum(cell + 1 - half, 0), cell + 1 + half))] = True
         return np.flatnonzero(is_near)
 

@@ -74,10 +74,12 @@ def fingerprint_of(
         else:
             entries["model"].append(of_dofs(term.operator.draw(seed, range(1))[0], SAMPLE_RTOL))
     if given := field.observations:
-        data = given.data
-        choices = np.frombuffer(f"{given.trend} {given.between_nodes}".encode(), np.uint8)
+        data, covariates, trend, *_ = given.request
+        choices = np.frombuffer(f"{trend} {given.between_nodes}".encode(), np.uint8)
         arrays = (data.points, data.components, data.values, data.noise, choices)
         entries["observations"] = list(map(_of_array, arrays))
+        for at_dofs, at_data in zip(covariates.at_dofs.T, covariates.at_data.T):
+            entries["observations"] += [of_dofs(at_dofs), _of_array(at_data)]
     return entries
 
 

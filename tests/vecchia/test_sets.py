@@ -38,7 +38,9 @@ def test_all_sets_together_have_the_models_covariance(dimension, nu):
     values, points = np.hstack(parts), np.vstack(sets)
     expected = 4 * oracle.matern(3 * cdist(points, points), nu, 1)
     assert np.abs(values.T @ values - expected).max() < 4 * TOL
-    assert np.allclose(parts[2][:, :50], np.hstack([parts[0][:, :20], parts[1][:, :30]]), atol=1e-12)
+    assert np.allclose(
+        parts[2][:, :50], np.hstack([parts[0][:, :20], parts[1][:, :30]]), atol=1e-12
+    )
     assert np.allclose(factors[2].operator.transpose(np.eye(350)), parts[2].T, atol=1e-10)
     assert not any(each.is_ill_conditioned for each in factors)
 

@@ -97,10 +97,10 @@ def _number_if_constant(entry: object) -> object:
 def values_at(dofs: MeshDofs, table: Array, points: Array) -> Array:
     """Interpolate the columns of a table, with a row for each owned scalar dof. Collective.
 
-    Every rank passes the same points, and gets a row for each.
+    Every rank passes the same points, and gets a row for each; NaN outside the mesh.
     """
-    weights, _ = dofs.observation_operator(points)
-    return messages.allreduce(dofs.comm, weights @ table)
+    weights, inside = dofs.observation_operator(points)
+    return np.where(inside[:, np.newaxis], messages.allreduce(dofs.comm, weights @ table), np.nan)
 
 
 def _evaluate_again(

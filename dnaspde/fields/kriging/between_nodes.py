@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from dnaspde.core.arguments import Array
+from dnaspde.core.arguments import Array, warn
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import (
     block_range,
@@ -24,11 +24,13 @@ from dnaspde.core.parallel.collectives import (
     global_max,
     owned_range,
 )
+from dnaspde.core.parallel.routing import grouped
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.fields.kriging.barriers import find_hidden
 from dnaspde.fields.kriging.neighbours import find_neighbours
-from dnaspde.fields.kriging.observations import Data, Equations, Placement, interpolated
-from dnaspde.fields.kriging.sites import LocalModel, Sites, sites_at
+from dnaspde.fields.kriging.observations import Data, Equations
+from dnaspde.fields.kriging.placement import Placement, interpolated, mean_offsets
+from dnaspde.fields.kriging.sites import LocalModel, Sites, sites_at, sites_of_dofs
 from dnaspde.fields.prior import Prior
 
 # These are empirical choices, and each enters a conditioned field's samples.
@@ -67,16 +69,39 @@ def continuous_equations(prior: Prior, data: Data, placement: Placement) -> Equa
     on_data = plain.on_data - _matrix(between, [row.on_data for row in rows], (count, count))
     noise = data.noise.copy()
     noise[between] = [row.deviation for row in rows]
-    mean_offset = np.zeros(count)
-    if prior.varying_mean:
-        offsets = prior.varying_mean.departure(
-            comm, data.points[between], placement.weights[between]
-        )
-        offsets = np.broadcast_to(offsets, (len(between), dofs.components))
-        mean_offset[between] = offsets[np.arange(len(between)), data.components[between]]
+    mean_offset = mean_offsets(prior, data, placement)
     on_data = scipy.sparse.csr_array(on_data)
     is_in_doubt = missed_shift > DOUBTFUL_SHIFT
     return Equations(data, on_field, on_data, noise, plain.interpolation, mean_offset, is_in_doubt)
+
+
+def warn_if_interpolation_ignores(prior: Prior, data: Data, placement: Placement) -> None:
+    """Warn if the model's field may differ from its interpolant by a variance above `tol`."""
+    between = np.flatnonzero(~placement.on_node)
+    if not len(between):
+        return
+    points, weights = data.points[between], placement.weights[between]
+    model = LocalModel(prior, points)
+    sites = sites_at(prior, points, weights, on_node=np.zeros(len(points), bool))
+    entries = scipy.sparse.coo_array(weights)
+    own = (entries.row, entries.data, *sites_of_dofs(prior, entries.col))
+    rows, shares, *columns = map(np.concatenate, zip(*messages.allgather(prior.dofs.comm, own)))
+    noise = data.noise[between] / prior.units[data.components[between]]
+    ignored = np.zeros(len(between))
+    for number, used in grouped(rows, np.arange(len(rows))):
+        parts = (Sites(*columns).take(used), sites.take(np.array([number])))
+        covariance = model.among(number, Sites(*map(np.concatenate, zip(*parts))))
+        difference = np.append(shares[used], -1)
+        # An observation's own error hides a part of it.
+        ignored[number] = (
+            difference @ covariance @ difference / (covariance[-1, -1] + noise[number] ** 2)
+        )
+    if ignored.max() > prior.terms[0].config.tol:
+        warn(
+            f"{data.describe(between[ignored.argmax()])} is taken for the interpolant of the "
+            f"values at the dofs, which ignores {ignored.max():.2g} of the variance. Pass "
+            'between_nodes="model" to count that, or "interpolate" if it is meant.'
+        )
 
 
 class _Weights(NamedTuple):

@@ -13,7 +13,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -26,12 +25,12 @@ from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.random.streams import NormalStreams
 from dnaspde.fields.kriging.observations import MAX_NAMED_POINTS, Data, Equations
+from dnaspde.fields.kriging.trends import Trend, require_determined
 
 # G is kept up to this many entries on all ranks. Beyond, each use of it is a product with C.
 MAX_KEPT_ENTRIES = 2**25
 ALWAYS_KEPT_ENTRIES = 2**22  # beyond, only if a product with it is quicker than one with C
 SQUARE_MATRICES = 3  # that are held at once while B C Bᵀ + E is factorised
-MIN_TREND_CONDITION = 1e-8  # the least singular value of a trend's design over the greatest
 
 # An observation is redundant if the others leave no more than this share of its variance.
 REDUNDANT_VARIANCE = 1e-12
@@ -55,13 +54,6 @@ class Contradiction(ValueError):
 
 class TooSmooth(Contradiction):
     """It takes many others to determine it, as where a smooth field is densely observed."""
-
-
-class Trend(NamedTuple):
-    """The functions whose coefficients are unknown, at the owned values and at the observations."""
-
-    at_values: Array  # F, shape (owned values, functions)
-    at_data: Array  # shape (observations, functions)
 
 
 class Kriging:
@@ -220,14 +212,7 @@ class Kriging:
         return covariance, cross_covariance
 
     def _add_trend(self, at_values: Array, design: Array) -> None:
-        singular_values = np.linalg.svd(design, compute_uv=False)
-        if (singular_values > MIN_TREND_CONDITION * singular_values.max(initial=0)).sum() < len(
-            design.T
-        ):
-            raise ValueError(
-                "The observations do not determine the trend: they are too few, or lie on one line "
-                'or plane. Use trend="constant", or none.'
-            )
+        require_determined(design)
         basis, triangle = np.linalg.qr(self._solve_cholesky(design))
         self._trend_gain = np.linalg.solve(triangle.T, at_values.T) - self._apply_gain(basis.T)
         self._trend_basis = basis

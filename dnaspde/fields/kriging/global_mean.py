@@ -18,9 +18,11 @@ import scipy
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.operators.base import in_batches
 from dnaspde.core.parallel.collectives import global_max
-from dnaspde.fields.kriging.conditioning import PLAUSIBLE_INNOVATION, REDUNDANT_VARIANCE, Trend
-from dnaspde.fields.kriging.observations import Data, Equations, Placement
+from dnaspde.fields.kriging.conditioning import PLAUSIBLE_INNOVATION, REDUNDANT_VARIANCE
+from dnaspde.fields.kriging.observations import Data, Equations
+from dnaspde.fields.kriging.placement import Placement
 from dnaspde.fields.kriging.sites import Sites, sites_at, sites_of_dofs
+from dnaspde.fields.kriging.trends import Trend
 from dnaspde.fields.prior import Prior
 
 BLOCK_ENTRIES = 2**16  # of a covariance matrix that are computed together, within the cache

@@ -18,6 +18,7 @@ from dnaspde.core.dofs import TIE_BREAK_DIRECTION, in_lengths
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import global_max, global_min, owned_range
 from dnaspde.core.random.hashing import uniform_hash
+from dnaspde.fields.kriging.placement import TIE_BREAK
 from dnaspde.fields.kriging.sites import Sites, sites_of_dofs
 from dnaspde.fields.prior import Prior
 from dnaspde.fields.terms import dominant_term
@@ -31,7 +32,6 @@ OBSERVATION_REACH = 2  # times the distance of the furthest of those dofs; beyon
 SPARE_DISTANCES = (1 / 32, 1 / 8, 1 / 3, 1.0)
 SPARES_AT_EACH = 2
 
-TIE_BREAK = 1e-7  # of the domain's size, by which a search is moved so that no distances tie
 PLACE_DECIMALS = 11  # dofs whose positions, over the domain's size, agree this far share a point
 TELLING_SEED = 2**64 + 3  # of a sample that tells apart the dofs at a point; no user picks it
 SAME_VALUE = 1e-6  # of that sample's largest

@@ -3,25 +3,18 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import Array, check_finite_array, check_int, warn
+from dnaspde.core.arguments import Array, check_finite_array, check_int
 from dnaspde.core.dofs import Dofs, Values, format_point
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm, collective_errors
-from dnaspde.core.parallel.routing import grouped
-from dnaspde.fields.kriging.sites import LocalModel, Sites, sites_at, sites_of_dofs
-from dnaspde.fields.prior import Prior
-from dnaspde.fields.terms import Term
 
-MAX_WEIGHT_ON_OBSERVED = 0.8  # an observation that leans more on an observed dof is too close to it
 MAX_NAMED_POINTS = 5
-FAR_LENGTHS = 10  # at which the usual models have next to no correlation
 
 
 class Data(NamedTuple):
@@ -84,18 +77,6 @@ class Equations(NamedTuple):
         return self.data.values - interpolant - self.mean_offset
 
 
-class Placement(NamedTuple):
-    """Where observations lie among the dofs.
-
-    Attributes:
-        weights: This rank's columns of the matrix that interpolates one component to them.
-        on_node: Whether each lies on a dof.
-    """
-
-    weights: scipy.sparse.csr_array
-    on_node: Array
-
-
 def check_data(
     dofs: Dofs[Values], points: ArrayLike, values: ArrayLike, noise: ArrayLike, component: object
 ) -> Data:
@@ -122,120 +103,6 @@ def check_data(
     if len(set(dofs.comm.allgather(checksum))) > 1:
         raise ValueError("The observations must be the same on all ranks: pass all on each.")
     return data
-
-
-def place(dofs: Dofs[Values], data: Data) -> Placement:
-    """Find the observations among the dofs. Collective.
-
-    Raises:
-        ValueError: One lies outside the domain.
-    """
-    weights, inside = dofs.observation_operator(data.points)
-    if not inside.all():
-        first, *others = np.unique(data.labels[~inside])
-        more = ", ".join(f"points[{label}]" for label in others[:MAX_NAMED_POINTS])
-        if len(others) > MAX_NAMED_POINTS:
-            more += f" and {len(others) - MAX_NAMED_POINTS} more"
-        also = f" The same holds for {more}." if others else ""
-        place = data.describe(int(np.argmax(data.labels == first)))
-        raise ValueError(f"{place} lies outside the domain.{also}")
-    entries = scipy.sparse.coo_array(weights)
-    offsets = dofs.points_of(entries.col) - data.points[entries.row]
-    is_there = np.linalg.norm(offsets / dofs.resolution, axis=1) <= 1
-    hits = np.bincount(entries.row[is_there], minlength=len(data.values))
-    hits = messages.allreduce(dofs.comm, hits)
-    # In a thin cell, rounding would leave other dofs a share.
-    shares = np.where(hits[entries.row] == 1, is_there, entries.data)
-    weights = scipy.sparse.csr_array((shares, (entries.row, entries.col)), entries.shape)
-    weights.eliminate_zeros()
-    return Placement(weights, hits > 0)
-
-
-def warn_if_all_far(dofs: Dofs[Values], data: Data, terms: Sequence[Term]) -> None:
-    """Warn if no observation is near any of one process's points, as if x and y were swapped."""
-    gaps = []
-    for term in terms:
-        if not term.is_nugget:
-            tree = scipy.spatial.KDTree(data.points @ term.transform.T)
-            gaps.append(tree.query(dofs.owned_points @ term.transform.T)[0].min())
-    if min(gaps, default=0) > FAR_LENGTHS:
-        warn(
-            f"The nearest observation is {min(gaps):.3g} lengths from the field's points. Do both "
-            "have the same coordinates, in the same order?"
-        )
-
-
-def warn_if_mean_is_unknown(prior: Prior, data: Data) -> None:
-    """Warn if a mean that is an array on bare points may differ between them by over `tol` σ."""
-    points = prior.dofs.owned_points
-    if prior.varying_mean or np.ndim(prior.mean) == 0 or len(points) == 1:
-        return
-    count = min(len(points), 2 * prior.dofs.dimension + 1)
-    distances, near = scipy.spatial.KDTree(points).query(data.points, count)
-    entries = prior.dofs.components * near + data.components[:, np.newaxis]
-    means = np.take(prior.mean, entries)
-    runs = np.linalg.norm(points[near] - points[near[:, :1]], axis=2)
-    slopes = np.abs(means - means[:, :1]) / np.where(runs > 0, runs, np.inf)
-    deviations = np.broadcast_to(prior.sigma, np.shape(prior.mean))[entries[:, 0]]
-    errors = slopes.max(axis=1) * distances[:, 0] / deviations
-    if errors.max() > prior.terms[0].config.tol:
-        warn(
-            f"{data.describe(int(errors.argmax()))} takes the mean of the nearest point, which may "
-            f"be off by {errors.max():.2g} standard deviations. Give mean as a function of x."
-        )
-
-
-def warn_if_interpolation_ignores(prior: Prior, data: Data, placement: Placement) -> None:
-    """Warn if the model's field may differ from its interpolant by a variance above `tol`."""
-    between = np.flatnonzero(~placement.on_node)
-    if not len(between):
-        return
-    points, weights = data.points[between], placement.weights[between]
-    model = LocalModel(prior, points)
-    sites = sites_at(prior, points, weights, on_node=np.zeros(len(points), bool))
-    entries = scipy.sparse.coo_array(weights)
-    own = (entries.row, entries.data, *sites_of_dofs(prior, entries.col))
-    rows, shares, *columns = map(np.concatenate, zip(*messages.allgather(prior.dofs.comm, own)))
-    noise = data.noise[between] / prior.units[data.components[between]]
-    ignored = np.zeros(len(between))
-    for number, used in grouped(rows, np.arange(len(rows))):
-        parts = (Sites(*columns).take(used), sites.take(np.array([number])))
-        covariance = model.among(number, Sites(*map(np.concatenate, zip(*parts))))
-        difference = np.append(shares[used], -1)
-        # An observation's own error hides a part of it.
-        ignored[number] = (
-            difference @ covariance @ difference / (covariance[-1, -1] + noise[number] ** 2)
-        )
-    if ignored.max() > prior.terms[0].config.tol:
-        warn(
-            f"{data.describe(between[ignored.argmax()])} is taken for the interpolant of the "
-            f"values at the dofs, which ignores {ignored.max():.2g} of the variance. Pass "
-            'between_nodes="model" to count that, or "interpolate" if it is meant.'
-        )
-
-
-def are_crowded(dofs: Dofs[Values], data: Data, placement: Placement) -> bool:
-    """Tell whether interpolation would miss what happens between observations. Collective.
-
-    It would where two places off the nodes lean on a common dof, or one lies just beside an
-    observed dof.
-    """
-    _, distinct = np.unique(data.points, axis=0, return_index=True)
-    is_on_node = placement.on_node[distinct]
-    between = abs(placement.weights[distinct[~is_on_node]])
-    observed = abs(placement.weights[distinct[is_on_node]])
-    between.eliminate_zeros()
-    leaning = np.unique(between.indices, return_counts=True)[1]
-    close = between.indices[between.data > MAX_WEIGHT_ON_OBSERVED]
-    is_crowded = (leaning > 1).any() or np.isin(close, observed.indices[observed.data > 0.5]).any()
-    return any(dofs.comm.allgather(bool(is_crowded)))
-
-
-def interpolated(dofs: Dofs[Values], data: Data, placement: Placement) -> Equations:
-    """Take each observation for the interpolant of the values at the dofs."""
-    matrix = on_values(placement.weights, data.components, dofs.components)
-    identity = scipy.sparse.csr_array(scipy.sparse.identity(len(data.values)))
-    return Equations(data, matrix, identity, data.noise, matrix)
 
 
 def on_values(

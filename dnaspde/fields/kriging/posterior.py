@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import LinearOperator
 from dnaspde.core.parallel.collectives import global_min
-from dnaspde.fields.kriging.between_nodes import continuous_equations
+from dnaspde.fields.kriging.between_nodes import continuous_equations, warn_if_interpolation_ignores
 from dnaspde.fields.kriging.conditioning import (
     Conditioned,
     Kriging,
@@ -16,20 +17,50 @@ from dnaspde.fields.kriging.conditioning import (
     warn_if_implausible,
 )
 from dnaspde.fields.kriging.global_mean import best_mean
-from dnaspde.fields.kriging.observations import (
-    Data,
+from dnaspde.fields.kriging.observations import Data
+from dnaspde.fields.kriging.placement import (
+    OUTSIDE,
     Placement,
     are_crowded,
     interpolated,
     place,
-    warn_if_all_far,
-    warn_if_interpolation_ignores,
-    warn_if_mean_is_unknown,
+    warn_of_strays,
 )
-from dnaspde.fields.kriging.trends import TRENDS, trend_functions
+from dnaspde.fields.kriging.trends import TRENDS, Covariates, trend_functions, warn_if_sides_differ
 from dnaspde.fields.prior import Prior
 
 BETWEEN_NODES = ("model", "interpolate")
+
+
+class Request(NamedTuple):
+    """The checked arguments of `Field.condition`, of one call or of several."""
+
+    data: Data
+    covariates: Covariates
+    trend: str | None
+    between_nodes: str | None
+    outside: str
+
+    def __str__(self) -> str:
+        count = self.covariates.at_data.shape[1]
+        trend = f", with a {self.trend} trend" if self.trend else ""
+        covariates = f" and {count} covariate{'s' * (count > 1)}" if count else ""
+        return f"{len(self.data.values)} values{trend}{covariates}"
+
+    def followed_by(self, later: "Request", prior: Prior) -> "Request":
+        """Join two calls. Collective."""
+        settled = self.between_nodes or later.between_nodes
+        if later.between_nodes not in (None, settled):
+            raise ValueError(
+                f'The earlier observations have between_nodes="{settled}", and all need the same.'
+            )
+        return Request(
+            self.data.followed_by(later.data),
+            self.covariates.followed_by(later.covariates, prior.dofs),
+            max(self.trend, later.trend, key=(None, *TRENDS).index),
+            settled,
+            max(self.outside, later.outside, key=OUTSIDE.index),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +68,14 @@ class Observations:
     """All that a field is conditioned on.
 
     Attributes:
-        data: The values, from every call of `condition`.
+        request: What every call of `condition` together has asked for.
         between_nodes: What an observation off the dofs is taken for.
-        asked_between_nodes: The same, or None if the user left the choice open.
-        trend: The form of the unknown part of the mean, if there is one.
         corrections: What turns the prior's samples into conditioned ones, in order.
         mean: The kriging mean of the owned values.
     """
 
-    data: Data
+    request: Request
     between_nodes: str
-    asked_between_nodes: str | None
-    trend: str | None
     corrections: tuple[Kriging, ...]
     mean: Array
 
@@ -60,30 +87,21 @@ class Observations:
         return operators
 
 
-def observe(
-    prior: Prior, earlier: Observations | None, new_data: Data, trend: str | None, asked: str | None
-) -> Observations:
+def observe(prior: Prior, earlier: Observations | None, new: Request) -> Observations:
     """Add data to the earlier observations, as `Field.condition` says. Collective."""
     dofs = prior.dofs
-    new_placement = place(dofs, new_data)
-    if not dofs.has_cells:  # so nothing lies outside the domain
-        warn_if_all_far(dofs, new_data, prior.terms)
-        warn_if_mean_is_unknown(prior, new_data)
+    new_data = new.data
+    new_placement = place(prior, new_data, new.outside)
+    warn_of_strays(prior, new_data, new_placement)
+    warn_if_sides_differ(dofs, new.covariates, new_data, new_placement)
 
-    data, placement = new_data, new_placement
+    request, placement = new, new_placement
     if earlier:
-        data = earlier.data.followed_by(new_data)
-        placement = place(dofs, data)
-        trend = max(trend, earlier.trend, key=(None, *TRENDS).index)
-        settled = earlier.asked_between_nodes or asked
-        if asked not in (None, settled):
-            raise ValueError(
-                f'The earlier observations have between_nodes="{settled}", and all need the same.'
-            )
-        asked = settled
-    between_nodes = _choose_between_nodes(prior, earlier, asked, data, placement)
-
-    if between_nodes == "interpolate" and not asked:
+        request = earlier.request.followed_by(new, prior)
+        placement = place(prior, request.data, request.outside)
+    data, trend = request.data, request.trend
+    between_nodes = _choose_between_nodes(prior, earlier, request.between_nodes, data, placement)
+    if between_nodes == "interpolate" and not request.between_nodes:
         warn_if_interpolation_ignores(prior, new_data, new_placement)
 
     operator = prior.operator
@@ -102,7 +120,7 @@ def observe(
 
     min_sigma = float(global_min(dofs.comm, np.ravel(prior.scalar_sigma)))
     equations = equations.divided_by(prior.units[equations.data.components])
-    functions = trend_functions(trend, prior, data) if trend else None
+    functions = trend_functions(trend, request.covariates, prior, data) if trend else None
     factorise = partial(Kriging, dofs.comm, operator, mean, min_sigma, trend=functions)
     if all(term.is_smooth for term in prior.terms):
         kriging = smooth_kriging(factorise, equations, min_sigma, prior.terms[0].config.tol)
@@ -113,17 +131,19 @@ def observe(
     if prior.follows_model and (between_nodes == "model" or placement.on_node.all()):
         of_all = equations if equations.data is data else interpolated(dofs, data, placement)
         mean = best_mean(prior, mean, of_all, placement, functions)
-    return Observations(data, between_nodes, asked, trend, (*corrections, kriging), mean)
+    return Observations(request, between_nodes, (*corrections, kriging), mean)
 
 
 def _choose_between_nodes(
     prior: Prior, earlier: Observations | None, asked: str | None, data: Data, placement: Placement
 ) -> str:
-    if not prior.dofs.has_cells and not placement.on_node.all():
+    is_in_no_cell = ~placement.is_inside if prior.dofs.has_cells else ~placement.on_node
+    if is_in_no_cell.any():
         if asked == "interpolate":
+            where = "lies outside" if prior.dofs.has_cells else "is not one of the field's points"
             raise ValueError(
-                f"{data.describe(int(np.argmin(placement.on_node)))} is not one of the field's "
-                'points, and there are no cells to interpolate in. Use between_nodes="model".'
+                f"{data.describe(int(np.argmax(is_in_no_cell)))} {where}, and there are no cells "
+                'to interpolate in. Use between_nodes="model".'
             )
         return "model"
     if asked:
