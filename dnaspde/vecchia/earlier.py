@@ -11,7 +11,18 @@ from dnaspde.vecchia.ordering import Ordering, Sites
 # A row's candidates are the nearest of the set, of its first third, of its first ninth and so on.
 # Those reach past a dense log or cluster to the next.
 PREFIX_RATIO = 3
+SCREENED_RADIUS = (
+    1.5  # over a row's own; it has enough from its own set in place of coarser prefixes
+)
 MAX_JITTERED_RADIUS = 1e-6  # of the set's size, so that a search finds a site that a place is on
+
+
+def prefix_lengths(total: int, count: int) -> list[int]:
+    """Return those of a set's prefixes, down to one that has no more than `count` sites."""
+    lengths = [total]
+    while lengths[-1] > count:
+        lengths.append(-(-lengths[-1] // PREFIX_RATIO))
+    return lengths
 
 
 class EarlierSet:
@@ -33,17 +44,26 @@ class EarlierSet:
         sites = self._known.sites
         return sites._replace(points=sites.points + self._offset)
 
-    def learn(self, wishes: Sequence[tuple[Array, int]]) -> None:
-        """Fetch what `candidates` needs for each of these pairs of arguments."""
+    def learn(self, wishes: Sequence[tuple[Array, int, float]]) -> None:
+        """Fetch what `candidates` needs for each of these sets of arguments."""
         self._known.learn([query for wish in wishes for query in self._queries(*wish)])
 
-    def candidates(self, points: Array, count: int) -> Array:
-        """A row of local numbers for each point, with the nearest first; `count` of each prefix."""
-        return np.hstack([self._known.nearest(each).table for each in self._queries(points, count)])
+    def candidates(self, points: Array, count: int, radius: float) -> Array:
+        """Return a row of local numbers for each point, with the nearest first.
 
-    def _queries(self, points: Array, count: int) -> list[Query]:
-        places = points - self._offset
-        stops = [len(self.ordering)]
-        while stops[-1] > count:
-            stops.append(-(-stops[-1] // PREFIX_RATIO))
-        return [Query(places, stop, min(count, stop)) for stop in stops]
+        Args:
+            points: Some sites of the later set.
+            count: How many each prefix gives.
+            radius: Of their level.
+        """
+        queries = self._queries(points, count, radius)
+        return np.hstack([self._known.nearest(each).table for each in queries])
+
+    def _queries(self, points: Array, count: int, radius: float) -> list[Query]:
+        ordering = self.ordering
+        queries = []
+        for stop in prefix_lengths(len(ordering), count):
+            queries.append(Query(points - self._offset, stop, min(count, stop)))
+            if ordering.radii[ordering.levels(stop - 1)] > SCREENED_RADIUS * radius:
+                break
+        return queries

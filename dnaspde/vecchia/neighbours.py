@@ -70,12 +70,14 @@ class _Block(NamedTuple):
         most: The neighbours that each may have.
         near: Finds their nearest candidates.
         prefixes: The lengths of those that the coarse candidates come from.
+        radius: Of their level.
     """
 
     members: Array
     most: int
     near: Query
     prefixes: list[int]
+    radius: float
 
 
 def neighbour_limit(neighbours: int, index: int, count: int) -> int:
@@ -103,7 +105,8 @@ def kriging_rows(
     sets = [EarlierSet(each, ordering) for each in earlier]
     for each in sets:
         if each.ordering.blocks.comm.size > 1:
-            each.learn([(ordering.own.points[block.members], block.most) for block in blocks])
+            points = ordering.own.points
+            each.learn([(points[block.members], block.most, block.radius) for block in blocks])
     with collective_errors(ordering.blocks.comm):
         return _select(_Pool(known, sets), blocks, table, least_gain)
 
@@ -127,7 +130,8 @@ def _blocks(known: KnownSites, neighbours: int, earlier_count: int) -> Iterator[
         prefixes = [2 ** start.bit_length() // 2]  # powers of 2, so that blocks share them
         while prefixes[-1] // coarse_ratio >= 2:
             prefixes.append(prefixes[-1] // coarse_ratio)
-        yield _Block(members, most, Query(places[members], stop, count), prefixes[1:])
+        radius = float(ordering.radii[ordering.levels(start)])
+        yield _Block(members, most, Query(places[members], stop, count), prefixes[1:], radius)
 
 
 def _learn_candidates(known: KnownSites, blocks: list[_Block]) -> None:
@@ -192,7 +196,7 @@ class _Pool:
         own[own == targets[:, np.newaxis]] = -1  # as the first site is given itself
         points = self.sites.points[targets]
         tables = [
-            start + each.candidates(points, block.most)
+            start + each.candidates(points, block.most, block.radius)
             for start, each in zip(self.starts[1:], self.sets)
         ]
         tables.append(own)
