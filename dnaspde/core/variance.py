@@ -32,13 +32,18 @@ def variance_of(
             return Variance(known, 0.0)
 
     size_global = comm.allreduce(operator.size)
+    close = None
+    if samples is None and size_global > MIN_SAMPLES:
+        close = operator.approximate_diagonal()
+        if close and close.meets_tol:
+            return close
+
     affordable_samples = max(MIN_SAMPLES, int(AFFORDABLE / operator.cost))
     if samples == 0 or (samples is None and size_global <= affordable_samples):
         return Variance(_exact_variance(operator, comm, size_global), 0.0)
 
     too_costly = f"The exact variance would cost as much as {size_global} samples."
     if samples is None:
-        close = operator.approximate_diagonal()
         if close is not None:
             if close.relative_error > tol:
                 warn(

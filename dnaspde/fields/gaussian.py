@@ -255,7 +255,8 @@ class GaussianSampler(Sampler[Values]):
 
         By default it is exact if it is known or takes under about half a minute. Otherwise it is
         estimated from samples with a fixed seed; an unconditioned "vecchia" field gives the
-        model's, with the error that its probes found.
+        model's, with the error that its probes found. After sparse conditioning it is the model's
+        from nearby observations, and warns unless exact probes confirm it.
 
         Collective: every rank passes the same arguments.
 
@@ -282,7 +283,7 @@ class GaussianSampler(Sampler[Values]):
         require_same_on_ranks(self.comm, samples=samples)
         expects_estimate = return_error or samples is not None
         tol = np.inf if expects_estimate else 0
-        values, relative_error = variance_of(self.operator, self.comm, samples, tol)
+        values, relative_error, _ = variance_of(self.operator, self.comm, samples, tol)
         if return_error:
             return self.dofs.wrap(values), self.dofs.wrap(relative_error * values)
         return self.dofs.wrap(values)

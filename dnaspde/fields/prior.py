@@ -48,7 +48,7 @@ class Prior:
     @cached_property
     def operator(self) -> LinearOperator:
         """H."""
-        return self._vector_operator or self.scalar_operator
+        return self.with_components(self.scalar_operator)
 
     @property
     def centre(self) -> float | Array:
@@ -99,8 +99,8 @@ class Prior:
             self._preconditioner(),
             self.scalar_sigma,
         )
-        vector = self._vector_operator
-        return vector.precision_given(precision) if vector else precision
+        vector = self.with_components(scalar)
+        return vector.precision_given(precision) if isinstance(vector, BlockDiagonal) else precision
 
     def truncated(self, expansion: LinearOperator, centre: float | Array) -> TruncatedPrior:
         """Return the prior that draws `centre` plus some modes, in place of its terms."""
@@ -113,12 +113,12 @@ class Prior:
         operators = [term.operator for term in self.terms]
         return IndependentSum(operators) if len(operators) > 1 else operators[0]
 
-    @property
-    def _vector_operator(self) -> BlockDiagonal | None:
+    def with_components(self, scalar: LinearOperator) -> LinearOperator:
+        """Return H of all components, given that of one."""
         count = self.dofs.components
         if self.components is None:
-            return BlockDiagonal(self.scalar_operator, count) if count > 1 else None
-        return BlockDiagonal(self.scalar_operator, count, symmetric_root(self.components))
+            return BlockDiagonal(scalar, count) if count > 1 else scalar
+        return BlockDiagonal(scalar, count, symmetric_root(self.components))
 
     def _preconditioner(self) -> Product:
         """About the inverse of one component's covariance, up to a factor."""

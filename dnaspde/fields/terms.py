@@ -130,7 +130,7 @@ class Term:
     def normalised(self) -> Self:
         """Return the term with the `scaling` that its plan needs. Collective."""
         config = self.config
-        variance, _ = variance_of(self.plan.operator, config.dofs.comm, tol=config.tol)
+        variance = variance_of(self.plan.operator, config.dofs.comm, tol=config.tol).values
         with collective_errors(config.dofs.comm):
             if not variance.all():
                 raise ValueError(f'normalise cannot mend "{self.plan.method}" where it is 0.')

@@ -60,10 +60,17 @@ def propagate(variances: Array | None, transfers: Iterable[TransferMatrix]) -> A
 
 
 class Variance(NamedTuple):
-    """The variances of the owned values, and their relative error, which is 0 if they are exact."""
+    """The variances of the owned values.
+
+    Attributes:
+        values: Those.
+        relative_error: Theirs, which is 0 if they are exact.
+        meets_tol: Whether they were computed and found to be within the field's tolerance.
+    """
 
     values: Array
     relative_error: float
+    meets_tol: bool = False
 
 
 class LinearOperator(ABC):

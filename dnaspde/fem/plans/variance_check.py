@@ -65,7 +65,7 @@ def worst_variance(
 
 def variance_outlier_scores(config: MeshConfig, operator: LinearOperator) -> Array:
     """Score the dofs at which a few samples are far too large, as they are in a narrow inlet."""
-    estimate, _ = variance_of(operator, config.dofs.comm, PILOT_SAMPLES, tol=np.inf)
+    estimate = variance_of(operator, config.dofs.comm, PILOT_SAMPLES, tol=np.inf).values
     relative = estimate / config.model.variance
     # Rounded, so that the solver's last digits do not decide between dofs.
     return np.where(relative > OUTLIER_VARIANCE, np.round(relative, 2), -np.inf)

@@ -150,7 +150,7 @@ class _Neighbourhoods:
         self._components = data.components[between]
         self._units = prior.units
         self._coupling = prior.component_covariance / np.outer(prior.units, prior.units)
-        self._first_exact = _first_exact_observations(data)
+        self._first_exact = data.first_exact()
 
         points, weights = data.points[between], placement.weights[between]
         self._model = LocalModel(prior, points)
@@ -239,11 +239,3 @@ class _Neighbourhoods:
         errors /= self._units[group.components]
         covariance += np.diag(nuggets * covariance.diagonal() + errors**2)
         return covariance, np.linalg.solve(covariance[:-1, :-1], covariance[:-1, -1])
-
-
-def _first_exact_observations(data: Data) -> Array:
-    """For each exact observation, the first exact one of the same thing. Others get themselves."""
-    indices = np.arange(len(data.values))
-    keys = np.column_stack([data.points, data.components, np.where(data.noise == 0, -1, indices)])
-    _, firsts, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    return firsts[inverse.ravel()]

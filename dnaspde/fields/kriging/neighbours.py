@@ -92,7 +92,9 @@ def find_neighbours(prior: Prior, points: Array, is_repeat: Array) -> Neighbours
     first_twins = nearest.near[:, :, 0]
     distances = in_lengths(transform, sites.points[first_twins] - points[:, np.newaxis])
     reach = OBSERVATION_REACH * np.where(first_twins >= 0, distances, np.inf).max(axis=1)
-    earlier, apart = _earlier_observations(points @ transform.T, is_repeat)
+    # The order is scrambled, so that those before an observation lie on all sides of it.
+    order = np.argsort(uniform_hash(np.arange(len(points))) + is_repeat)
+    earlier, apart = earlier_neighbours(points @ transform.T, order, NEAR_OBSERVATIONS)
     is_spare = np.arange(near.shape[1]) >= count
     return Neighbours(near, is_spare, indices, sites, earlier, apart > reach[:, np.newaxis])
 
@@ -182,23 +184,21 @@ def _twins(point_of: Array, values: Array) -> Array:
     return table
 
 
-def _earlier_observations(scaled: Array, is_repeat: Array) -> tuple[Array, Array]:
-    """The `observations` of `Neighbours`, and their distances, from coordinates in lengths.
+def earlier_neighbours(scaled: Array, order: Array, wanted: int) -> tuple[Array, Array]:
+    """Return each point's nearest among those before it, or else -1; and their distances.
 
-    The order is scrambled, so that those before an observation lie on all sides of it. Each
-    prefix of it gets a search tree, of which at least half the points are earlier.
+    Each prefix of the order gets a search tree, of which at least half the points are earlier.
     """
     count = len(scaled)
-    order = np.argsort(uniform_hash(np.arange(count)) + is_repeat)
     scaled = scaled[order]
-    found = np.full((count, NEAR_OBSERVATIONS), -1)
+    found = np.full((count, wanted), -1)
     distances = np.zeros(found.shape)
     for start in (2**power for power in range((count - 1).bit_length())):
         block = np.arange(start, min(2 * start, count))
         tree = scipy.spatial.KDTree(scaled[: 2 * start])
-        apart, near = tree.query(scaled[block], 2 * NEAR_OBSERVATIONS)
+        apart, near = tree.query(scaled[block], 2 * wanted)
         is_earlier = near < block[:, np.newaxis]
-        firsts = np.argsort(~is_earlier, axis=1, kind="stable")[:, :NEAR_OBSERVATIONS]
+        firsts = np.argsort(~is_earlier, axis=1, kind="stable")[:, :wanted]
         candidates = np.where(is_earlier, order[np.minimum(near, count - 1)], -1)
         found[order[block]] = np.take_along_axis(candidates, firsts, axis=1)
         distances[order[block]] = np.take_along_axis(apart, firsts, axis=1)

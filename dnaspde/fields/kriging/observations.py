@@ -38,6 +38,18 @@ class Data(NamedTuple):
         """Name an observation's point, for a message."""
         return f"points[{self.labels[observation]}] = {format_point(self.points[observation])}"
 
+    def take(self, rows: Array) -> Data:
+        return Data(*(each[rows] for each in self))
+
+    def first_exact(self) -> Array:
+        """Return for each exact one the first exact one of the same thing; for others, itself."""
+        indices = np.arange(len(self.values))
+        keys = np.column_stack(
+            [self.points, self.components, np.where(self.noise == 0, -1, indices)]
+        )
+        _, firsts, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return firsts[inverse.ravel()]
+
     def followed_by(self, later: Data) -> Data:
         """Join two sets. The later one's points are numbered on from these."""
         later = later._replace(labels=later.labels + self.labels.max() + 1)

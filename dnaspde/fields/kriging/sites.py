@@ -9,7 +9,11 @@ import scipy
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import in_lengths
+from dnaspde.core.operators.base import sum_in_place
 from dnaspde.fields.prior import Prior
+from dnaspde.vecchia.table import SemivariogramTable
+
+TABLE_RANGE = 1e-13  # the shortest distance that is told from 0, over the longest
 
 
 class Sites(NamedTuple):
@@ -66,6 +70,59 @@ class LocalModel:
         covariance = np.diag(np.sum(sites.sigma**2, axis=1))
         covariance[first, second] = covariance[second, first] = upper
         return covariance
+
+
+class StraightCovariance:
+    """A stationary model's covariance along straight lines, before any `components`.
+
+    Args:
+        prior: The field.
+        tabulated_for: Some points beside the dofs. If they are given, the correlations come from
+            tables, which are quicker and err by about 1e-12.
+    """
+
+    def __init__(self, prior: Prior, tabulated_for: Array | None = None) -> None:
+        dofs = prior.dofs
+        self._terms = prior.terms
+        self._origin = dofs.bounds[0]
+        self._transforms = [
+            np.diag(1 / dofs.resolution) if term.is_nugget else term.transform
+            for term in prior.terms
+        ]
+        self._tables: dict[int, SemivariogramTable] = {}
+        for number, term in enumerate(prior.terms):
+            if tabulated_for is not None and not term.is_nugget:
+                sides = np.ptp(np.vstack([dofs.bounds, tabulated_for]), axis=0)
+                longest = float(np.linalg.norm(np.abs(term.transform) @ sides)) or 1.0
+                semivariogram = term.model.semivariogram
+                self._tables[number] = SemivariogramTable(
+                    semivariogram, TABLE_RANGE * longest, longest
+                )
+
+    def __call__(self, rows: Sites, columns: Sites) -> Array:
+        """Return the matrix between two sets of sites, or a stack of such."""
+        return sum_in_place(self._of_term(k, rows, columns) for k in range(len(self._terms)))
+
+    def _of_term(self, number: int, rows: Sites, columns: Sites) -> Array:
+        term = self._terms[number]
+        first, second = (
+            (each.points - self._origin) @ self._transforms[number].T for each in (rows, columns)
+        )
+        if first.ndim == 2:
+            squares = scipy.spatial.distance.cdist(first, second, "sqeuclidean")
+        else:
+            squares = sum_in_place(
+                np.square(first[..., :, axis, np.newaxis] - second[..., np.newaxis, :, axis])
+                for axis in range(first.shape[-1])
+            )
+        if term.is_nugget:  # an observation on a dof shares its nugget, despite rounding
+            correlation = 1.0 * (squares <= 1)
+        elif number in self._tables:
+            correlation = 1 - self._tables[number](squares)
+        else:
+            correlation = term.model.correlation(np.sqrt(squares))
+        scales = rows.sigma[..., :, np.newaxis, number] * columns.sigma[..., np.newaxis, :, number]
+        return np.multiply(scales, correlation, out=scales)
 
 
 def sites_of_dofs(prior: Prior, indices: Array) -> Sites:
