@@ -86,6 +86,11 @@ def _conditioned_again(field: Field[Any], old: State) -> Field[Any]:
         operator = operator._prior
     for rows in np.split(np.arange(len(values)), np.cumsum(counts[:-1], dtype=int)):
         field = field.condition(
-            points[rows], values[rows], noise[rows], trend=trend, between_nodes=asked
+            points[rows],
+            values[rows],
+            noise[rows],
+            trend=trend,
+            between_nodes=asked,
+            method="dense",
         )
     return field

@@ -84,7 +84,8 @@ def whole(field, values):
     if isinstance(values, dolfinx.fem.Function):
         values = values.x.array[: field.operator.size]
     joined = np.concatenate(field.comm.allgather(values), axis=-1)
-    return joined[..., spatial_order(_all_points(field.space))]
+    order, count = spatial_order(_all_points(field.space)), field.dofs.components
+    return joined[..., (count * order[:, None] + np.arange(count)).ravel()]
 
 
 def dense_covariance(field):

@@ -190,4 +190,5 @@ def _level(field: OwnField, plans: Sequence[tuple[Plan, bool]]) -> OwnField:
     for term, (plan, is_exact) in zip(field.terms, plans):
         term = replace(term, plan=plan)
         terms.append(term.normalised() if term.is_normalised and not is_exact else term)
-    return field.rebuilt(replace(field.prior, terms=tuple(terms)), field.observations)
+    observations = field.observations and field.observations.dense(field.prior)
+    return field.rebuilt(replace(field.prior, terms=tuple(terms)), observations)

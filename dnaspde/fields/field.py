@@ -27,7 +27,7 @@ from dnaspde.core.reporting import note_stage
 from dnaspde.fields.gaussian import GaussianSampler, PetscVector
 from dnaspde.fields.kriging.observations import check_data
 from dnaspde.fields.kriging.placement import OUTSIDE
-from dnaspde.fields.kriging.posterior import BETWEEN_NODES, Observations, Request, observe
+from dnaspde.fields.kriging.posterior import BETWEEN_NODES, METHODS, Observations, Request, observe
 from dnaspde.fields.kriging.trends import TRENDS, check_covariates
 from dnaspde.fields.prior import Prior
 from dnaspde.fields.terms import Term, structured
@@ -54,8 +54,7 @@ class Field(GaussianSampler[Values]):
         self._prior = prior
         self._observations = observations
         if observations:
-            operator = observations.operators(prior.operator)[-1]
-            super().__init__(prior.dofs, operator, observations.mean)
+            super().__init__(prior.dofs, observations.operator(prior), observations.mean)
         else:
             super().__init__(prior.dofs, prior.operator, prior.centre)
 
@@ -87,6 +86,11 @@ class Field(GaussianSampler[Values]):
     def between_nodes(self) -> str | None:
         """What `condition` took observations off the dofs for; None if there are none at all."""
         return self.observations.between_nodes if self.observations else None
+
+    @property
+    def conditioning_method(self) -> str | None:
+        """The `method` that `condition` took, "dense" or "sparse"; None without observations."""
+        return self.observations.method if self.observations else None
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -147,7 +151,7 @@ class Field(GaussianSampler[Values]):
             is_number = np.ndim(self.prior.mean) == 0
             lines["mean"] = f"{self.prior.mean:g}" if is_number else "one for each value"
         if given := self.observations:
-            lines["data"] = f"conditioned on {given.request}"
+            lines["data"] = f"conditioned on {given.request}, by the {given.method} method"
             lines["between"] = f'between_nodes="{given.between_nodes}"'
         return lines
 
@@ -189,13 +193,11 @@ class Field(GaussianSampler[Values]):
         component: int | None = None,
         covariates: Sequence[tuple[ArrayLike, Any]] | None = None,
         outside: str = "refuse",
+        method: str = "auto",
     ) -> Self:
         """Condition the field on point observations (kriging, by Matheron's rule).
 
-        The kriging uses the sampler's own covariance H Hᵀ; the mean comes from the model
-        itself where near values do not screen far ones. It takes about two
-        samples for each observed value, and a dense matrix with a row for each. Collective: every
-        rank passes all observations.
+        Collective: every rank passes all observations.
 
         Args:
             points: Locations, shape (m, gdim). They need not be dofs.
@@ -216,6 +218,11 @@ class Field(GaussianSampler[Values]):
                 and an unknown constant (kriging with an external drift). Each is a pair: its values
                 at the points, shape (m,); and on the field, as a scalar `mean` may be given.
             outside: "refuse", or "use" to take observations beyond the domain as well.
+            method: "dense" corrects the field's own samples. It takes about two samples for each
+                observed value, and a dense matrix with a row for each. "sparse" draws the
+                observations and then the dofs by one Vecchia factor, and needs neither. "auto"
+                takes "sparse" above 2,000 values where it can, for a `PointField` or a field whose
+                own method was "auto". The result's `conditioning_method` says which.
 
         Returns:
             A new field, whose `mean()` and `variance()` are the kriging ones. This one is not
@@ -239,13 +246,16 @@ class Field(GaussianSampler[Values]):
             check_choice("trend", trend, (None, *TRENDS))
             check_choice("between_nodes", between_nodes, (None, *BETWEEN_NODES))
             check_choice("outside", outside, OUTSIDE)
-        require_same_on_ranks(self.comm, trend=trend, between_nodes=between_nodes, outside=outside)
+            check_choice("method", method, METHODS)
+        require_same_on_ranks(
+            self.comm, trend=trend, between_nodes=between_nodes, outside=outside, method=method
+        )
         note_stage("conditioning on the observations")
         data = check_data(self.dofs, points, values, noise, component)
         drift = check_covariates(self.prior, covariates, data)
         if drift.at_data.size:
             trend = trend or "constant"
-        request = Request(data, drift, trend, between_nodes, outside)
+        request = Request(data, drift, trend, between_nodes, outside, method)
         return self.rebuilt(self.prior, observe(self.prior, self.observations, request))
 
     @names_nearest_keyword
@@ -317,9 +327,14 @@ class Field(GaussianSampler[Values]):
 
     def _find_precision(self) -> Precision:
         precision = self.prior.precision()
-        for operator in (
-            self.observations.operators(self.prior.operator) if self.observations else []
-        ):
+        if not self.observations:
+            return precision
+        if self.observations.sparse:
+            warn(
+                'This is the precision after conditioning by method="dense", whose covariance is '
+                "within tol of this field's. Pass that method if it must be the exact inverse."
+            )
+        for operator in self.observations.dense(self.prior).operators(self.prior.operator):
             precision = operator.precision_given(precision, self.prior.sigma)
         return precision
 

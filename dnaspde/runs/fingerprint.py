@@ -40,7 +40,10 @@ def fingerprint_of(
     parameters = sampler.parameters if isinstance(sampler, Transformed) else ()
     if not isinstance(field, Field) or not field.prior.follows_model or parameters is None:
         return None
-    if not any(map(_is_ill_conditioned, field.terms)):
+    sparse = field.observations and field.observations.sparse
+    if not (
+        any(map(_is_ill_conditioned, field.terms)) or (sparse and sparse.joint.is_ill_conditioned)
+    ):
         return None
 
     def of_dofs(values: ArrayLike, rtol: float = INPUT_RTOL) -> list[float]:

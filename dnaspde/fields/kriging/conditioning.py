@@ -99,9 +99,7 @@ class Kriging:
         entries = count * comm.allreduce(prior.size)
         is_quicker = entries <= ALWAYS_KEPT_ENTRIES or PRODUCT_COST * entries < 2 * prior.cost
         keeps_gain = is_quicker and entries <= MAX_KEPT_ENTRIES
-        with collective_errors(comm):
-            needed = FLOAT_BYTES * count * (SQUARE_MATRICES * count + 2 * keeps_gain * prior.size)
-            require_memory(needed, f"{count} observations", "Use fewer.")
+        require_room(comm, count, 2 * keeps_gain * prior.size)
 
         covariance, cross_covariance = self._covariances(equations, keeps_gain)
         misfit = equations.on_data @ equations.misfit(comm, mean)
@@ -238,6 +236,13 @@ class Kriging:
         )
 
 
+def require_room(comm: Comm, count: int, gain_columns: int = 0) -> None:
+    """Raise ValueError on all ranks unless the matrices of so many observations fit in memory."""
+    with collective_errors(comm):
+        needed = FLOAT_BYTES * count * (SQUARE_MATRICES * count + gain_columns)
+        require_memory(needed, f"{count} observations", 'Use fewer, or method="sparse".')
+
+
 class Conditioned(LinearOperator):
     """A conditioned field without its mean.
 
@@ -318,6 +323,22 @@ def _independent_observations(
             kind = Contradiction if is_direct else TooSmooth
             raise kind(_contradiction_message(equations.data, observation, gap, causes))
     return np.sort(kept)
+
+
+def distinct_observations(data: Data, deviations: Array) -> Array:
+    """Return the indices of all but exact repeats, in an order that the user's does not decide.
+
+    Raises:
+        ValueError: A repeat differs from the first value, beside these standard deviations.
+    """
+    firsts = data.first_exact()
+    gaps = data.values - data.values[firsts]
+    differs = np.abs(gaps) > CONTRADICTION_MARGIN * math.sqrt(REDUNDANT_VARIANCE) * deviations
+    for observation in np.flatnonzero(differs)[:1]:
+        causes = firsts[[observation]]
+        raise Contradiction(_contradiction_message(data, observation, gaps[observation], causes))
+    order = np.lexsort([data.values, data.noise, data.components, *data.points.T])
+    return order[firsts[order] == order]
 
 
 def _pivoted_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array]:

@@ -21,13 +21,19 @@ from dnaspde.core.parallel.collectives import global_max
 from dnaspde.fields.kriging.conditioning import PLAUSIBLE_INNOVATION, REDUNDANT_VARIANCE
 from dnaspde.fields.kriging.observations import Data, Equations
 from dnaspde.fields.kriging.placement import Placement
-from dnaspde.fields.kriging.sites import Sites, sites_at, sites_of_dofs
+from dnaspde.fields.kriging.sites import Sites, StraightCovariance, sites_at, sites_of_dofs
 from dnaspde.fields.kriging.trends import Trend
 from dnaspde.fields.prior import Prior
 
 BLOCK_ENTRIES = 2**16  # of a covariance matrix that are computed together, within the cache
 # The two means may differ by twice tol σ, as the sampler errs too, and in any case by this many σ.
 MIN_ALLOWED_GAP = 0.02
+MAX_BESIDE_SPARSE = 10_000  # observations, whose one dense matrix then takes 800 MB
+
+NOT_DEFINITE = (
+    "The model is not positive definite at the observations, so the kriging mean may be off. Give "
+    "them some noise, or check the model."
+)
 
 
 def best_mean(
@@ -52,13 +58,9 @@ def best_mean(
         return local_mean
     if not (is_needed or magnifies_errors or equations.is_in_doubt):
         return local_mean
-    prior_mean = np.full(len(local_mean), prior.centre)
-    mean, surprise = _global_mean(prior, prior_mean, equations, placement, trend)
+    mean, surprise = _global_mean(prior, equations, placement, trend)
     if is_needed and surprise == np.inf:
-        warn(
-            "The model is not positive definite at the observations, so the kriging mean may be "
-            "off. Give them some noise, or check the model."
-        )
+        warn(NOT_DEFINITE)
     if surprise == np.inf or (surprise > PLAUSIBLE_INNOVATION and not is_needed):
         return local_mean
     gap = global_max(prior.dofs.comm, np.abs(mean - local_mean) / prior.sigma)
@@ -73,15 +75,39 @@ def best_mean(
     return mean
 
 
+def best_sparse_mean(
+    prior: Prior,
+    local_mean: Array,
+    equations: Equations,
+    placement: Placement,
+    trend: Trend | None,
+) -> Array:
+    """Return the mean that sparse conditioning gave, or the global one if need be. Collective."""
+    if all(term.model.screens or term.is_smooth for term in prior.terms):
+        return local_mean
+    if len(equations.noise) > MAX_BESIDE_SPARSE:
+        warn(
+            f"Under this model, near observations do not screen far ones. With over "
+            f"{MAX_BESIDE_SPARSE} of them the kriging mean may be off by a few hundredths of "
+            "sigma, and by 0.2 sigma in places. A Matérn model has no such error."
+        )
+        return local_mean
+    mean, surprise = _global_mean(prior, equations, placement, trend)
+    if surprise == np.inf:
+        warn(NOT_DEFINITE)
+        return local_mean
+    return mean
+
+
 def _global_mean(
     prior: Prior,
-    prior_mean: Array,
     equations: Equations,
     placement: Placement,
     trend: Trend | None,
 ) -> tuple[Array, float]:
     """That, and the largest of `Kriging.surprises`; infinite if the model gives no covariance."""
     data = equations.data
+    prior_mean = np.full(prior.operator.size, prior.centre)
     observed = sites_at(prior, data.points, placement.weights, placement.on_node)
     misfit = equations.misfit(prior.dofs.comm, prior_mean)
     factor = _factorise(prior, observed, data)
@@ -99,9 +125,10 @@ def _global_mean(
 
     by_component = weights[:, np.newaxis] * prior.component_covariance[data.components]
     by_dof = mean.reshape(-1, prior.dofs.components)
+    between = StraightCovariance(prior)
     for block in in_batches(range(len(by_dof)), _block_rows(observed)):
         dofs = sites_of_dofs(prior, np.array(block))
-        by_dof[block] += _covariance(prior, dofs, observed) @ by_component
+        by_dof[block] += between(dofs, observed) @ by_component
     return mean, prior.dofs.comm.bcast(float(np.abs(innovations).max()))
 
 
@@ -109,9 +136,10 @@ def _factorise(prior: Prior, observed: Sites, data: Data) -> Array | None:
     """The lower Cholesky factor of C_yy + E, or None if there is none."""
     count = len(data.values)
     covariance = np.empty((count, count))
+    between = StraightCovariance(prior)
     for block in in_batches(range(count), _block_rows(observed)):
         coupling = prior.component_covariance[np.ix_(data.components[block], data.components)]
-        covariance[block] = coupling * _covariance(prior, observed.take(np.array(block)), observed)
+        covariance[block] = coupling * between(observed.take(np.array(block)), observed)
     variances = covariance.diagonal()
     scales = np.where(variances > 0, variances, 1.0)  # a component may have no variance
     covariance[np.diag_indices(count)] += data.noise**2 + REDUNDANT_VARIANCE * scales
@@ -120,19 +148,6 @@ def _factorise(prior: Prior, observed: Sites, data: Data) -> Array | None:
         return scipy.linalg.cholesky(covariance.T, lower=True, overwrite_a=True)
     except np.linalg.LinAlgError:
         return None
-
-
-def _covariance(prior: Prior, rows: Sites, columns: Sites) -> Array:
-    """The model's between two sets of sites, before any `components`."""
-    covariance = np.zeros((len(rows.points), len(columns.points)))
-    for term, row_sigma, column_sigma in zip(prior.terms, rows.sigma.T, columns.sigma.T):
-        transform = np.diag(1 / prior.dofs.resolution) if term.is_nugget else term.transform
-        scaled = ((each.points - prior.dofs.bounds[0]) @ transform.T for each in (rows, columns))
-        distances = scipy.spatial.distance.cdist(*scaled)
-        if term.is_nugget:  # an observation on a dof shares its nugget, despite rounding
-            distances[distances <= 1] = 0
-        covariance += np.outer(row_sigma, column_sigma) * term.model.correlation(distances)
-    return covariance
 
 
 def _block_rows(columns: Sites) -> int:
