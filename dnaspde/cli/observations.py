@@ -22,6 +22,12 @@ VALUE_OPTION = click.option("--value", metavar="NAME", help="The table's column 
 NOISE_OPTION = click.option(
     "--noise", metavar="0.1|NAME", help="The values' error: a standard deviation, or a column."
 )
+MISSING_OPTION = click.option(
+    "--missing", multiple=True, metavar="CODE", help="A number or word that stands for no value."
+)
+CRS_OPTION = click.option(
+    "--crs", metavar="EPSG:32632", help="Project a table's longitudes and latitudes to this."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +38,10 @@ class DataFlags:
     trend: str | None
     value: str | None
     noise: str | None
+    covariate: tuple[str, ...] = ()
+    group: str | None = None
+    missing: tuple[str, ...] = ()
+    crs: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("trend", "value", "noise"):
@@ -67,9 +77,15 @@ def read_measurements(flags: DataFlags, coordinates: str | None, dimension: int 
         level = None if flags.noise is None else float(flags.noise)
     except ValueError:  # so it names a column
         level = None
-    columns = Columns(coordinate_names(coordinates), flags.value, flags.noise)
-    if level is not None:
-        columns = dataclasses.replace(columns, noise=None)
+    columns = Columns(
+        coordinates=coordinate_names(coordinates),
+        value=flags.value,
+        noise=flags.noise if level is None else None,
+        covariates=flags.covariate,
+        group=flags.group,
+        missing=flags.missing,
+        crs=flags.crs,
+    )
     table = read_table(flags.observations, columns, dimension, has_values=True)
     if level is not None:
         noise = np.full(len(table.rows), check_non_negative("--noise", level))

@@ -117,3 +117,22 @@ def test_repeated_places_are_named(table):
 def test_what_is_ambiguous_gets_its_row_and_cause(table, content, message):
     with pytest.raises(ValueError, match=f"Cannot read .*a.csv: .*{message}"):
         table(content)
+
+
+def test_covariates_and_groups_follow_their_rows(table):
+    text = "hole,x,y,elevation,k\nA,1,1,10,2\nB,0,5,MISS,9\nC,1,1,20,8\n,3,3,1,1\nD,2,2,30,1\n"
+    named = {"covariates": ["Elevation"], "group": "hole", "missing": ["miss"]}
+    with pytest.warns(UserWarning, match="rows 3, 5|repeats places"):
+        found = table(text, **named).logarithms().without_repeats()
+    assert found.points.tolist() == [[1, 1], [2, 2]]
+    assert np.allclose(found.values, np.log([4, 1]))
+    assert (found.covariate_names, found.covariates.tolist()) == (("elevation",), [[15], [30]])
+    assert found.groups.tolist() == ["A", "D"]
+    points = table("x,y,z\n1,2,3\n", has_values=False, covariates=["z"])
+    assert (points.points.tolist(), points.covariates.tolist()) == ([[1, 2]], [[3]])
+
+
+def test_the_digest_covers_covariates(table):
+    first, second = (f"x,value,c\n1,2,{c}\n" for c in (3, 4))
+    assert table(first).digest == table(second).digest == "f992952df6f991a0"
+    assert table(first, covariates=["c"]).digest != table(second, covariates=["c"]).digest

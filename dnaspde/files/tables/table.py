@@ -11,7 +11,15 @@ import numpy as np
 
 from dnaspde.core.arguments import Array, suggestion, warn
 from dnaspde.core.dofs import format_point
-from dnaspde.files.tables.numbers import Cell, is_measurement, is_missing, is_number, parse_cells
+from dnaspde.files.tables.geographic import projected
+from dnaspde.files.tables.numbers import (
+    AS_PYTHON,
+    Cell,
+    is_measurement,
+    is_missing,
+    is_number,
+    parse_cells,
+)
 from dnaspde.files.tables.sheet import Row, Sheet, read_sheet
 from dnaspde.files.tables.summaries import count_labelled_summaries, ends_with_sums
 
@@ -32,11 +40,25 @@ class MissingColumnError(ValueError):
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns that the user has named, by their headings or by their places from 1."""
+    """What the user has said of a table. A column is named by its heading or its place from 1.
+
+    Attributes:
+        coordinates: The columns of the axes.
+        value: That of the measurements.
+        noise: That of their errors.
+        covariates: Columns that the mean depends on. They are neither axes nor values.
+        group: A column of labels that tie rows together, such as a borehole's name.
+        missing: Numbers or words that stand for no value.
+        crs: The system to which longitudes and latitudes are projected.
+    """
 
     coordinates: Sequence[str] | None = None
     value: str | None = None
     noise: str | None = None
+    covariates: Sequence[str] = ()
+    group: str | None = None
+    missing: Sequence[str] = ()
+    crs: str | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +73,9 @@ class Table:
         values: Shape (rows,); zeros if none were asked for.
         noise: The standard deviation of each value's error.
         description: Which columns were taken, for the user.
+        covariates: Shape (rows, number of covariates).
+        covariate_names: Their headings.
+        groups: Each row's label in the column of groups, if one was named.
     """
 
     path: Path
@@ -60,12 +85,15 @@ class Table:
     values: Array
     noise: Array
     description: str
+    covariates: Array
+    covariate_names: tuple[str, ...]
+    groups: Array | None
 
     @property
     def digest(self) -> str:
         """A checksum of the numbers, which stays when the file is saved in another way."""
-        numbers = np.column_stack([self.points, self.values, self.noise]).astype("<f8")
-        return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
+        numbers = np.column_stack([self.points, self.values, self.noise, self.covariates])
+        return hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()[:16]
 
     def logarithms(self) -> "Table":
         """Return the table with the logarithms of its values, which must be above 0."""
@@ -78,6 +106,7 @@ class Table:
         """Make the rows at one place one row with their mean, and warn of them.
 
         The mean is weighted by the inverse squares of the noise. Exact values have all the weight.
+        Covariates are averaged likewise, and the first row gives the label and the group.
         """
         places = self.warn_of_repeats("Each place gets the mean of its values.")
         if places.max() + 1 == len(places):
@@ -87,7 +116,8 @@ class Table:
         precisions = np.where(is_exact, 1, self.noise) ** -2.0
         weights = np.where(has_exact[places], is_exact, precisions)
         totals = np.bincount(places, weights)
-        means = np.bincount(places, weights * self.values) / totals
+        averaged = (self.values, *self.covariates.T)
+        means = np.array([np.bincount(places, weights * each) / totals for each in averaged])
         noise = np.where(has_exact, 0, totals**-0.5)
         kept = np.sort(np.unique(places, return_index=True)[1])
         return replace(
@@ -95,8 +125,10 @@ class Table:
             rows=self.rows[kept],
             labels=self.labels[kept],
             points=self.points[kept],
-            values=means[places[kept]],
+            values=means[0, places[kept]],
             noise=noise[places[kept]],
+            covariates=means[1:, places[kept]].T,
+            groups=None if self.groups is None else self.groups[kept],
         )
 
     def warn_of_repeats(self, outcome: str) -> Array:
@@ -139,6 +171,19 @@ def read_table(path: Path, columns: Columns, dimension: int | None, has_values: 
         raise kind(f"Cannot read {path}: {cause}") from error
 
 
+def without_codes(row: Row, codes: Sequence[str]) -> Row:
+    """Empty the cells that have one of the codes for no value."""
+
+    def meaning(text: str) -> float | str:
+        try:
+            return float(text.translate(AS_PYTHON))
+        except ValueError:
+            return _plain(text)
+
+    meanings = set(map(meaning, codes))
+    return Row(row.number, ["" if codes and meaning(c) in meanings else c for c in row.cells])
+
+
 def _plain(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold().strip()
 
@@ -157,6 +202,7 @@ class _Reader:
         width = len(self._headings) or len(sheet.rows[0].cells)
         self._headings = self._headings or [str(place + 1) for place in range(width)]
         self._rows = [self._padded(row, width) for row in self._rows]
+        self._rows = [without_codes(row, columns.missing) for row in self._rows]
         self._drop_summaries(count_labelled_summaries(self._rows))
 
     def _find_header(self, sheet: Sheet) -> tuple[list[str], list[Row]]:
@@ -190,15 +236,18 @@ class _Reader:
 
     def table(self, dimension: int | None, has_values: bool) -> Table:
         columns = self._columns
+        covariates = list(map(self._named, columns.covariates))
+        group = self._named(columns.group) if columns.group else None
         value = self._named(columns.value) if columns.value else self._found(VALUE_NAMES)
         noise = self._named(columns.noise) if columns.noise else self._found(NOISE_NAMES)
-        axes = self._axes(dimension, has_values, taken=[value, noise])
+        axes = self._axes(dimension, has_values, taken=[value, noise, group, *covariates])
         chosen = list(axes)
         if has_values:
             if value is None:
-                value = self._only_other_column(axes, noise, dimension)
+                value = self._only_other_column(axes, [noise, group, *covariates], dimension)
                 axes = [axis for axis in axes if axis != value]
             chosen = [*axes, value, *([] if noise is None else [noise])]
+        chosen += covariates
         if len(set(chosen)) < len(chosen):
             raise ValueError("one of its columns was named for two purposes.")
 
@@ -207,8 +256,13 @@ class _Reader:
         if ends_with_sums(numbers):
             self._drop_summaries(1)
             numbers = numbers[:-1]
+        groups = None if group is None else np.array([row.cells[group] for row in self._rows])
+        if groups is not None:
+            numbers[groups == ""] = np.nan
         rows, numbers = self._complete_rows(numbers)
-        points, rest = np.split(numbers, [len(axes)], axis=1)
+        points, rest, known = np.split(numbers, [len(axes), len(chosen) - len(covariates)], axis=1)
+        if columns.crs:
+            points = projected(points, columns.crs)
         values, errors = np.pad(rest, ((0, 0), (0, 2))).T[:2]
         if (errors < 0).any():
             raise ValueError(f"its noise is below 0 in {name_rows(rows[errors < 0])}.")
@@ -220,8 +274,19 @@ class _Reader:
         description = f"{len(rows)} {what} at ({', '.join(headings[: points.shape[1]])})"
         if len(rows) < len(self._rows):
             description += f"; {len(self._rows) - len(rows)} skipped"
-        labels = self._labels(chosen)[np.isin([row.number for row in self._rows], rows)]
-        return Table(self._path, rows, labels, points, values, errors, description)
+        is_kept = np.isin([row.number for row in self._rows], rows)
+        return Table(
+            path=self._path,
+            rows=rows,
+            labels=self._labels(chosen)[is_kept],
+            points=points,
+            values=values,
+            noise=errors,
+            description=description,
+            covariates=known,
+            covariate_names=tuple(self._headings[column] for column in covariates),
+            groups=None if groups is None else groups[is_kept],
+        )
 
     def _labels(self, chosen: list[int]) -> Array:
         """The first column that gives each row a number of its own, or else their places from 1."""
@@ -269,7 +334,8 @@ class _Reader:
             axes = [axis for axis in found if axis is not None and axis not in taken]
             axes = axes[:dimension]
         else:  # the coordinates come first, and any value last
-            axes = list(range(len(self._headings) - has_values))
+            axes = [k for k in range(len(self._headings)) if k not in taken]
+            axes = axes[:-1] if has_values and not self._columns.value else axes
         if not axes or len(axes) != (dimension or len(axes)):
             wanted = f"{dimension} coordinates like the domain" if dimension else "coordinates"
             raise ValueError(
@@ -278,18 +344,20 @@ class _Reader:
             )
         return axes
 
-    def _only_other_column(self, axes: list[int], noise: int | None, dimension: int | None) -> int:
+    def _only_other_column(
+        self, axes: list[int], taken: list[int | None], dimension: int | None
+    ) -> int:
         """The one column of numbers that is left. A z that is no coordinate counts last."""
         z = self._found(AXIS_NAMES[-1])
         others = [
             column
             for column, heading in enumerate(self._headings)
-            if column not in (*axes, noise, z)
+            if column not in (*axes, *taken, z)
             and not LABEL_NAME.fullmatch(_stem(heading))
             and self._is_numeric(column)
         ]
         may_give_up_z = dimension is None and len(axes) > 1 and not self._columns.coordinates
-        if not others and z is not None and (z not in axes or may_give_up_z):
+        if not others and z is not None and z not in taken and (z not in axes or may_give_up_z):
             return z
         if len(others) != 1:
             listed = self._listed(others or None)
