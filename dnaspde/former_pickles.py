@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from dnaspde.grid.field import GridField
 from dnaspde.points.field import PointField, PointPlanner
 
 State = dict[str, Any]
+
+SHORTEST = "this is the shortest fast period within tol"
 
 # What a field had that is now derived. The rest is a `ReducedField`'s, or was added by the user.
 DERIVED = re.compile(
@@ -33,7 +36,7 @@ def rebuilt_state(old: State) -> State:
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # as were given then
         field: Field[Any]
         if "grid" in old:
-            field = GridField(old["grid"], old["model"], tol=old["tol"], mean=mean, **_options(old))
+            field = _on_grid(old, mean)
         elif "points" in old:
             field = PointField(old["points"], old["model"], old["tol"], mean)
         else:
@@ -42,18 +45,28 @@ def rebuilt_state(old: State) -> State:
     return vars(field) | {name: value for name, value in old.items() if not DERIVED.fullmatch(name)}
 
 
+def _on_grid(old: State, mean: Any) -> Field[Any]:  # noqa: ANN401  (as the user gave it)
+    options = _options(old)
+    field = GridField(old["grid"], old["model"], tol=old["tol"], mean=mean, **options)
+    if options.get("method") != "padded":
+        return field
+    # That is what "auto" stood for, however long the period.
+    terms = tuple(replace(term, reason=SHORTEST, is_automatic=True) for term in field.terms)
+    return field.rebuilt(replace(field.prior, terms=terms), None)
+
+
 def _options(old: State) -> State:
     if "summands" in old:  # whose fields were rebuilt first
         for term in (field.terms[0] for field in old["summands"].fields):
-            method = "auto" if term.is_automatic else term.plan.method
+            method = "padded" if SHORTEST in term.reason else term.plan.method
             return {
                 "method": method,
                 "extension": term.config.extension,
                 "truncate": old["_truncate"],
             }
         return {}
-    if "shortest" in old["reason"]:
-        return {}
+    if SHORTEST in old["reason"]:
+        return {"method": "padded"}
     method = old["method"] if old["reason"] == "it was asked for" else "auto"
     if method == "circulant":
         return {"method": method}

@@ -20,7 +20,8 @@ DEFAULT_SPACE = "P1"
 SPACE_HELP = f"Lagrange degree 1 or 2, or one value a cell.  [default: {DEFAULT_SPACE}]"
 METHOD_HELP = (
     "auto, embed or vecchia; on a mesh also dna, neumann, dirichlet, robin, collar or embed-fe; on "
-    "grid:… also dna, periodic or circulant. For a sum, + may join one for each term."
+    "grid:… also dna, padded, periodic or circulant. For a sum, + may join one for each "
+    "term."
 )
 MODEL_OPTION = click.option(
     "--model", type=click.Choice(list(MODELS), case_sensitive=False), default="matern"

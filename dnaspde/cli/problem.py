@@ -113,8 +113,8 @@ class Problem:
         if not earlier_meta.get("method") or self.flags.method != "auto":
             return
         methods = earlier_meta["method"].split("+")
-        if self.domain.kind == "grid":  # where "auto" records "dna", and is not quite that
-            methods = ["auto" if name == "dna" else name for name in methods]
+        if self.domain.kind == "grid" and not (self.flags.extension or self.flags.truncate):
+            methods = ["padded" if name == "dna" else name for name in methods]  # as is recorded
         normalised = earlier_meta.get("normalised_terms", earlier_meta.get("normalised", False))
         if len(split_off_nugget(self.model)[0]) > 1 and normalised is False:
             # 0.2 did not record which terms it had normalised. "auto" did that only to these.

@@ -5,8 +5,7 @@ import numpy as np
 from dnaspde.core.arguments import warn
 from dnaspde.core.parallel.collectives import global_max, global_min, global_quantile
 from dnaspde.fem.config import MeshConfig
-
-MIN_DOMAIN_DIAMETER = 0.1  # in correlation lengths; on a smaller domain a field is nearly constant
+from dnaspde.fields.config import MIN_DOMAIN_DIAMETER
 
 
 def warn_of_units(config: MeshConfig) -> None:

@@ -13,6 +13,7 @@ from dnaspde.core.varying import UNCHANGED_RTOL, call_at
 from dnaspde.models.model import Model
 from dnaspde.vecchia.nearest import search_tree
 
+MIN_DOMAIN_DIAMETER = 0.1  # in correlation lengths; on a smaller domain a field is nearly constant
 FINEST_PLACES = 64  # at which a field is looked at for being too smooth
 SPACING_NEIGHBOURS = 16  # tell the spacing around a point; the nearest is often near by chance
 

@@ -3,33 +3,48 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import Array, check_bool, check_non_negative, names_nearest_keyword
+from dnaspde.core.arguments import (
+    Array,
+    check_bool,
+    check_non_negative,
+    names_nearest_keyword,
+    warn,
+)
+from dnaspde.fields.config import MIN_DOMAIN_DIAMETER
 from dnaspde.fields.field import Field
 from dnaspde.fields.plan import GivenPlan
 from dnaspde.fields.planner import Choice, Planner
 from dnaspde.grid.grid import Grid, GridDofs, check_grid
+from dnaspde.grid.padding import least_period_size
 from dnaspde.grid.plans import (
     CirculantPlan,
     DnaPlan,
     GridConfig,
+    PaddedPlan,
     PeriodicPlan,
     padding_of,
-    with_shortest_period,
 )
 from dnaspde.models.model import Model
+from dnaspde.points.embed_plan import EmbedPlan
 from dnaspde.points.methods import METHODS
+from dnaspde.points.vecchia_plan import VecchiaPlan
+
+# A period is left for another method if it has more points than both of these allow.
+MAX_PERIOD_SIZE = 2**24
+MAX_PERIOD_RATIO = 100  # to the grid's points
 
 
 class GridPlanner(Planner[GridConfig]):
-    """On a grid, "auto" takes an FFT, and chooses its period."""
+    """On a grid, "auto" takes an FFT, unless its period would be huge."""
 
     dofs: GridDofs
-    methods = (DnaPlan, PeriodicPlan, CirculantPlan, *METHODS)
+    methods = (DnaPlan, PaddedPlan, PeriodicPlan, CirculantPlan, *METHODS)
 
     def configure(self, model: Model) -> GridConfig:
         return GridConfig(self.dofs.scalar, model, self.tol, **self.options)
@@ -37,8 +52,22 @@ class GridPlanner(Planner[GridConfig]):
     def choose(self, config: GridConfig) -> Choice:
         if config.given_options:
             return Choice(DnaPlan.set_up(config), "an extension or truncation was asked for")
-        reason = f"this is the shortest fast period within tol={config.tol:g}"
-        return Choice(with_shortest_period(config), reason)
+        allowed = max(MAX_PERIOD_SIZE, MAX_PERIOD_RATIO * config.dofs.size_global)
+        if least_period_size(config.covariance, config.tol) <= allowed:
+            reason = f"this is the shortest fast period within tol={config.tol:g}"
+            return Choice(PaddedPlan.set_up(config), reason)
+        grid = config.dofs.grid
+        if np.linalg.norm(np.abs(config.anisotropy_transform) @ grid.extent) < MIN_DOMAIN_DIAMETER:
+            warn(
+                f"The length of {config.model} is far above the grid's size: the field is nearly "
+                "constant. Is the length in the grid's unit?"
+            )
+        reason = "the model reaches so far that a period within tol would be huge"
+        with suppress(ValueError):
+            plan = EmbedPlan.set_up(config)
+            if not plan.complaint(plan.operator, is_normalised=False):
+                return Choice(plan, reason, is_checked=True)
+        return Choice(VecchiaPlan.set_up(config), reason)
 
 
 @names_nearest_keyword
@@ -54,8 +83,10 @@ class GridField(Field[Array]):
             term of a sum is drawn by itself with these options.
         method: How the period of the FFT is chosen.
 
-            - "auto": the shortest FFT-friendly period whose error is within `tol`. With an
-              extension or truncation it is the same as "dna". `method` then reads "dna".
+            - "auto": "padded"; but "embed" or "vecchia" if the model reaches so far beyond the
+              grid that the period would be huge. With an extension or truncation it is "dna".
+            - "padded": the shortest FFT-friendly period whose error is within `tol`. `method` then
+              reads "dna".
             - "dna": twice the extended box. This is Kutri and Scheichl's average of the cosine
               and sine series on that box.
             - "periodic": the extended box itself, whose opposite faces then have equal values.
@@ -76,8 +107,8 @@ class GridField(Field[Array]):
 
     Raises:
         ValueError: An argument is invalid or does not suit the method, the model decays too
-            slowly to be periodised, no circulant embedding within the size limit meets `tol`, or
-            the field would not fit in memory.
+            slowly for the period that was asked for, no circulant embedding within the size limit
+            meets `tol`, or the field would not fit in memory.
 
     Warns:
         AccuracyWarning: The error is above `tol`, or a circulant embedding had negative

@@ -91,6 +91,14 @@ def require_fft_memory(shape: Sequence[int], periods: Sequence[float], tables: i
     )
 
 
+def least_period_size(covariance: GridCovariance, tol: float) -> float:
+    """Return a lower bound of the points in a period that meets `tol`; infinite if none does."""
+    if not covariance.model.is_integrable(covariance.grid.dimension):
+        return math.inf
+    padding = covariance.model.effective_range(tol) * covariance.steps_per_length
+    return math.prod((covariance.grid.shape + RANGE_SAFETY * padding).tolist())
+
+
 def shortest_periods(covariance: GridCovariance, tol: float) -> Periods:
     """Find fast periods whose periodisation error is within `tol`.
 

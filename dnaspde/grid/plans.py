@@ -140,7 +140,7 @@ class DnaPlan(FFTPlan):
     """The period is twice the extended box, unless one is given."""
 
     method = "dna"
-    options = ("extension", "truncate")
+    options: tuple[str, ...] = ("extension", "truncate")
 
     def __init__(self, config: GridConfig, periods: Periods | None = None) -> None:
         grid = config.dofs.grid
@@ -219,14 +219,23 @@ class CirculantPlan(FFTPlan):
         """The search has warned of any negative eigenvalues, and refused what misses tol."""
 
 
-def with_shortest_period(config: GridConfig) -> DnaPlan:
-    """Set up the field with the shortest FFT-friendly period whose error is within `tol`."""
-    require_periodisable(config.covariance)
-    for share in AUTO_TOL_SHARES:
-        plan = DnaPlan(config, shortest_periods(config.covariance, share * config.tol))
-        if plan.known_error() <= config.tol:
-            break
-    return plan
+class PaddedPlan(DnaPlan):
+    """The shortest FFT-friendly period whose error is within `tol`. Its plans are "dna" ones."""
+
+    method = "padded"
+    options = ()
+
+    @classmethod
+    def set_up(cls, config: Config) -> DnaPlan:  # type: ignore[override]
+        assert isinstance(config, GridConfig)
+        if refusal := cls.refusal(config):
+            raise ValueError(refusal)
+        require_periodisable(config.covariance)
+        for share in AUTO_TOL_SHARES:
+            plan = DnaPlan(config, shortest_periods(config.covariance, share * config.tol))
+            if plan.known_error() <= config.tol:
+                break
+        return plan
 
 
 def padding_of(period: Sequence[float], grid: Grid) -> float:

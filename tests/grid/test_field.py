@@ -166,7 +166,7 @@ def test_circulant_embedding_is_exact_at_its_smallest_padding(nu, length):
 def test_cauchy_in_two_dimensions_is_refused_and_circulant_says_what_it_clips(monkeypatch):
     monkeypatch.setattr("dnaspde.grid.padding.MAX_PADDED_POINTS", 2**16)
     grid, model = Grid((12, 12)), Cauchy(length=0.5)
-    for method in ("auto", "dna", "periodic"):
+    for method in ("padded", "dna", "periodic"):
         with pytest.raises(ValueError, match=r'periodised in 2D.*method="circulant"'):
             GridField(grid, model, method=method)
     with pytest.warns(AccuracyWarning, match="Negative eigenvalues were set to 0"):
@@ -175,6 +175,23 @@ def test_cauchy_in_two_dimensions_is_refused_and_circulant_says_what_it_clips(mo
     assert 1e-6 < np.abs(field.covariance((0, 0)).ravel() - expected).max() <= 1e-3
     with pytest.raises(ValueError, match="No circulant embedding"):
         GridField(grid, model, method="circulant", tol=1e-12)
+
+
+@pytest.mark.parametrize("model", [Cauchy(length=0.5), Matern(nu=0.5, length=(5, 400))])
+def test_auto_needs_no_period_for_a_model_that_reaches_far(model):
+    grid = Grid((25, 20))
+    field = GridField(grid, model)
+    assert field.method == "embed"
+    expected = model.correlation(np.linalg.norm(grid.points / model.length, axis=1))
+    assert np.abs(field.covariance((0, 0)).ravel() - expected).max() <= 1e-3
+
+
+def test_padded_names_what_auto_usually_takes_and_a_huge_length_warns():
+    grid, model = Grid((25, 20)), Matern(nu=1, length=0.4)
+    samples = [GridField(grid, model, method=each).sample(seed=1) for each in ("auto", "padded")]
+    assert np.array_equal(*samples)
+    with pytest.warns(AccuracyWarning, match="grid's unit"):
+        GridField(grid, Matern(nu=1, length=1e4))
 
 
 def test_a_missed_tolerance_warns():
@@ -221,7 +238,10 @@ def test_sampled_moments_match_the_model():
         (lambda model: GridField(Grid(5), model, method="circulant", truncate=True), "truncate"),
         (lambda model: GridField(Grid(5), Gaussian(length=(1, 2))), "has 2 entries"),
         (lambda model: GridField(Grid((10**5,) * 3), model), r"about \S+ GiB"),
-        (lambda model: GridField(Grid((50, 50)), Gaussian(length=1e6)), "grid's unit"),
+        (
+            lambda model: GridField(Grid((50, 50)), Gaussian(length=1e6), method="padded"),
+            "grid's unit",
+        ),
     ],
 )
 def test_bad_input_is_refused(make, message):
