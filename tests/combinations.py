@@ -87,6 +87,9 @@ class Problem:
     noise: float = 0.0
     trend: str | None = None
     ranks: int = 1
+    is_sparse: bool = False
+    has_covariate: bool = False
+    uses_outside: bool = False
 
     @property
     def coupling(self):
@@ -157,7 +160,7 @@ def random_problem(seed):
         parts.append(Part(family, method, nu, lengths, angle, pick(0.5, 1, 2), pick(0, 0, 1)))
     if pick(False, False, True):
         parts.insert(rng.integers(len(parts) + 1), Part("Nugget", sigma=0.3))
-    return Problem(
+    problem = Problem(
         domain,
         space=pick("P1", "P1", "DG0", "P2" if dimension < 3 else "P1"),
         parts=tuple(parts),
@@ -169,6 +172,13 @@ def random_problem(seed):
         noise=pick(0, 0.2),
         trend=pick(None, None, "constant", "linear"),
         ranks=pick(1, 2, 3),
+    )
+    goes_around = domain == "L" and any(part.method in ("auto", "dna", "robin") for part in parts)
+    return dataclasses.replace(
+        problem,
+        is_sparse=pick(False, False, True) and not goes_around,
+        has_covariate=pick(False, True) and problem.trend == "constant",
+        uses_outside=pick(False, True) and problem.observed == "between",
     )
 
 
@@ -273,6 +283,8 @@ def observations(problem, points):
     places = points[rows]
     if problem.observed == "between":  # towards a spot that sees all of every domain
         places, rows = places + 0.13 * (0.3 - places), None
+    if problem.uses_outside:
+        places[3, 0] = 1.1
     factor = np.linalg.cholesky(
         problem.covariance(places, places) + 1e-9 * np.eye(7 * len(problem.coupling))
     )
@@ -280,12 +292,19 @@ def observations(problem, points):
     return places, rows, values
 
 
+def covariate(x):
+    return np.cos(3 * x[:, -1])
+
+
+def trend_design(problem, x):
+    design = oracle.trend_design(x, problem.trend)
+    return np.column_stack([design, covariate(x)]) if problem.has_covariate else design
+
+
 def kriged(problem, points, places, values, covariance, cross, among):
     """The mean and covariance from the system with Lagrange multipliers for the trend."""
     identity = np.eye(len(problem.coupling))
-    design, at_points = (
-        np.kron(oracle.trend_design(x, problem.trend), identity) for x in (places, points)
-    )
+    design, at_points = (np.kron(trend_design(problem, x), identity) for x in (places, points))
     among = among + problem.noise**2 * np.eye(len(among))
     system = np.block([[among, design], [design.T, np.zeros((design.shape[1],) * 2)]])
     loads = np.vstack([cross, at_points.T])

@@ -15,6 +15,7 @@ from tests.combinations import (
     Part,
     Problem,
     build,
+    covariate,
     kriged,
     mesh_of,
     observations,
@@ -38,7 +39,12 @@ def relative(difference, model_covariance):
 
 def conditioned(field, problem, disguise, places, values, calls):
     units = disguise.units(problem)
+
+    def on_field(x):
+        return disguise.length_unit * covariate(disguise.back(x[: places.shape[1]].T))
+
     for rows in calls:
+        at_places = disguise.length_unit * covariate(places[rows])
         given = values[rows] * units
         noise = np.broadcast_to(problem.noise * units, given.shape)
         shape = given.shape if problem.components else len(given)
@@ -48,6 +54,9 @@ def conditioned(field, problem, disguise, places, values, calls):
             noise.reshape(shape),
             trend=problem.trend,
             between_nodes="model" if problem.observed == "between" else None,
+            covariates=[(at_places, on_field)] * problem.has_covariate,
+            outside="use" if problem.uses_outside else "refuse",
+            method="sparse" if problem.is_sparse else "auto",
         )
     return field
 
@@ -72,10 +81,10 @@ def verify(problem, disguise, comm):
     data = (field, problem, disguise, places, values)
     posterior = conditioned(*data, calls=[slice(None)])
     mean, covariance = dense.mean(posterior), dense.covariance(posterior)
-    if rows is None:
+    if rows is None or problem.is_sparse:
         cross, among = (problem.covariance(places, x) for x in (points, places))
         reference = kriged(problem, points, places, values, expected, cross, among)
-        allowed = KRIGING_GAIN * max(error, problem.tol)
+        allowed = problem.tol if problem.is_sparse else KRIGING_GAIN * max(error, problem.tol)
     else:  # the prior was compared with the model, and conditioning it is exact
         count = len(problem.coupling)
         entries = (count * rows[:, None] + np.arange(count)).ravel()
@@ -87,7 +96,7 @@ def verify(problem, disguise, comm):
 
     # In another order and in two calls. Between the dofs, the order picks the neighbours.
     stepwise = conditioned(*data, calls=[[6, 0, 3, 1, 5], [4, 2]])
-    allowed = max(error, problem.tol) if rows is None else 1e-5
+    allowed = max(error, problem.tol) if rows is None and not problem.is_sparse else 1e-5
     assert relative(dense.mean(stepwise) - mean, expected) <= allowed
     assert relative(dense.covariance(stepwise) - covariance, expected) <= allowed
     return field.method, dense.samples(posterior)
