@@ -91,12 +91,14 @@ class Vecchia:
 class PointSet(NamedTuple):
     """One of the sets of a factor, with the arguments of `approximate`.
 
-    Its ranks are those of the later sets, or else every rank has the whole of it.
+    Its ranks are those of the later sets, or else every rank has the whole of it. The first
+    attempt has the neighbours for `first_tol`, if that is given.
     """
 
     comm: Comm
     points: Array
     tol: float
+    first_tol: float | None = None
 
 
 def estimated_cost(count: int, dimension: int, tol: float) -> float:
@@ -148,8 +150,8 @@ def approximate_sets(
     orderings: list[Ordering] = []
     links: list[Link] = []
     factors = []
-    for comm, points, tol in sets:
-        neighbours = _first_neighbours(len(transform), tol)
+    for comm, points, tol, first_tol in sets:
+        neighbours = _first_neighbours(len(transform), first_tol or tol)
         neighbours *= LATER_NEIGHBOUR_RATIOS[len(transform) - 1] if links else 1
         _require_room(comm, len(points), neighbours)
         note_stage("ordering the points")

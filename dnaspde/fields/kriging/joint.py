@@ -6,6 +6,7 @@ places, so nothing special is needed between the nodes.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from dnaspde.core.parallel.collectives import SerialComm
 from dnaspde.fields.kriging.sites import Sites
 from dnaspde.fields.prior import Prior
 from dnaspde.fields.terms import Term
-from dnaspde.vecchia.approximation import PointSet, Vecchia, approximate_sets
+from dnaspde.vecchia.approximation import REFERENCE_TOL, PointSet, Vecchia, approximate_sets
 
 PLACES_TOL_SHARE = 0.5  # since the dofs inherit the error at the places
 
@@ -55,6 +56,7 @@ def joint_field(prior: Prior, places: Sites) -> Joint:
     points[observed] = places.points[nearest[observed]]
 
     tol = prior.terms[0].config.tol
+    first_tol = math.sqrt(tol * max(tol, REFERENCE_TOL))  # which mostly meets a grid's small tol
     at_places: list[LinearOperator] = []
     at_dofs: list[LinearOperator] = []
     factors: list[Vecchia] = []
@@ -64,8 +66,13 @@ def joint_field(prior: Prior, places: Sites) -> Joint:
             at_dofs.append(_SharedNugget(term, len(deviations), observed, nearest[observed]))
         else:
             sets = [
-                PointSet(SerialComm(), places.points, PLACES_TOL_SHARE * tol),
-                PointSet(dofs.comm, points, tol),
+                PointSet(
+                    SerialComm(),
+                    places.points,
+                    PLACES_TOL_SHARE * tol,
+                    PLACES_TOL_SHARE * first_tol,
+                ),
+                PointSet(dofs.comm, points, tol, first_tol),
             ]
             factors += approximate_sets(sets, term.transform, term.model.semivariogram, 1.0)
             first, second = (each.operator for each in factors[-2:])

@@ -191,7 +191,8 @@ def _sparse(
             f"Sparse conditioning is not sure to meet tol={tol:g}: its probed error is "
             f'{kriging.joint.error:.2g}. Raise tol, or use method="dense".'
         )
-    warn_if_implausible(kriging.surprises, data)
+    worst = kriging.surprises.max()  # an outlier makes its neighbours surprising too
+    warn_if_implausible(worst * (kriging.surprises == worst), data)
     mean = best_sparse_mean(prior, kriging.mean, equations, placement, functions)
     return Observations(request, between_nodes, mean, sparse=kriging)
 
