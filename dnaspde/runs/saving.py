@@ -85,10 +85,25 @@ def save(
     settings = {"domain": str(inputs[0] if inputs else field.dofs), **field_record(field)}
     with Run(Ensembles(field.comm, 1), request, settings, inputs) as run:
         run.place(layout)
-        run.draw(field, settings, StopRequest(), progress, chosen)
+        drawn = field
+        if run.earlier_meta and run.earlier_meta.get("conditioning", "dense") == "dense":
+            drawn = _conditioned_as_before(field)
+            settings |= field_record(drawn)
+        run.draw(drawn, settings, StopRequest(), progress, chosen)
     assert run.seed is not None
     field.last_seed = run.seed
     return run.seed
+
+
+def _conditioned_as_before(sampler: Sampler[Any]) -> Sampler[Any]:
+    """The field with dense conditioning, if "auto" has chosen another. Collective."""
+    if isinstance(sampler, Transformed):
+        return Transformed(_conditioned_as_before(sampler.field), sampler.function)
+    if isinstance(sampler, Field) and sampler.observations:
+        given = sampler.observations
+        if given.sparse and given.request.method == "auto":
+            return sampler.rebuilt(sampler.prior, given.dense(sampler.prior))
+    return sampler
 
 
 def field_record(sampler: Sampler[Any]) -> dict[str, Any]:
@@ -104,6 +119,8 @@ def field_record(sampler: Sampler[Any]) -> dict[str, Any]:
         "normalised": bool(sampler.is_normalised),
         "options": {"tol": sampler.tol},
     }
+    if sampler.observations:
+        record["conditioning"] = sampler.conditioning_method
     if len(terms := structured(sampler.terms)) > 1:
         record["normalised_terms"] = [term.is_normalised for term in terms]
     if isinstance(model, Matern) and isinstance(model.length, float):
