@@ -118,7 +118,9 @@ class DataItems:
         text = (element.text or "").strip()
         if element.get("ItemType", element.get("Type", "")).lower() == "hyperslab":
             selection, source = (self.find(each).read() for each in element.findall("DataItem"))
-            return Item.of(source[_hyperslab(selection.reshape(3, -1))])
+            slices = _hyperslab(selection.reshape(3, -1))
+            surplus = tuple(range(source.ndim, len(slices)))  # BASEMENT selects along one axis more
+            return Item.of(np.expand_dims(source, surplus)[slices])
 
         shape = tuple(map(int, element.get("Dimensions", "-1").split()))
         number_type = element.get("DataType", element.get("NumberType", "Float")).lower()
