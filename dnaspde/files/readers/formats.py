@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from dnaspde.core.arguments import check_positive
 from dnaspde.core.machine import TooLarge
@@ -137,7 +138,7 @@ def checked_cell_size(path: Path, cell_size: float | None) -> float | None:
 
 def _read_by_library(library: str, path: Path, cell_size: float | None) -> RawMesh:
     size = math.inf if ending_of(path) in UNBOUNDED_ENDINGS else path.stat().st_size
-    options = {"cell_size": cell_size} if cell_size else {}
+    options: dict[str, Any] = {"cell_size": cell_size} if cell_size else {}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         result = run_reader(library, path, folder, size, **options)

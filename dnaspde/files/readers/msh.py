@@ -134,7 +134,7 @@ class MshFile:
 
 def read(path: Path) -> RawMesh:
     """Read a .msh file. Its physical groups become groups, both by number and by name."""
-    file = _open(path)
+    file = open_sections(path)
     if file.is_version_4:
         physical_tags = _physical_tags_v4(file)
         node_runs = [run for each in file.numbers("Nodes") for run in _nodes_v4(each)]
@@ -161,7 +161,8 @@ def read(path: Path) -> RawMesh:
     return RawMesh(nodes.points, blocks, notices, node_numbers=nodes.tags)
 
 
-def _open(path: Path) -> MshFile:
+def open_sections(path: Path) -> MshFile:
+    """Cut a file into its sections. Raise `NeedsGmsh` for a version that is not parsed here."""
     sections = _split_sections(read_without_bom(path))
     if "NOD" in sections:
         raise NeedsGmsh("it has format 1.")

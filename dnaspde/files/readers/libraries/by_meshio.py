@@ -5,6 +5,7 @@ import gzip
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import redirect_stderr
 from pathlib import Path
 
@@ -75,18 +76,35 @@ def read(path: Path, folder: Path) -> RawMesh:
     return raw
 
 
+def numbered_pieces(path: Path, folder: Path) -> list[meshio.Mesh]:
+    """Read the pieces of a .vtu or .vtk file, through which `read` counts the nodes and cells."""
+    ending = path.suffix.lower()
+    data = read_without_bom(path)
+    pieces = _vtu_pieces(data) if ending == ".vtu" else [data]
+    return [_run_meshio(piece, ending, folder)[0] for piece in pieces]
+
+
 def _read_vtu(data: bytes, folder: Path) -> RawMesh:
+    meshes, cell_counts = [], []
+    for piece in _vtu_pieces(data):
+        meshes.append(_read_piece(piece, ".vtu", folder))
+        cell_counts.append(int(next(CELL_COUNT.finditer(piece, piece.find(b"<Piece")))[1]))
+    if len(meshes) == 1:
+        return meshes[0]
+    number_in_turn(meshes, cell_counts)
+    return merge_pieces(meshes)
+
+
+def _vtu_pieces(data: bytes) -> Iterator[bytes]:
     """Give meshio one piece at a time, since it would drop the cells of all but the last."""
     _decode_base64_up_to_padding()
     xml, marker, appended = data.partition(b"<AppendedData")
     pieces = list(re.finditer(rb"(?s)<Piece\b.*?</Piece>", xml)) if xml.count(b"<Piece") > 1 else []
     if len(pieces) < 2:
-        return _read_piece(data, ".vtu", folder)
+        return iter([data])
     before = xml[: pieces[0].start()]
     after = xml[pieces[-1].end() :] + marker + appended
-    meshes = [_read_piece(before + each[0] + after, ".vtu", folder) for each in pieces]
-    number_in_turn(meshes, [int(CELL_COUNT.findall(each[0])[0]) for each in pieces])
-    return merge_pieces(meshes)
+    return (before + each[0] + after for each in pieces)
 
 
 def _decode_base64_up_to_padding() -> None:

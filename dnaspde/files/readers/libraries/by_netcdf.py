@@ -54,9 +54,9 @@ def read(path: Path, folder: Path) -> RawMesh:
         else:
             names = [f"coord{axis}" for axis in "xyz"[: len(file.dimensions["num_dim"])]]
             points = np.column_stack([variables[name][:] for name in names])
-        raw = RawMesh(points.astype(float), [], node_numbers=_numbers(file, "node", len(points)))
+        raw = RawMesh(points.astype(float), [], node_numbers=numbers_of(file, "node", len(points)))
 
-        numbers = _numbers(file, "elem", len(file.dimensions["num_elem"]))
+        numbers = numbers_of(file, "elem", len(file.dimensions["num_elem"]))
         side_sets = _sets(file, "ss", "elem_ss")
         element_blocks = []
         start = 0
@@ -98,7 +98,8 @@ def _leave_ids_to_side_sets(
             raw.blocks[index] = replace(block, groups=groups)
 
 
-def _numbers(file: Dataset, kind: str, count: int) -> Array:
+def numbers_of(file: Dataset, kind: str, count: int) -> Array:
+    """Return what an Exodus file calls each of its nodes or elements: "node" or "elem"."""
     name = f"{kind}_num_map"
     return file.variables[name][:] if name in file.variables else 1 + np.arange(count)
 

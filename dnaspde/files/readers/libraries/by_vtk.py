@@ -75,13 +75,7 @@ def read(path: Path, folder: Path) -> RawMesh:
             text, notices = plain_obj(text)
         path = folder / f"mesh{ending}"
         path.write_bytes(text)
-    messages = vtkStringOutputWindow()
-    vtkOutputWindow.SetInstance(messages)
-    reader = _reader_for(path, ending)
-    reader.Update()
-    _refuse_if_failed(messages.GetOutput(), ending)
-
-    output = reader.GetOutputDataObject(0)
+    output = _run_vtk(path, ending)
     data_sets = list(_data_sets(output))
     pieces = [_read_piece(data, name) for data, name in data_sets]
     if not pieces:
@@ -101,6 +95,20 @@ def read(path: Path, folder: Path) -> RawMesh:
     if has_one_piece and (ending != ".vtu" or _xml_piece_count(path) == 1):
         return pieces[0]
     return merge_pieces(pieces)
+
+
+def numbered_pieces(path: Path) -> list[vtkDataSet]:
+    """Read the pieces of a file of VTK's own, through which `read` counts the nodes and cells."""
+    return [_as_unstructured(data) for data, _ in _data_sets(_run_vtk(path, path.suffix.lower()))]
+
+
+def _run_vtk(path: Path, ending: str) -> vtkDataObject:
+    messages = vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(messages)
+    reader = _reader_for(path, ending)
+    reader.Update()
+    _refuse_if_failed(messages.GetOutput(), ending)
+    return reader.GetOutputDataObject(0)
 
 
 def _xml_piece_count(path: Path) -> int:

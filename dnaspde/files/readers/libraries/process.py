@@ -8,11 +8,11 @@ import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import dnaspde
 from dnaspde.core.machine import memory
 from dnaspde.files.readers.parsing import decode_text
-from dnaspde.files.readers.raw_mesh import RawMesh
 from dnaspde.files.readers.sizes import CONVERT_IT
 
 # What a reader may use, beyond which the file is taken to announce far more than it holds. Both
@@ -23,6 +23,7 @@ BASE_BYTES = 2**31
 BYTES_PER_BYTE = 5000
 
 RESULT_FILE = "result.pickle"
+READERS = "dnaspde.files.readers.libraries"
 
 # By these an MPI build of a library would take the process for a rank of the job that started it.
 LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "SLURM_STEP")
@@ -33,8 +34,8 @@ class MissingLibrary(ValueError):
 
 
 def run_reader(
-    library: str, path: Path, folder: Path, size: float, **options: object
-) -> RawMesh | Path:
+    library: str, path: Path, folder: Path, size: float, package: str = READERS, **options: object
+) -> Any:  # noqa: ANN401  (whatever the module's `read` returns)
     """Let one library read a file.
 
     Args:
@@ -42,6 +43,7 @@ def run_reader(
         path: The file.
         folder: An empty scratch folder.
         size: The bytes that it may have to read, or infinity for no limit on the time.
+        package: Where that module is.
         **options: For the reader.
 
     Raises:
@@ -49,7 +51,8 @@ def run_reader(
     """
     seconds = BASE_SECONDS + SECONDS_PER_BYTE * size
     data_bytes = max(BASE_BYTES, min(BASE_BYTES + BYTES_PER_BYTE * size, memory()))
-    request = pickle.dumps((library, path.absolute(), folder, seconds, data_bytes, options))
+    module = f"{package}.by_{library}"
+    request = pickle.dumps((module, path.absolute(), folder, seconds, data_bytes, options))
     package_root = str(Path(dnaspde.__file__).parents[1])
     # -P keeps the user's folder off the path, and the package goes last so that it hides nothing.
     start = f"import sys; sys.path.append({package_root!r}); import {__name__} as p; p.serve()"
@@ -78,12 +81,12 @@ def _environment() -> dict[str, str]:
 
 def serve() -> None:
     """Do what the request on standard input asks, and leave the result or the error in a file."""
-    library, path, folder, seconds, data_bytes, options = pickle.load(sys.stdin.buffer)
+    module, path, folder, seconds, data_bytes, options = pickle.load(sys.stdin.buffer)
     _lower_limit(resource.RLIMIT_CORE, 0)
     _lower_limit(resource.RLIMIT_CPU, seconds)
     _lower_limit(resource.RLIMIT_DATA, data_bytes)
     try:
-        result = import_module(f"{__package__}.by_{library}").read(path, folder, **options)
+        result = import_module(module).read(path, folder, **options)
     except MemoryError:
         result = ValueError(
             f"it would not fit in memory, or announces far more than it holds. {CONVERT_IT}"

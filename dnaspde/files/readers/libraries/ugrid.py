@@ -34,7 +34,7 @@ def read_ugrid(path: Path) -> RawMesh:
         connectivity = file[topology.face_node_connectivity]
         first = int(getattr(connectivity, "start_index", 0))
         faces = np.ma.filled(np.ma.masked_invalid(connectivity[:]).astype(int) - first, NO_NODE)
-        if _face_dimension(file, topology) == connectivity.dimensions[1]:
+        if face_dimension(file, topology) == connectivity.dimensions[1]:
             faces = faces.T
         is_corner = faces >= 0
         raw = mesh_of_faces(points, faces[is_corner], is_corner.sum(axis=1), first)
@@ -53,7 +53,7 @@ def _text(variable: Variable, attribute: str) -> str:
     return str(getattr(variable, attribute, "")).strip().lower()
 
 
-def _face_dimension(file: Dataset, topology: Variable) -> str | None:
+def face_dimension(file: Dataset, topology: Variable) -> str | None:
     """The name that the topology gives, or else that of its faces' coordinates."""
     names = getattr(topology, "face_coordinates", "").split()
     known = [file[name].dimensions[0] for name in names if name in file.variables]

@@ -82,7 +82,7 @@ def read(path: Path) -> RawMesh | Listing:
     Returns:
         The listing, if every rank can read a slice of the mesh. Otherwise the mesh.
     """
-    root = _parse_xml(path)
+    root = parse_xml(path)
     items = DataItems(root, path.parent)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     mesh_grids = [grid for grid in grids if grid.find("Geometry") is not None]
@@ -94,8 +94,7 @@ def read(path: Path) -> RawMesh | Listing:
             raise ValueError("a newer dnaspde has converted it. Upgrade, or convert it again.")
         return _converted_listing(mesh_grids, items)
 
-    tops = (grid for domain in root.iter("Domain") for grid in domain.findall("Grid"))
-    pieces = next(filter(None, (_pieces_of(top) for top in tops)), mesh_grids[:1])
+    pieces = first_mesh(root)
     if len(pieces) > 1:
         return _merged([_read_whole(*_contents(grid, items)) for grid in pieces])
 
@@ -109,6 +108,20 @@ def read(path: Path) -> RawMesh | Listing:
         if cell is not None and CELL_SHAPES[cell].dimension < dimension:
             listing.facets += _listed_cells(grid, items)
     return _read_whole(listing, blocks) if blocks or None in listing.files() else listing
+
+
+def first_mesh(root: Element) -> list[Element]:
+    """Return the grids that are the pieces of a file's first mesh."""
+    tops = (grid for domain in root.iter("Domain") for grid in domain.findall("Grid"))
+    found = next(filter(None, map(_pieces_of, tops)), None)
+    return found or root.findall(".//Grid[Topology][Geometry]")[:1]
+
+
+def numbered_counts(grid: Element, items: DataItems) -> tuple[int, int]:
+    """Return how many numbers `read` gives to the nodes of a piece, and how many to its cells."""
+    listing, blocks = _contents(grid, items)
+    ends = [len(each.nodes) if each.numbers is None else each.numbers[-1] + 1 for each in blocks]
+    return listing.node_count, int(max([0, *ends, *(cells.count for cells in listing.cells)]))
 
 
 def _read_whole(listing: Listing, blocks: list[CellBlock]) -> RawMesh:
@@ -181,7 +194,8 @@ def _pieces_of(grid: Element) -> list[Element]:
     return [piece for pieces in by_child for piece in pieces]
 
 
-def _parse_xml(path: Path) -> Element:
+def parse_xml(path: Path) -> Element:
+    """Return the root of an XDMF file."""
     # The declaration may name an encoding that the bytes, read as UTF-8, do not have.
     xml = re.sub(rb"^\s*<\?xml.*?\?>", b"", read_without_bom(path))
     try:
