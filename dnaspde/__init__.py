@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from dnaspde.fem.field import MeshField as MeshField
     from dnaspde.fem.hippylib import HippylibPrior as HippylibPrior
     from dnaspde.fields.field import Field as Field
+    from dnaspde.files.arrays.functions import read_array as read_array
     from dnaspde.files.meshes import read_mesh as read_mesh
     from dnaspde.files.stored import load as load
     from dnaspde.fitting.fit import fit as fit
@@ -80,11 +81,12 @@ _MODULE_OF = {
     "plot": "runs.plotting",
     "save": "runs.saving",
     "transform": "core.pointwise",
+    "read_array": "files.arrays.functions",
     "read_mesh": "files.meshes",
 }
 __all__ = list(_MODULE_OF)
 
-_NEED_DOLFINX = ("HippylibPrior", "MeshField", "compare", "read_mesh")
+_NEED_DOLFINX = ("HippylibPrior", "MeshField", "compare", "read_array", "read_mesh")
 
 
 def __getattr__(name: str) -> object:

@@ -15,7 +15,7 @@ LAYERS = [
     *("grid", "grid/embedding", "points", "fitting", "fenics"),
     *("files/readers/surfaces", "files/readers/libraries", "files/readers/abaqus"),
     *("files/readers/nastran", "files/readers/xdmf", "files/readers", "files/tables"),
-    *("files/writers/for_solvers", "files/writers", "files"),
+    *("files/arrays", "files/writers/for_solvers", "files/writers", "files"),
     *("fem/linalg", "fem/mesh", "fem/collar", "fem/spde", "fem/plans", "fem"),
     *("plots", "runs", "studies", "cli"),
 ]
