@@ -315,6 +315,9 @@ def test_xdmf_attributes_that_are_made_of_other_arrays(tmp_path):
     assert "is a formula" in refusal(mesh, "twice")
 
 
+TO_QUADRILATERALS = [vtkGeometryFilter, vtkAppendFilter]  # in place of pixels, which meshio refuses
+
+
 def vtk_image(origin=0):
     image = vtkImageData()
     image.SetDimensions(4, 3, 1)
@@ -332,14 +335,14 @@ def vtk_image(origin=0):
     return image
 
 
-def write_by_vtk(path, writer, convert):
+def write_by_vtk(path, writer, filters):
     data = vtk_image()
-    if convert is vtkMultiBlockDataSet:
-        data = convert()
+    if path.suffix == ".vtm":
+        data = vtkMultiBlockDataSet()
         for block in (0, 1):
             data.SetBlock(block, vtk_image(3 * block))
-    elif convert:
-        converter = convert()
+    for kind in filters:
+        converter = kind()
         converter.SetInputData(data)
         converter.Update()
         data = converter.GetOutput()
@@ -351,19 +354,20 @@ def write_by_vtk(path, writer, convert):
 
 @slow
 @pytest.mark.parametrize(
-    ("ending", "writer", "convert"),
+    ("ending", "writer", "filters"),
     [
-        (".vtu", vtkIOXML.vtkXMLUnstructuredGridWriter, vtkAppendFilter),
-        (".vtk", vtkDataSetWriter, vtkAppendFilter),
-        (".vtk", vtkDataSetWriter, vtkGeometryFilter),
-        (".vtk", vtkDataSetWriter, None),
-        (".vtp", vtkIOXML.vtkXMLPolyDataWriter, vtkGeometryFilter),
-        (".vti", vtkIOXML.vtkXMLImageDataWriter, None),
-        (".vtm", vtkIOXML.vtkXMLMultiBlockDataWriter, vtkMultiBlockDataSet),
+        (".vtu", vtkIOXML.vtkXMLUnstructuredGridWriter, TO_QUADRILATERALS),
+        (".vtu", vtkIOXML.vtkXMLUnstructuredGridWriter, [vtkAppendFilter]),
+        (".vtk", vtkDataSetWriter, TO_QUADRILATERALS),
+        (".vtk", vtkDataSetWriter, [vtkGeometryFilter]),
+        (".vtk", vtkDataSetWriter, []),
+        (".vtp", vtkIOXML.vtkXMLPolyDataWriter, [vtkGeometryFilter]),
+        (".vti", vtkIOXML.vtkXMLImageDataWriter, []),
+        (".vtm", vtkIOXML.vtkXMLMultiBlockDataWriter, []),
     ],
 )
-def test_files_that_vtk_wrote(tmp_path, ending, writer, convert):
-    write_by_vtk(tmp_path / f"a{ending}", writer, convert)
+def test_files_that_vtk_wrote(tmp_path, ending, writer, filters):
+    write_by_vtk(tmp_path / f"a{ending}", writer, filters)
     assert_has_both(tmp_path / f"a{ending}")
 
 
