@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,18 @@ import numpy as np
 from dnaspde.cli.options import Callback, bundle_flags
 from dnaspde.core.arguments import check_non_negative, warn
 from dnaspde.fields.field import Field
+from dnaspde.fields.kriging.placement import OUTSIDE
+from dnaspde.fields.kriging.posterior import MAX_DENSE, METHODS
 from dnaspde.fields.kriging.trends import TRENDS
 from dnaspde.files.tables.table import Columns, Table, read_table
 
 IMPLAUSIBLE_MEAN = 3  # standard deviations of one value, which their mean seldom lies from the true
+
+COVARIATE_HELP = "A column that the mean depends on, which the domain's file has too."
+OUTSIDE_HELP = "Whether to use observations beyond the domain.  [default: refuse]"
+CONDITIONING_HELP = f"[default: auto, which is sparse above {MAX_DENSE} values]"
+# Arguments of `condition` that its messages name, and their flags.
+FLAG_NAMES = {"outside": "--outside", "method": "--conditioning", "trend": "--trend"}
 
 VALUE_OPTION = click.option("--value", metavar="NAME", help="The table's column of values.")
 NOISE_OPTION = click.option(
@@ -42,11 +51,23 @@ class DataFlags:
     group: str | None = None
     missing: tuple[str, ...] = ()
     crs: str | None = None
+    outside: str | None = None
+    conditioning: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("trend", "value", "noise"):
-            if getattr(self, name) is not None and self.observations is None:
+        for name in ("trend", "value", "noise", "covariate", "outside", "conditioning"):
+            if getattr(self, name) not in (None, ()) and self.observations is None:
                 raise ValueError(f"--{name} goes with --observations.")
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        """What the table of observations calls the covariates."""
+        return [name.partition("=")[0] for name in self.covariate]
+
+    @property
+    def covariate_arrays(self) -> list[str]:
+        """What the domain's file calls them."""
+        return [name.rpartition("=")[2] for name in self.covariate]
 
 
 def observation_options(command: Callback) -> Callback:
@@ -56,6 +77,9 @@ def observation_options(command: Callback) -> Callback:
         click.option(
             "--trend", type=click.Choice(TRENDS), help="Add an unknown mean of this form."
         ),
+        click.option("--covariate", multiple=True, metavar="NAME[=ARRAY]", help=COVARIATE_HELP),
+        click.option("--outside", type=click.Choice(OUTSIDE), help=OUTSIDE_HELP),
+        click.option("--conditioning", type=click.Choice(METHODS), help=CONDITIONING_HELP),
         VALUE_OPTION,
         NOISE_OPTION,
     ]
@@ -81,7 +105,7 @@ def read_measurements(flags: DataFlags, coordinates: str | None, dimension: int 
         coordinates=coordinate_names(coordinates),
         value=flags.value,
         noise=flags.noise if level is None else None,
-        covariates=flags.covariate,
+        covariates=flags.covariate_columns,
         group=flags.group,
         missing=flags.missing,
         crs=flags.crs,
@@ -98,22 +122,37 @@ def one_for_each_place(table: Table, logarithms: bool) -> Table:
     return (table.logarithms() if logarithms else table).without_repeats()
 
 
-def conditioned(field: Field[Any], table: Table, trend: str | None) -> Field[Any]:
-    """Condition on the table. Errors and warnings name its rows. Collective."""
+def conditioned(
+    field: Field[Any], table: Table, flags: DataFlags, on_field: Sequence[object]
+) -> Field[Any]:
+    """Condition on the table, given the field's side of each covariate. Collective.
+
+    Errors and warnings name the table's rows and the flags.
+    """
 
     def with_rows(message: object) -> str:
         def row(match: re.Match[str]) -> str:
             return f"row {table.rows[int(match[1])]}{' at' if match[2] else ''}"
 
         text = re.sub(r"points\[(\d+)\]( =)?", row, str(message))
+        text = re.sub(r"covariates\[(\d+)\]", lambda found: flags.covariate[int(found[1])], text)
+        for name, flag in FLAG_NAMES.items():
+            text = re.sub(rf'\b{name}="(use|dense|sparse|constant)"', rf"{flag} \1", text)
         return f"{table.path}: {text.replace(' at row ', ' in row ')}"
 
-    if trend is None:
+    if flags.trend is None and not on_field:
         _warn_of_mean(field, table)
     try:
         with warnings.catch_warnings(record=True) as caught:
             field = field.condition(
-                table.points, table.values, table.noise, trend=trend, between_nodes="model"
+                table.points,
+                table.values,
+                table.noise,
+                trend=flags.trend,
+                between_nodes="model",
+                covariates=list(zip(table.covariates.T, on_field)),
+                outside=flags.outside or "refuse",
+                method=flags.conditioning or "auto",
             )
     except ValueError as error:
         raise ValueError(with_rows(error)) from error

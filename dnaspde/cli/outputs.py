@@ -45,8 +45,7 @@ def write_plot(
     path: Path | None,
     picture: Picture | None,
     title: str,
-    output: Path | None = None,
-    same_scale: bool = True,
+    output: Path,
 ) -> None:
     """Draw on rank 0 the fields that it has. `output` is the file that holds them. Collective."""
     with collective_errors(world):
@@ -54,6 +53,4 @@ def write_plot(
             from dnaspde.plots.fields import draw_fields
             from dnaspde.plots.saving import save_figure
 
-            save_figure(
-                draw_fields(picture.layout, picture.fields, title, same_scale), path, output
-            )
+            save_figure(draw_fields(picture.layout, picture.fields, title), path, output)

@@ -16,6 +16,7 @@ from dnaspde.cli.job import as_mpi
 from dnaspde.cli.models import build_model
 from dnaspde.cli.observations import (
     DataFlags,
+    conditioned,
     coordinate_names,
     one_for_each_place,
     read_measurements,
@@ -28,8 +29,10 @@ from dnaspde.cli.parsing import (
     parse_numbers,
     parse_petsc_options,
 )
+from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.reporting import note_stage
+from dnaspde.fields.field import Field
 from dnaspde.files.source import MeshSource
 from dnaspde.files.tables.table import Columns, MissingColumnError, Table, read_table
 from dnaspde.files.writers.layout import Layout
@@ -87,9 +90,17 @@ class Problem:
         self._data_flags = data_flags if data_flags and data_flags.observations else None
         if flags.coordinates and not self._data_flags and self.domain.kind != "points":
             raise ValueError("--coordinates is for a table of points or of observations.")
+        self._arrays = data_flags.covariate_arrays if data_flags else []
+        if self._arrays and self.domain.kind not in ("file", "points"):
+            raise ValueError(
+                f"--covariate needs its values on the domain, which {self.domain.text} lacks. "
+                "Use a mesh file with such an array, or a table of points with such a column."
+            )
         self._table: Table | None = None
         self._digest: str | None = None  # of the observations
         self._earlier_digest: str | None = None
+        self._conditioning: str | None = None  # the method that it took
+        self._covariates: list[Array] = []  # at the domain's owned dofs
         self._points_description: str | None = None
         self._points_source: MeshSource | None = None
         self._domain_took_coordinates = False
@@ -110,6 +121,9 @@ class Problem:
         """Let "auto" take the method of the run that is resumed, whatever it would choose today."""
         earlier_meta = earlier_meta or {}
         self._earlier_digest = (earlier_meta.get("options") or {}).get("observations")
+        if earlier_meta and self._data_flags and self._data_flags.conditioning in (None, "auto"):
+            recorded = earlier_meta.get("conditioning", "dense")
+            self._data_flags = dataclasses.replace(self._data_flags, conditioning=recorded)
         if not earlier_meta.get("method") or self.flags.method != "auto":
             return
         methods = earlier_meta["method"].split("+")
@@ -130,6 +144,7 @@ class Problem:
             table = self._read_points()
             self._places = table.points
             self._points_description = table.description
+            self._covariates = list(table.covariates.T)
             if comm.rank == 0:
                 table.warn_of_repeats("They get equal values. Does --coordinates need one more?")
             self._points_source = MeshSource(table.path, table.labels, np.empty(0, int))
@@ -139,6 +154,7 @@ class Problem:
             require_fft_memory(self._places.shape, periods=self._places.shape)
         else:
             self._places = self._function_space(comm)
+            self._covariates = [_array_at_dofs(self._places, name) for name in self._arrays]
 
     def layout(self) -> Layout:
         """Return this rank's part of the points and cells that files and pictures show."""
@@ -149,13 +165,13 @@ class Problem:
 
     def _read_points(self) -> Table:
         path = Path(self.domain.text)
-        named = Columns(coordinate_names(self.flags.coordinates))
+        named = Columns(coordinate_names(self.flags.coordinates), covariates=self._arrays)
         if self._data_flags:  # the names may be those of the observations' columns alone
             with suppress(ValueError):
                 table = read_table(path, named, None, has_values=False)
                 self._domain_took_coordinates = bool(named.coordinates)
                 return table
-            named = Columns()
+            named = Columns(covariates=self._arrays)
         return read_table(path, named, None, has_values=False)
 
     def _function_space(self, comm: Comm) -> dolfinx.fem.FunctionSpace:
@@ -214,6 +230,13 @@ class Problem:
             **options,
         )
 
+    def conditioned(self, field: Field[Any], table: Table) -> Field[Any]:
+        """Condition the field on the observations. Collective."""
+        assert self._data_flags
+        field = conditioned(field, table, self._data_flags, self._covariates)
+        self._conditioning = field.conditioning_method
+        return field
+
     def record(self, field: AnyField) -> dict[str, Any]:
         """Return what an output file says of the problem, as JSON can hold it."""
         # A flag that is given its default must record the same as one that is left out. So tol,
@@ -224,7 +247,8 @@ class Problem:
             options |= {"observations": self._digest, "trend": self._data_flags.trend}
         defaults = (0, DEFAULT_SPACE, None)
         options = {name: value for name, value in options.items() if value not in defaults}
-        return {"domain": self.domain.text, **field_record(field), "options": options}
+        record = {"domain": self.domain.text, **field_record(field), "options": options}
+        return record | ({"conditioning": self._conditioning} if self._conditioning else {})
 
     def summary(self, field: AnyField) -> dict[str, str]:
         """Return the lines, by their labels, that tell the user what was built."""
@@ -238,10 +262,24 @@ class Problem:
         elif self.flags.method == "auto":
             lines["why"] = field.reason
         if self._table and self._data_flags:
-            trend = self._data_flags.trend
+            trend = self._data_flags.trend or ("constant" if self._arrays else None)
             mean = f"an unknown {trend} trend" if trend else "the mean taken as known"
-            lines["data"] = f"{self._table.path}: {self._table.description}, with {mean}"
+            mean += "".join(f" and {name}" for name in self._arrays)
+            route = "; by sparse conditioning" if self._conditioning == "sparse" else ""
+            lines["data"] = f"{self._table.path}: {self._table.description}, with {mean}{route}"
         return lines
+
+
+def _array_at_dofs(space: dolfinx.fem.FunctionSpace, name: str) -> Array:
+    """An array of the mesh's file. Of one on cells, a node gets its cells' mean. Collective."""
+    from dnaspde.fem.mesh.dofs import MeshDofs
+    from dnaspde.fem.mesh.parameters import evaluate
+
+    dofs, function = MeshDofs(space), dnaspde.read_array(space.mesh, name)
+    given = MeshDofs(function.function_space)
+    if given.degree:
+        return evaluate(dofs, name, function)
+    return dofs.mean_over_cells(function.x.array[given.cells[:, 0]])
 
 
 def print_summary(lines: dict[str, str]) -> None:

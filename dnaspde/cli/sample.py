@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from dnaspde.cli.job import advising_strangers, checked_world_comm
-from dnaspde.cli.observations import DataFlags, conditioned, observation_options
+from dnaspde.cli.observations import DataFlags, observation_options
 from dnaspde.cli.options import ProblemFlags, bundle_flags, problem_options
 from dnaspde.cli.outputs import OUTPUT_HELP, check_plot, output_options, write_plot
 from dnaspde.cli.problem import MEAN_OPTION, Problem, print_summary
@@ -88,7 +88,7 @@ def sample(
             run.place(problem.layout(), for_picture=plot is not None)
             table = problem.read_observations(is_lognormal)
             field = problem.build_field()
-            sampler = _sampler(field, table, data_flags.trend, is_lognormal, moments)
+            sampler = _sampler(problem, field, table, is_lognormal, moments)
         settings = problem.record(field)
         if is_lognormal:
             settings["options"]["lognormal"] = moments
@@ -114,9 +114,9 @@ def sample(
 
 
 def _sampler(
+    problem: Problem,
     field: Field[Any],
     table: Table | None,
-    trend: str | None,
     is_lognormal: bool,
     moments: dict[str, float],
 ) -> Sampler[Any]:
@@ -126,7 +126,7 @@ def _sampler(
         values = scale * (table.values - log_mean)
         table = dataclasses.replace(table, values=values, noise=scale * table.noise)
     if table:
-        field = conditioned(field, table, trend)
+        field = problem.conditioned(field, table)
     return Transformed(field, lognormal_function(field, **moments)) if is_lognormal else field
 
 

@@ -1,6 +1,6 @@
 """Drawing a field on Matplotlib axes: on a line, an area, a surface or the boundary of a solid."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +12,7 @@ from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from dnaspde.core.arguments import Array
+from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.files.grid_cells import grid_cells
 from dnaspde.files.writers.layout import Layout
 
@@ -38,6 +39,10 @@ MAX_BOX_ELONGATION = 10  # a 3D panel's longest side over its shortest
 BOX_ZOOM = 0.8  # leaves room for a 3D panel's labels
 MARKERS_AREA = 6e4  # of all scattered points together, in square points
 MARKER_AREA_RANGE = (1, 60)
+MAX_MARKS = 3000  # measurements; more would hide the field
+MARKS_AREA = 5e3
+MARK_AREA_RANGE = (3, 30)
+MARK_LAYER = 10
 TICK_INTERVALS_2D = 4
 TICK_INTERVALS_3D = 2
 
@@ -69,7 +74,8 @@ class Canvas:
         varies = extent >= FLAT_AXIS_RTOL * extent.max()
         varies[1:] &= extent[1:] > 0  # a single point is drawn over x
         self.axis_names = [name for name, kept in zip("xyz", varies) if kept]
-        self.points = points[:, varies][:, : len(self.axis_names)]  # a fourth is not shown
+        self._axes = np.flatnonzero(varies)[: len(self.axis_names)]  # a fourth is not shown
+        self.points = points[:, self._axes]
 
         self.faces, cell_of_face = _visible_faces(layout.cell, cells)
         self._cell_of_face = cell_of_face if layout.on_cells else None
@@ -118,6 +124,27 @@ class Canvas:
             self._draw_area(axes, values, colours)
         else:
             self._draw_in_3d(axes, values, colours)
+
+    def mark(
+        self, axes: Axes, points: Array, values: Array | None, colours: ScalarMappable
+    ) -> None:
+        """Show measurements over a field: with their `values` on its scale, or else as dots."""
+        shown = np.argsort(uniform_hash(np.arange(len(points))))[:MAX_MARKS]
+        coordinates = list(points[shown][:, self._axes].T)
+        area = np.clip(MARKS_AREA / len(shown), *MARK_AREA_RANGE)
+        style: dict[str, Any] = {"s": area / 5, "c": "k", "edgecolors": "w", "linewidths": 0.2}
+        if values is not None:
+            faces = "k" if self.is_line else colours.to_rgba(values[shown])
+            style = {"s": area, "c": faces, "edgecolors": "k", "linewidths": area / 60}
+        if self.is_line and values is None:
+            return
+        if self.is_line:
+            assert values is not None
+            coordinates.append(values[shown])
+        if isinstance(axes, Axes3D):  # so that a solid does not hide them
+            axes.computed_zorder = False
+            style["depthshade"] = False
+        axes.scatter(*coordinates, zorder=MARK_LAYER, **style)
 
     def _draw_points(self, axes: Axes, values: Array, colours: ScalarMappable, label: str) -> None:
         area = np.clip(MARKERS_AREA / len(values), *MARKER_AREA_RANGE)

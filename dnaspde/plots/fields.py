@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, TwoSlopeNorm
+from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from dnaspde.core.accuracy import Check
@@ -21,6 +21,7 @@ from dnaspde.plots.saving import save_figure
 DIVERGING_COLOURS = "RdBu_r"
 SEQUENTIAL_COLOURS = "viridis"
 MIN_RELATIVE_RANGE = 1e-9  # gives a constant field a colour scale whose ends differ
+MAX_BELOW_MEDIAN = 10  # where a logarithmic scale ends for deviations, which are 0 at the data
 MIN_VARIANCE_RANGE = (0.95, 1.05)  # on a narrower scale, rounding would look like an error
 
 # These were chosen by eye. Sizes are in inches.
@@ -52,10 +53,7 @@ def draw_fields(
     canvas = Canvas(layout)
     colours = _field_colours(fields)
     panel_count = 1 if canvas.is_line else len(fields)
-    columns = panel_count if panel_count <= MAX_IN_ONE_ROW else 2
-    rows = math.ceil(panel_count / columns)
-    figure = _titled_figure(_figure_size(rows, columns, canvas.aspect), title)
-    panels = [canvas.add_panel(figure, rows, columns, k + 1) for k in range(panel_count)]
+    figure, panels = _panels(canvas, panel_count, title)
 
     if canvas.is_line:
         panel = panels[0]
@@ -74,6 +72,55 @@ def draw_fields(
     if same_scale:
         figure.colorbar(colours, ax=panels, shrink=COLOUR_BAR_SHRINK, label="value")
     return figure
+
+
+def draw_kriging(
+    layout: Layout,
+    fields: Mapping[str, Array],
+    title: str,
+    points: Array,
+    values: Array,
+    is_lognormal: bool,
+) -> Figure:
+    """Make a picture with a panel and a scale for each of `krige`'s fields, and show the data.
+
+    Args:
+        layout: The mesh, grid or points.
+        fields: As for `draw_fields`, by the names that `krige` gives them.
+        title: The text above all panels.
+        points: Where the measurements lie.
+        values: What they gave. They are shown in the panels that have their unit.
+        is_lognormal: Whether those panels get a logarithmic scale.
+    """
+    canvas = Canvas(layout)
+    figure, panels = _panels(canvas, len(fields), title)
+    for panel, (label, field) in zip(panels, fields.items()):
+        is_like_data = label.startswith(("mean", "quantile"))
+        shown = np.append(field, values) if is_like_data else field
+        low, high = shown.min(), shown.max()
+        if label.startswith("above"):
+            colours = ScalarMappable(Normalize(0, 1), SEQUENTIAL_COLOURS)
+        elif is_lognormal and high > 0:
+            low = low if is_like_data else max(low, np.median(field) / MAX_BELOW_MEDIAN, high / 1e9)
+            scale = LogNorm(low, max(high, low * (1 + MIN_RELATIVE_RANGE)), clip=True)
+            colours = ScalarMappable(scale, SEQUENTIAL_COLOURS)
+        else:
+            colours = _field_colours({label: shown})
+        canvas.draw(panel, field, colours)
+        canvas.mark(panel, points, values if is_like_data else None, colours)
+        panel.set_title(label.replace("_", " "), fontsize="medium", parse_math=False)
+        if not canvas.is_line:
+            figure.colorbar(colours, ax=panel, shrink=COLOUR_BAR_SHRINK)
+        elif is_lognormal and is_like_data:
+            panel.set_yscale("log")
+    return figure
+
+
+def _panels(canvas: Canvas, count: int, title: str) -> tuple[Figure, list[Axes]]:
+    columns = count if count <= MAX_IN_ONE_ROW else 2
+    rows = math.ceil(count / columns)
+    figure = _titled_figure(_figure_size(rows, columns, canvas.aspect), title)
+    return figure, [canvas.add_panel(figure, rows, columns, k + 1) for k in range(count)]
 
 
 def plot_check(
@@ -102,7 +149,7 @@ def plot_check(
 
 def _titled_figure(size: tuple[float, float], title: str) -> Figure:
     figure = Figure(size, layout="constrained")
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(title, parse_math=False, wrap=True)
     return figure
 
 
