@@ -19,7 +19,6 @@ from measuring import domain_of, run_parts, target, targets
 
 import dnaspde
 from dnaspde import Exponential, Matern, MeshField, Nugget, PointField
-from dnaspde.core.machine import PeakMemory
 
 MODES = 100
 PEER_SECONDS = 60
@@ -166,11 +165,6 @@ def conditioning() -> None:
     their_seconds = first + 99 * min(later)
     work = f"100 samples given 500 values ({seconds:.1f} s), over GSTools"
     target(work, their_seconds / seconds, 50, True)
-
-    data = measurements(10_000)
-    memory = PeakMemory()
-    note("100 samples given 10,000 values: seconds", timed(ours, *data)[0])
-    note("Their peak memory, GB", memory.peak() / 1e9)
 
 
 if __name__ == "__main__":
