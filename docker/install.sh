@@ -13,11 +13,11 @@ install_packages() {
 }
 
 if python3 -c 'import mpi4py.MPI, dolfinx' 2>/dev/null; then
-    PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install '.[formats]'
+    PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install '.[formats,tables]'
 elif [ "$1" = debian ]; then
     install_packages python3-dolfinx python3-dolfinx-real openmpi-bin python3-gmsh
     python3 -m venv --system-site-packages /opt/venv
-    /opt/venv/bin/pip install '.[formats]'
+    /opt/venv/bin/pip install '.[formats,tables]'
 elif [ "$1" = wheels ]; then
     install_packages libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1  # for gmsh
     python3 -m venv /opt/venv
