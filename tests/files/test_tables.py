@@ -5,18 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
-from dnaspde.files.tables.table import Columns, read_table
+from tests.tables import table as table
 
 NUMBERS = np.array([[0.5, 1200, -3.25], [2, 1e-7, 4], [1.125, -0.75, 1250.5]])
-
-
-@pytest.fixture
-def table(tmp_path):
-    def read(content, dimension=None, has_values=True, **columns):
-        (tmp_path / "a.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(tmp_path / "a.csv", Columns(**columns), dimension, has_values)
-
-    return read
 
 
 def test_every_way_of_saving_gives_the_same(table):
@@ -46,7 +37,6 @@ def test_columns_are_named_or_found(table):
     assert found.noise.tolist() == [0.1, 0.2]
     assert table("x,y,z,k\n1,2,3,4\n5,6,7,8\n").points.shape == (2, 3)
     assert table("x,y,z,k\n1,2,0,4\n5,6,0,8\n").points.shape == (2, 2)
-    assert table("x,y,z,k\n1,2,3,4\n5,6,7,8\n", dimension=2).values.tolist() == [4, 8]
     assert table("# x y k\n1 2 3\n4 5 6\n").values.tolist() == [3, 6]
     assert table("x y k note\n1 2 3\n4 5 6 dry\n7 8 9 wet\n").values.tolist() == [3, 6, 9]
     assert table("1 2  3\n4 5 6\n").values.tolist() == [3, 6]
@@ -101,7 +91,7 @@ def test_repeated_places_are_named(table):
         ("x;y;k\n1,5;2;3\n4;5;1.250\n", "row 2 has '1,5' in column x, and row 3 has '1.250'"),
         ('x,y,k\n1,2,"1,250"\n3,4,980\n', "row 2 .* may be a decimal mark or part the thousands"),
         ("x;y;k\n1;2;1.250,5\n", "row 2 .* without separators between thousands"),
-        ("x,y,k\n1,2,3\n4,5,<0.5\n6,7,8\n", "row 3 has '<0.5' in column k, which is no number"),
+        ("x,y,k\n1,2,3\n4,5,<0.5\n6,7,8\n", "row 3 has '<0.5' in column k, which is a bound"),
         ("x,y,k\n1,2,1e999\n", "row 2 .* too large"),
         ("x,y,k,phi\n1,2,3,4\n", "not clear which column has the values: k, phi"),
         ("x,X,y,k\n1,2,3,4\n", "the columns x, X"),

@@ -1,118 +1,183 @@
-"""From a file's bytes to a header and rows of text, whatever its encoding and separator."""
+"""A table's rows as text, in blocks, so that a large one is never in memory cell by cell."""
 
-import csv
-import io
-import statistics
-from pathlib import Path
+import re
+from collections.abc import Collection, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
-from dnaspde.files.readers.parsing import decode_text, read_without_bom
-from dnaspde.files.tables.numbers import is_number
+import numpy as np
 
-SEPARATORS = ("\t", ";", ",", " ")  # the earlier wins a tie, since a comma may be a decimal mark
-TRIAL_CHARACTERS = 2**16
-SPREADSHEET_STARTS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")  # of .xlsx or .ods, and of .xls
+from dnaspde.core.arguments import Array
+from dnaspde.files.tables.cells import (
+    BLANKS,
+    COMMENT_MARKS,
+    QUOTE,
+    Row,
+    count_numbers,
+    has_plain_quotes,
+    split_rows,
+)
+from dnaspde.files.tables.header import find_header
+from dnaspde.files.tables.notes import Notes
+from dnaspde.files.tables.numbers import Gaps, is_number
+from dnaspde.files.tables.text import as_lines
+from dnaspde.files.tables.workbook import WORKBOOK_STARTS, sheet_as_lines
+
+FIRST_LINES = re.compile(rb"(?:.*+\n?){500}")  # in which the header is looked for
+BLOCK_BYTES = 2**18  # small enough for a processor's cache
+REST_OF_QUOTED_CELL = re.compile(rb'(?:[^"]++|"")*+"(?=[\s;|,]|\Z)')
+MAX_CELL_BYTES = 2**17  # a spreadsheet's cell holds no more
+MAX_EXTENSIONS = 100  # of a block, since each of a column of ditto marks seems to close a cell
+MARKED_LINE = re.compile(rf"\n *({'|'.join(COMMENT_MARKS)})")
+
+# What may be said of a row.
+COMMENTED = "commented out"
+SHORT = "too few cells in {}. Those that lack are taken to be the last."
+QUOTED = "a quote in {} closes only on a later line. Check which of those lines are rows."
+MARKED = "kept {} as data. To make a comment of a row, put a space after the mark."
 
 
-class Row(NamedTuple):
-    """The cells of a row without the blanks around them, and its number in the file, from 1."""
-
-    number: int
-    cells: list[str]
-
-
-class Sheet(NamedTuple):
-    """A table as text.
+class Block(NamedTuple):
+    """Rows that follow each other.
 
     Attributes:
-        headers: The rows above the numbers that are not empty, of which one may name the columns.
-        rows: The others that are not empty.
-        separator: What parts the cells.
+        rows: The number of each in the file.
+        cells: Strings, of shape (rows, columns). They may have blanks around them.
+        findings: What is to be said of a row, and its number.
+        is_last: Whether the table ends with it.
     """
 
-    headers: list[Row]
-    rows: list[Row]
-    separator: str
+    rows: Array
+    cells: Array
+    findings: list[tuple[str, int]]
+    is_last: bool
 
 
-def read_sheet(path: Path) -> Sheet:
-    """Read a text table.
+class Sheet:
+    """A table whose header has been found.
+
+    Args:
+        data: The file's bytes.
+        named: Headings that the user has given.
+        gaps: What stands for no value.
+        notes: Gets the doubts about the header.
 
     Raises:
-        ValueError: It is none, or has no numbers. The message continues "Cannot read PATH: ".
+        ValueError: It is no table. The message continues "Cannot read PATH: ".
     """
-    text = _decode(read_without_bom(path))
-    trial = text[:TRIAL_CHARACTERS]
-    separator = max(SEPARATORS, key=lambda each: _fitness(_split(trial, each)))
-    rows = _split(text, separator)
-    first = next((k for k, row in enumerate(rows) if _holds_data(row, rows[k + 1 : k + 2])), None)
-    if first is None:
-        raise ValueError("it has no row of numbers.")
-    headers, rows = rows[:first], rows[first:]
-    if separator == " ":
-        headers = [_without_comment_mark(header, rows[0]) for header in headers]
-        _require_no_gaps(rows)
-    return Sheet(headers, rows, separator)
 
+    def __init__(self, data: bytes, named: Collection[str], gaps: Gaps, notes: Notes) -> None:
+        is_workbook = data.startswith(WORKBOOK_STARTS)
+        self._data = sheet_as_lines(data, notes) if is_workbook else as_lines(data)
+        self.gaps = gaps
+        self.max_rows = self._data.count(b"\n") + 1
+        first_lines = FIRST_LINES.match(self._data)
+        assert first_lines
+        separator = "\t" if is_workbook else None
+        self.header = find_header(first_lines[0].decode(), separator, named, gaps, notes)
+        self.headings = self.header.headings
 
-def _without_comment_mark(header: Row, first_row: Row) -> Row:
-    """NumPy writes "# x y value", where the mark names no column."""
-    is_mark = header.cells[0] == "#" and _count_cells(header) > _count_cells(first_row)
-    return Row(header.number, header.cells[is_mark:])
+    @cached_property
+    def _first_block(self) -> Block:
+        return next(self.blocks())
 
+    def sample(self, column: int) -> list[str]:
+        """Return a column's cells in the first rows, which for most tables are all."""
+        return [*map(str.strip, self._first_block.cells[:, column])]
 
-def _require_no_gaps(rows: list[Row]) -> None:
-    """Spaces do not show which cell of a row is empty, and those after it would shift."""
-    usual_cells = statistics.median_high(map(_count_cells, rows))
-    usual_numbers = statistics.median_high(map(_count_numbers, rows))
-    for row in rows:
-        if _count_cells(row) < usual_cells and 0 < _count_numbers(row) < usual_numbers:
+    def blocks(self) -> Iterator[Block]:
+        """Yield all rows of data.
+
+        Raises:
+            ValueError: A row's cells cannot be assigned to the columns.
+        """
+        data, number = self._data, self.header.first_row
+        start = 0
+        for _ in range(number - 1):
+            start = self._line_end(start)
+        while start < len(data):
+            # The last block is never small, so that it has all the totals below the data.
+            is_last = start + 2 * BLOCK_BYTES > len(data)
+            end = len(data) if is_last else self._block_end(start)
+            text = data[start:end].decode()
+            rows, cells, findings = self._cut_evenly(text, number) or self._cut(text, number)
+            if len(rows) or end == len(data):
+                yield Block(rows, cells, findings, end == len(data))
+            start, number = end, number + text.count("\n")
+
+    def _line_end(self, start: int) -> int:
+        return self._data.find(b"\n", start) + 1 or len(self._data)
+
+    def _block_end(self, start: int) -> int:
+        """The end of a line after which no quoted cell closes."""
+        end = self._line_end(start + BLOCK_BYTES)
+        for _ in range(MAX_EXTENSIONS):
+            if not (rest := REST_OF_QUOTED_CELL.match(self._data, end, end + MAX_CELL_BYTES)):
+                break
+            end = self._line_end(rest.end())
+        return end
+
+    def _cut_evenly(
+        self, text: str, first: int
+    ) -> tuple[Array, Array, list[tuple[str, int]]] | None:
+        """Cut lines with NumPy's parser, if they are all alike and leave no doubt."""
+        separator, width = self.header.separator, len(self.headings)
+        has_marks = any(mark in text for mark in COMMENT_MARKS) and MARKED_LINE.search("\n" + text)
+        if has_marks or not has_plain_quotes(text, separator) or not text.strip():
+            return None
+        lines = text.split("\n")
+        rows = first + np.flatnonzero(np.fromiter(map(bool, lines), bool, len(lines)))
+        delimiter = None if separator == BLANKS else separator
+        try:
+            cells = np.loadtxt(lines, object, None, delimiter, quotechar=QUOTE, ndmin=2)
+        except ValueError:
+            return None
+        if len(cells) != len(rows) or cells.shape[1] < width or (cells[:, width:] != "").any():
+            return None
+        is_filled = np.fromiter(map(bool, map(str.strip, cells[:, 0])), bool, len(rows))
+        is_filled[~is_filled] = [bool("".join(row).strip()) for row in cells[~is_filled].tolist()]
+        return (rows, cells, []) if is_filled.all() else (rows[is_filled], cells[is_filled], [])
+
+    def _cut(self, text: str, first: int) -> tuple[Array, Array, list[tuple[str, int]]]:
+        """Cut lines one by one."""
+        width = len(self.headings)
+        numbers, cells, findings = [], [], []
+        for row in split_rows(text, first, self.header.separator, width):
+            if row.is_marked and row.cells[0] not in self.gaps:
+                if self._is_comment(row):
+                    findings += [(COMMENTED, row.number)] * (count_numbers(row.cells) > 1)
+                    continue
+                findings.append((MARKED, row.number))
+            if row.is_doubtful:
+                findings.append((QUOTED, row.number))
+            if len(row.cells) > width:
+                self._require_nothing_beyond(row, width)
+            elif len(row.cells) <= self.header.numeric[-1] and count_numbers(row.cells):
+                self._require_visible_gaps(row)
+                findings.append((SHORT, row.number))
+            numbers.append(row.number)
+            cells += (row.cells + [""] * width)[:width]
+        return np.array(numbers, int), np.array(cells, object).reshape(-1, width), findings
+
+    def _is_comment(self, row: Row) -> bool:
+        """Without a space after it, a mark makes a comment of words, or of a number."""
+        hides_number = self.header.numeric[0] == 0 and is_number(row.cells[0].lstrip("#%/"))
+        return row.is_comment or hides_number or not count_numbers(row.cells)
+
+    def _require_nothing_beyond(self, row: Row, width: int) -> None:
+        beyond = row.cells[width:]
+        if any(beyond) and not beyond[0].startswith("#") and count_numbers(row.cells):
+            cause = {
+                ",": "Are commas both its separators and its decimal marks?",
+                BLANKS: "If a cell has spaces, put it in quotes.",
+            }.get(self.header.separator, "Does the header lack a name?")
+            raise ValueError(
+                f"row {row.number} has {len(row.cells)} cells for {width} columns. {cause}"
+            )
+
+    def _require_visible_gaps(self, row: Row) -> None:
+        """Spaces do not show which cell of a row is empty, and those after it would shift."""
+        if self.header.separator == BLANKS and count_numbers(row.cells) < len(self.header.numeric):
             raise ValueError(
                 f"row {row.number} lacks a cell, and spaces do not show which. Write NA there."
             )
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith(SPREADSHEET_STARTS):
-        raise ValueError("it is a workbook. Save its sheet as CSV.")
-    if b"\0" not in data:
-        return decode_text(data)
-    try:  # UTF-16 without a mark, in which every other byte of a digit is zero
-        is_little_endian = data[1::2].count(0) > data[::2].count(0)
-        text = data.decode("utf-16-le" if is_little_endian else "utf-16-be")
-    except UnicodeDecodeError:
-        text = ""
-    if "\0" in text or not any(end in text for end in "\r\n"):
-        row = data.count(b"\n", 0, data.index(0)) + 1
-        raise ValueError(f"row {row} has a zero byte, so the file is damaged or is not text.")
-    return text
-
-
-def _split(text: str, separator: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    try:
-        rows = [Row(number, [*map(str.strip, cells)]) for number, cells in enumerate(reader, 1)]
-    except csv.Error as error:
-        raise ValueError(f"row {reader.line_num} is no row of a table ({error}).") from None
-    rows = [row for row in rows if any(row.cells)]
-    # Below the header, a row that starts with # is a comment.
-    return [row for row in rows if not (row.cells[0].startswith("# ") and _count_numbers(row))]
-
-
-def _count_cells(row: Row) -> int:
-    return sum(map(bool, row.cells))
-
-
-def _count_numbers(row: Row) -> int:
-    return sum(map(is_number, row.cells))
-
-
-def _fitness(rows: list[Row]) -> int:
-    """How many rows a separator cuts into several cells, with a number among them."""
-    return sum(len(row.cells) > 1 and _count_numbers(row) > 0 for row in rows)
-
-
-def _holds_data(row: Row, following: list[Row]) -> bool:
-    """A title may hold a year or a count, but fewer numbers than a row that comes after it."""
-    count = _count_numbers(row)
-    return count > 1 or (count == 1 and all(map(_count_numbers, following)))
