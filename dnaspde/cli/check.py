@@ -7,6 +7,7 @@ import click
 import numpy as np
 
 from dnaspde.cli.job import checked_world_comm
+from dnaspde.cli.observations import CRS_OPTION, MISSING_OPTION, DataFlags
 from dnaspde.cli.options import ProblemFlags, problem_options
 from dnaspde.cli.outputs import check_plot
 from dnaspde.cli.problem import AnyField, Problem, print_summary
@@ -20,12 +21,16 @@ from dnaspde.runs.progress import showing_stages
 
 @click.command()
 @problem_options
+@MISSING_OPTION
+@CRS_OPTION
 @click.option("--probes", type=click.IntRange(1), help="Columns of the covariance to compute.")
 @click.option("--plot", type=Path, help="A picture of the variance, and of the covariance.")
 @click.option("--overwrite", is_flag=True, help="Replace a picture that exists.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 def check(
     problem_flags: ProblemFlags,
+    missing: tuple[str, ...],
+    crs: str | None,
     probes: int | None,
     plot: Path | None,
     overwrite: bool,
@@ -39,7 +44,10 @@ def check(
     Example:
       dnaspde check meshes/ship.geo --nu 1 --length 0.2 --method neumann --plot check.png
     """
-    problem = Problem(problem_flags)
+    data_flags = DataFlags(
+        observations=None, trend=None, value=None, noise=None, missing=missing, crs=crs
+    )
+    problem = Problem(problem_flags, data_flags)
     job = Ensembles(checked_world_comm(), 1, alone=problem.is_serial)
     check_plot(job.world, plot, overwrite)
     with showing_stages(job.world):

@@ -82,6 +82,8 @@ def observation_options(command: Callback) -> Callback:
         click.option("--conditioning", type=click.Choice(METHODS), help=CONDITIONING_HELP),
         VALUE_OPTION,
         NOISE_OPTION,
+        MISSING_OPTION,
+        CRS_OPTION,
     ]
     command = bundle_flags("data_flags", DataFlags)(command)
     for option in reversed(options):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -23,13 +22,14 @@ from dnaspde.cli.observations import (
 )
 from dnaspde.cli.options import DEFAULT_SPACE, ELEMENTS, ProblemFlags
 from dnaspde.cli.parsing import (
+    MAX_AXES,
     DomainArgument,
     DomainKind,
     parse_groups,
     parse_numbers,
     parse_petsc_options,
 )
-from dnaspde.core.arguments import Array
+from dnaspde.core.arguments import Array, warn
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.reporting import note_stage
 from dnaspde.fields.field import Field
@@ -88,14 +88,23 @@ class Problem:
         _check_flags_suit_domain(flags, self.domain)
         self.model = build_model(flags)
         self._data_flags = data_flags if data_flags and data_flags.observations else None
-        if flags.coordinates and not self._data_flags and self.domain.kind != "points":
-            raise ValueError("--coordinates is for a table of points or of observations.")
         self._arrays = data_flags.covariate_arrays if data_flags else []
         if self._arrays and self.domain.kind not in ("file", "points"):
             raise ValueError(
                 f"--covariate needs its values on the domain, which {self.domain.text} lacks. "
                 "Use a mesh file with such an array, or a table of points with such a column."
             )
+        self._point_columns = Columns(
+            coordinates=coordinate_names(flags.coordinates),
+            covariates=self._arrays,
+            missing=data_flags.missing if data_flags else (),
+            crs=data_flags.crs if data_flags else None,
+            is_3d=any(term.axis_count == MAX_AXES for term in self.model.terms),
+        )
+        has_table = self._data_flags or self.domain.kind == "points"
+        for name in ("coordinates", "missing", "crs"):
+            if getattr(self._point_columns, name) and not has_table:
+                raise ValueError(f"--{name} is for a table of points or of observations.")
         self._table: Table | None = None
         self._digest: str | None = None  # of the observations
         self._earlier_digest: str | None = None
@@ -124,6 +133,8 @@ class Problem:
         if earlier_meta and self._data_flags and self._data_flags.conditioning in (None, "auto"):
             recorded = earlier_meta.get("conditioning", "dense")
             self._data_flags = dataclasses.replace(self._data_flags, conditioning=recorded)
+        if earlier_meta.get("dimension") == MAX_AXES:  # 0.2 took any elevation for an axis
+            self._point_columns = dataclasses.replace(self._point_columns, is_3d=True)
         if not earlier_meta.get("method") or self.flags.method != "auto":
             return
         methods = earlier_meta["method"].split("+")
@@ -165,14 +176,25 @@ class Problem:
 
     def _read_points(self) -> Table:
         path = Path(self.domain.text)
-        named = Columns(coordinate_names(self.flags.coordinates), covariates=self._arrays)
-        if self._data_flags:  # the names may be those of the observations' columns alone
-            with suppress(ValueError):
-                table = read_table(path, named, None, has_values=False)
-                self._domain_took_coordinates = bool(named.coordinates)
-                return table
-            named = Columns(covariates=self._arrays)
-        return read_table(path, named, None, has_values=False)
+        named = self._point_columns
+        try:
+            table = read_table(path, named, None, has_values=False)
+        except ValueError as error:
+            if not (self._data_flags and named.coordinates):
+                raise
+            # The names may be those of the observations' columns alone.
+            unnamed = dataclasses.replace(named, coordinates=None)
+            try:
+                table = read_table(path, unnamed, None, has_values=False)
+            except ValueError:
+                if isinstance(error, MissingColumnError):
+                    raise
+                raise error from None
+            if not isinstance(error, MissingColumnError):
+                warn(f"--coordinates is left to the observations. {error}", UserWarning)
+            return table
+        self._domain_took_coordinates = bool(named.coordinates)
+        return table
 
     def _function_space(self, comm: Comm) -> dolfinx.fem.FunctionSpace:
         from dnaspde.fenics import dolfinx  # noqa: I001  (first: it says how to get DOLFINx)

@@ -59,7 +59,7 @@ def sample(
 ) -> None:
     """Draw fields on DOMAIN.
 
-    DOMAIN is a mesh file, a .geo file, a .csv table of points, box:64x64 (cells) or grid:65x65
+    DOMAIN is a mesh file, a .geo file, a table of points, box:64x64 (cells) or grid:65x65
     (points).
 
     \b

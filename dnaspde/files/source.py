@@ -12,7 +12,11 @@ from dnaspde.core.parallel.collectives import Comm
 
 EXODUS_ENDINGS = (".exo", ".e", ".ex2", ".g")
 COPIED_ENDINGS = (".msh", ".vtu", *EXODUS_ENDINGS)  # an output may be a copy of such a file
-TABLE_ENDINGS = (".csv", ".tsv", ".txt")
+TABLE_ENDINGS = (
+    *(".csv", ".tsv", ".txt", ".dat", ".xyz", ".gslib", ".geoeas"),
+    *(".xlsx", ".xlsm", ".xls", ".ods"),
+    *(".las", ".gef"),  # whose refusal says what they are
+)
 
 FileVersion = tuple[int, int] | None
 

@@ -89,8 +89,9 @@ def test_a_table_of_points_is_a_domain_and_any_sum_a_model(tmp_path, wells):
         + package.Nugget(sigma=0.2)
     )
     expected = package.PointField(wells[0], model).samples(3, seed=1).T
-    found = np.loadtxt(tmp_path / "a.csv", delimiter=",", skiprows=1)
-    assert np.allclose(found, np.column_stack([1 + np.arange(120), wells[0], expected]))
+    found = np.loadtxt(tmp_path / "a.csv", str, delimiter=",", skiprows=1)
+    assert found[:, 0].tolist() == [f"B{k}" for k in range(120)]
+    assert np.allclose(found[:, 1:].astype(float), np.column_stack([wells[0], expected]))
 
 
 def test_lognormal_moments_and_a_changed_table(tmp_path, wells):
