@@ -251,3 +251,14 @@ def test_a_shells_edges_have_abaquss_labels_or_calculixs(deck, label, heights):
     domain = Domain(mesh)
     facets = domain.boundary_points[np.isin(domain.boundary, mesh.boundary_groups.get("A", []))]
     assert facets[..., 1].ravel().tolist() == heights
+
+
+@pytest.mark.parametrize(
+    ("cards", "word", "line"),
+    [("*Node", "<w>", "7, <w>, 0"), ("*Element, type=CPS3", "1.5+", "3, 1, 1.5+, 2")],
+)
+def test_what_is_no_number_is_quoted_with_its_line(deck, cards, word, line):
+    with pytest.raises(ValueError, match="not a number") as caught:
+        deck(f"{SQUARES}{cards}\n8, 1.d0, 2, 3\n{line}\n")
+    assert f"holds {word!r}" in str(caught.value)
+    assert repr(line) in str(caught.value)

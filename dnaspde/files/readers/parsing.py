@@ -1,6 +1,7 @@
 """Text, numbers and node numbers from a file's bytes."""
 
 import codecs
+import re
 import unicodedata
 import warnings
 from pathlib import Path
@@ -13,6 +14,14 @@ from dnaspde.core.arguments import Array
 # would take quadratic time. The value is an empirical choice.
 MAX_RUN_LENGTH = 4096
 FORTRAN_EXPONENTS = bytes.maketrans(b"Dd", b"ee")  # as in 1.5D0
+NUMBER = rb"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[de][-+]?\d+)?|nan|inf(?:inity)?)"
+OTHER_WORD = re.compile(rb"(?i)(?<!\S)(?!%s(?!\S))\S+" % NUMBER)
+
+
+class NotANumber(ValueError):
+    """A text holds `word` where a number should stand."""
+
+    word = ""
 
 
 def read_without_bom(path: Path) -> bytes:
@@ -41,13 +50,16 @@ def parse_numbers(text: bytes, where: str) -> Array:
     """Parse numbers between white space as floats. `where` names the text in an error message."""
     if not text.strip():
         return np.empty(0)
-    if b"D" in text or b"d" in text:
-        text = text.translate(FORTRAN_EXPONENTS)
+    plain = text.translate(FORTRAN_EXPONENTS) if b"D" in text or b"d" in text else text
     try:
         with warnings.catch_warnings(action="error"):  # an older NumPy only warns
-            return np.fromstring(text, sep=" ")
+            return np.fromstring(plain, sep=" ")
     except (ValueError, DeprecationWarning):
-        raise ValueError(f"{where} holds something that is not a number.") from None
+        match = OTHER_WORD.search(text)
+        word = decode_text(match[0] if match else text)
+        error = NotANumber(f"{where} holds {word[:40]!r}, which is not a number.")
+        error.word = word
+        raise error from None
 
 
 def leading_run(values: Array, width: int, header: slice) -> Array:

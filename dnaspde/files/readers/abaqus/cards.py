@@ -10,7 +10,7 @@ import numpy as np
 from dnaspde.core.arguments import Array
 from dnaspde.files.readers.abaqus.keywords import any_start, full_keyword, full_parameter
 from dnaspde.files.readers.includes import Includes
-from dnaspde.files.readers.parsing import parse_numbers
+from dnaspde.files.readers.parsing import NotANumber, parse_numbers
 
 # A comma at its end continues a keyword line, if a parameter comes next.
 FLAG = "|".join(any_start(word, 3) for word in ("GENERATE", "INTERNAL", "UNSORTED"))
@@ -40,7 +40,7 @@ class Card(NamedTuple):
 
     def numbers(self) -> Array:
         """Return all numbers, whatever their lines."""
-        return parse_numbers(self.data.replace(",", " ").encode(), f"*{self.keyword}")
+        return self._parsed(self.data.replace(",", " "))
 
     def counts(self) -> Array:
         """Return how many numbers each line has, for the lines that have any."""
@@ -62,10 +62,20 @@ class Card(NamedTuple):
                 return np.pad(table, ((0, 0), (0, width)))[:, :width]
         rows = [line.split(",") + [""] * width for line in text.splitlines() if line.strip(", \t")]
         words = [word.strip() or "0" for row in rows for word in row[:width]]
-        values = parse_numbers(" ".join(words).encode(), f"*{self.keyword}")
+        values = self._parsed(" ".join(words))
         if len(values) != len(words):
             raise ValueError(f"*{self.keyword} has numbers that no comma parts.")
         return values.reshape(-1, width)
+
+    def _parsed(self, words: str) -> Array:
+        """A fault's line is quoted, since it may stand in any of the included files."""
+        try:
+            return parse_numbers(words.encode(), f"*{self.keyword}")
+        except NotANumber as error:
+            for line in self.data.splitlines():
+                if error.word in line.replace(",", " ").split():
+                    raise ValueError(f"{error} The line is {line.strip()[:80]!r}.") from None
+            raise
 
 
 def read_cards(path: Path) -> Iterator[Card]:
