@@ -48,3 +48,14 @@ def test_an_stl_that_holds_more_than_it_says_is_not_read_unsaid(tmp_path):
     path.write_text("solid\n" + f"facet\nouter loop\n{corners}endloop\nendfacet\n" * 3 + "endsolid")
     with pytest.raises(ValueError, match="no triangle"):
         read_mesh(path)
+
+
+def test_an_obj_face_may_have_its_old_keyword():
+    nodes = b"v 0 0 0\nv 1 0 0\nv 0 1 0\n"
+    assert plain_obj(nodes + b"fo 1 2 3\n")[0] == nodes + b"f 1 2 3\n"
+
+
+@pytest.mark.parametrize("index", [0, 4, -4])
+def test_an_obj_index_out_of_range_is_named_as_it_is_written(index):
+    with pytest.raises(ValueError, match=f"uses node {index}, and its 3 nodes count from 1"):
+        plain_obj(b"v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 %d\n" % index)
