@@ -13,7 +13,9 @@ from tests.small_files import POINTS, TRIANGLES
 LONGITUDE, LATITUDE = {"units": "degrees_east"}, {"units": "degrees_north"}
 
 
-def written(folder, points, faces, first=0, axes=({}, {}), is_turned=False, **attributes):
+def written(
+    folder, points, faces, first=0, axes=({}, {}), is_turned=False, names="ab", **attributes
+):
     """Short faces are filled up. A network of canals comes before the mesh."""
     table = np.full((len(faces), max(map(len, faces))), -999)
     for row, face in zip(table, faces):
@@ -22,11 +24,11 @@ def written(folder, points, faces, first=0, axes=({}, {}), is_turned=False, **at
         for name, size in zip(("node", "face", "corner"), (len(points), *table.shape)):
             file.createDimension(name, size)
         attributes |= {"cf_role": "mesh_topology", "topology_dimension": 2}
-        attributes |= {"node_coordinates": "a b", "face_node_connectivity": "faces"}
+        attributes |= {"node_coordinates": " ".join(names), "face_node_connectivity": "faces"}
         file.createVariable("canals", "i4").setncatts(attributes | {"topology_dimension": 1})
         file.createVariable("mesh", "i4").setncatts(attributes)
         file.createVariable("centres", "f8", ["face"])
-        for name, values, own in zip("ab", np.transpose(points), axes):
+        for name, values, own in zip(names, np.transpose(points), axes):
             file.createVariable(name, "f8", ["node"]).setncatts(own)
             file[name][:] = values
         dimensions = ["corner", "face"] if is_turned else ["face", "corner"]
@@ -61,6 +63,22 @@ def test_degrees_get_a_notice_and_must_not_wrap_round(tmp_path):
     points[:, 0] = 179.5, -179.5, -179.5, 179.5
     with pytest.raises(ValueError, match="face 0 lies across a pole or the end of the longitudes"):
         read_ugrid(written(tmp_path, points, TRIANGLES, axes=(LONGITUDE, LATITUDE)))
+
+
+@pytest.mark.parametrize(
+    ("names", "east"), [(("lon", "lat"), "x"), (("node_latitude", "node_longitude"), "y")]
+)
+def test_degrees_without_units_are_known_by_their_names(tmp_path, names, east):
+    points = (POINTS[:, :2] + [5, 59.5])[:, :: 1 if east == "x" else -1]
+    raw = read_ugrid(written(tmp_path, points, TRIANGLES, names=names))
+    assert np.array_equal(raw.points, points)
+    assert "0.5 times as long" in raw.notices[0]
+    assert f"along {east}" in raw.notices[0]
+    in_metres = written(tmp_path, points, TRIANGLES, axes=[{"units": "m"}] * 2, names=names)
+    assert not read_ugrid(in_metres).notices
+    assert not read_ugrid(
+        written(tmp_path, points, TRIANGLES, names=("plate_x", "plate_y"))
+    ).notices
 
 
 @pytest.mark.parametrize("size", [5, 6, 9, 40])

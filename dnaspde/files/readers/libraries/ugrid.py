@@ -3,6 +3,7 @@
 VTK's reader would drop corners from a table of faces that is more than four wide.
 """
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from dnaspde.files.readers.surfaces.polygons import mesh_of_faces
 NO_NODE = -1
 Y_NAMES = ("latitude", "grid_latitude", "projection_y_coordinate")
 Y_UNITS = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")
+LATITUDE_NAME = re.compile(r"(?i)(?<![a-z])(?:node|nav|x)?lat(?:itude)?s?(?![a-z])")
 HALF_TURN = 180  # degrees
 
 
@@ -46,11 +48,21 @@ def read_ugrid(path: Path) -> RawMesh:
         units = _text(axes[1], "units")
         if units.startswith("degree") or _text(axes[1], "standard_name").endswith("latitude"):
             _check_angles(raw, np.degrees(points) if units.startswith("rad") else points)
+        elif _is_called_latitude(axes[1]):
+            _check_angles(raw, points)
+        elif _is_called_latitude(axes[0]):  # a name is too little to change the axes' order
+            _check_angles(raw, points[:, ::-1], east="y")
     return raw
 
 
 def _text(variable: Variable, attribute: str) -> str:
     return str(getattr(variable, attribute, "")).strip().lower()
+
+
+def _is_called_latitude(axis: Variable) -> bool:
+    names = f"{axis.name} {_text(axis, 'long_name')}"
+    units = _text(axis, "units")
+    return (not units or units.startswith("deg")) and bool(LATITUDE_NAME.search(names))
 
 
 def face_dimension(file: Dataset, topology: Variable) -> str | None:
@@ -60,7 +72,7 @@ def face_dimension(file: Dataset, topology: Variable) -> str | None:
     return getattr(topology, "face_dimension", known[0] if known else None)
 
 
-def _check_angles(raw: RawMesh, degrees: Array) -> None:
+def _check_angles(raw: RawMesh, degrees: Array, east: str = "x") -> None:
     """Longitude and latitude are kept, so that the user's other coordinates still fit."""
     latitudes = degrees[np.isfinite(degrees[:, 1]), 1]
     if not len(latitudes) or np.abs(latitudes).max() > HALF_TURN:  # lengths, whatever their name
@@ -74,7 +86,7 @@ def _check_angles(raw: RawMesh, degrees: Array) -> None:
             )
     middle = (latitudes.min() + latitudes.max()) / 2
     raw.notices.append(
-        "its longitudes and latitudes are taken as x and y in a plane, so lengths are angles too. "
+        "its longitudes and latitudes are taken as axes of a plane, so lengths are angles too. "
         f"At its middle a degree of longitude is {np.cos(np.radians(middle)):.3g} times as long as "
-        "one of latitude. Divide the length along x by that, or project the mesh."
+        f"one of latitude. Divide the length along {east} by that, or project the mesh."
     )
