@@ -139,15 +139,21 @@ def merge_pieces(pieces: list[RawMesh]) -> RawMesh:
     Each node has the place and any number of its first appearance. Node groups are not kept.
     """
     whole = concatenate_pieces(pieces)
-    keys = np.zeros(len(whole.points), np.uint64)
-    for coordinates in (whole.points + 0.0).T:  # adding 0.0 turns -0.0 into 0.0
-        keys = scrambled(keys ^ np.ascontiguousarray(coordinates).view(np.uint64))
-    _, first_seen, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    new_index = np.argsort(np.argsort(first_seen))[inverse]
+    firsts = first_equal_points(whole.points)
+    kept = firsts == np.arange(len(firsts))
+    new_index = (np.cumsum(kept) - 1)[firsts]
     blocks = [replace(block, nodes=new_index[block.nodes]) for block in whole.blocks]
-    kept = np.sort(first_seen)
     numbers = None if whole.node_numbers is None else whole.node_numbers[kept]
     return RawMesh(whole.points[kept], blocks, whole.notices, node_numbers=numbers)
+
+
+def first_equal_points(points: Array) -> Array:
+    """Return for each point the index of the first that has exactly its coordinates."""
+    keys = np.zeros(len(points), np.uint64)
+    for coordinates in (points + 0.0).T:  # adding 0.0 turns -0.0 into 0.0
+        keys = scrambled(keys ^ np.ascontiguousarray(coordinates).view(np.uint64))
+    _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return firsts[inverse]
 
 
 def number_in_turn(pieces: list[RawMesh], cell_counts: list[int], first: int = 0) -> None:

@@ -4,6 +4,7 @@
 # VTK is optional, and its classes are chosen by name at run time.
 
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
@@ -17,11 +18,13 @@ from dnaspde.files.readers.raw_mesh import (
     TAG_ARRAY_NAME,
     CellBlock,
     RawMesh,
+    first_equal_points,
     merge_pieces,
     number_in_turn,
 )
 from dnaspde.files.readers.surfaces.obj import plain_obj
 from dnaspde.files.readers.surfaces.ply import double_coordinates
+from dnaspde.files.readers.surfaces.polygons import joined_in_order, split_faces
 
 try:
     from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
@@ -57,7 +60,7 @@ CELL_TYPES = {
     "pyramid": (14, 27),
 }
 CELLS = {number: cell for cell, numbers in CELL_TYPES.items() for number in numbers}
-POLYGON = 7
+POLYGON, QUADRILATERAL = 7, 9
 PARENT_ARRAY = "dnaspde parent"  # for a piece of a polygon, the number of that
 STRINGS_OF_CELLS = (4, 6)  # a polyline, and a strip of triangles
 # A pixel and a voxel list their corners row by row, not round the cell.
@@ -77,12 +80,11 @@ def read(path: Path, folder: Path) -> RawMesh:
         path.write_bytes(text)
     output = _run_vtk(path, ending)
     data_sets = list(_data_sets(output))
-    pieces = [_read_piece(data, name) for data, name in data_sets]
+    points = double_coordinates(path.read_bytes()) if ending == ".ply" and data_sets else None
+    pieces = [_read_piece(data, name, points, ending == ".obj") for data, name in data_sets]
     if not pieces:
         raise ValueError("it holds no cells.")
     pieces[0].notices += notices
-    if ending == ".ply" and (points := double_coordinates(path.read_bytes())) is not None:
-        pieces[0].points = points
     if ending == ".cgns":
         from dnaspde.files.readers.libraries.cgns import number_zones  # only it needs h5py
 
@@ -164,35 +166,73 @@ def _zone_names(bases: vtkCompositeDataSet) -> dict[str, str]:
     return names
 
 
-def _read_piece(data: vtkDataSet, name: str) -> RawMesh:
+def _read_piece(data: vtkDataSet, name: str, points: Array | None, is_obj: bool) -> RawMesh:
+    """Any `points` take the place of those that VTK has rounded."""
     grid = _as_unstructured(data)
-    types, offsets, nodes = _cell_arrays(grid)
-    sizes = np.diff(offsets)
-    notices = []
-    if np.isin(types, STRINGS_OF_CELLS).any() or ((types == POLYGON) & (sizes > 4)).any():
-        grid = _triangulated(grid)
-        types, offsets, nodes = _cell_arrays(grid)
-        sizes = np.diff(offsets)
-        notices.append("its polygons, strips or polylines were split into triangles or lines.")
-
+    if points is None:
+        points = vtk_to_numpy(grid.GetPoints().GetData()).astype(float)
     cell_data = _integer_arrays(grid.GetCellData())
+    types, offsets, _ = _cell_arrays(grid)
+    if np.isin(types, STRINGS_OF_CELLS).any() or (np.diff(offsets)[types == POLYGON] > 4).any():
+        raw = _in_simplices(grid, points, is_obj)
+    else:
+        raw = RawMesh(points, _blocks(grid, np.arange(len(types))))
+
     tags = next((values for key, values in cell_data.items() if TAG_ARRAY_NAME.search(key)), None)
-    numbers = cell_data.get(PARENT_ARRAY, np.arange(len(types)))
     in_mesh = cell_data.get("vtkGhostType", np.zeros(len(types), int)) & NOT_IN_MESH == 0
     groups = (name,) if name and not name.startswith("Unnamed") else ()
+    for index, block in enumerate(raw.blocks):
+        own_tags = None if tags is None else tags[block.numbers]
+        raw.blocks[index] = replace(block, groups=groups, tags=own_tags).take(
+            in_mesh[block.numbers]
+        )
+    return raw
 
+
+def _blocks(grid: vtkDataSet, numbers: Array) -> list[CellBlock]:
+    """A block for each kind of cell, in the order of their first cells."""
+    types, offsets, nodes = _cell_arrays(grid)
+    sizes = np.diff(offsets)
     blocks = []
     kinds = types + 256 * sizes  # a type is one byte
     for first in np.sort(np.unique(kinds, return_index=True)[1]):
-        chosen = np.flatnonzero((kinds == kinds[first]) & in_mesh)
+        chosen = np.flatnonzero(kinds == kinds[first])
         table = nodes[offsets[chosen, np.newaxis] + np.arange(sizes[first])]
         table = table[:, ROUND_THE_CELL.get(types[first], slice(None))]
-        own_tags = None if tags is None else tags[chosen]
         cell = _cell_name(types[first], sizes[first])
-        blocks.append(CellBlock(cell, table, groups, numbers[chosen], own_tags))
+        blocks.append(CellBlock(cell, table, numbers=numbers[chosen]))
+    return blocks
 
-    points = vtk_to_numpy(grid.GetPoints().GetData()).astype(float)
-    return RawMesh(points, blocks, notices)
+
+def _in_simplices(grid: vtkDataSet, points: Array, is_obj: bool) -> RawMesh:
+    """Split all cells. VTK drops or folds some faces unsaid, so its triangles are only an offer."""
+    split = _triangulated(grid)
+    parents = _integer_arrays(split.GetCellData()).get(PARENT_ARRAY)
+    blocks = _blocks(split, parents) if split.GetNumberOfCells() else []
+    notices = ["its polygons, strips or polylines were split into triangles or lines."]
+    if any(block.cell == "tetrahedron" for block in blocks):  # so no face is a cell of the domain
+        return RawMesh(points, blocks, notices)
+
+    types, offsets, nodes = _cell_arrays(grid)
+    sizes = np.diff(offsets)
+    is_face = np.isin(types, (POLYGON, QUADRILATERAL))
+    nodes = nodes[is_face.repeat(sizes)]
+    offered = joined_in_order([block for block in blocks if block.cell == "triangle"])
+    if is_obj:  # whose two sides of a face may have nodes of their own, which become one
+        merged = first_equal_points(points)
+        nodes, offered = merged[nodes], replace(offered, nodes=merged[offered.nodes])
+    first = int(is_obj)
+    mended, left_out = split_faces(
+        points,
+        nodes,
+        sizes[is_face],
+        first + np.flatnonzero(is_face),
+        replace(offered, numbers=first + offered.numbers),
+    )
+    mended = replace(mended, numbers=mended.numbers - first)
+    triangles = joined_in_order([offered.take(~is_face[offered.numbers]), mended])
+    others = [block for block in blocks if block.cell != "triangle"]
+    return RawMesh(points, [*others, triangles], notices + left_out)
 
 
 def _as_unstructured(data: vtkDataSet) -> vtkDataSet:
@@ -212,7 +252,7 @@ def _triangulated(grid: vtkDataSet) -> vtkDataSet:
     splitter = vtkDataSetTriangleFilter()
     splitter.SetInputData(grid)
     splitter.Update()
-    return _as_unstructured(splitter.GetOutput())
+    return splitter.GetOutput()
 
 
 def _cell_arrays(grid: vtkDataSet) -> tuple[Array, Array, Array]:
