@@ -57,13 +57,14 @@ def read_mesh(
 
     Raises:
         ValueError: An argument is invalid; the file is missing, cut short or of an unsupported
-            kind; a coordinate is not finite, or cells have no volume or overlap their neighbours;
-            the mesh would not fit in memory; or the library that reads the format is not installed.
+            kind; a coordinate is not finite, or cells have no volume, cross themselves or overlap
+            their neighbours; the mesh would not fit in memory; or the library that reads the format
+            is not installed.
 
     Warns:
-        UserWarning: Cells were split into simplices or left out; separate pieces overlap; the
-            file may be cut short, hold only the boundary of its domain, or be in degrees; or a
-            script overrides `cell_size`.
+        UserWarning: Cells were split into simplices or left out, or are concave; separate pieces
+            overlap; the file may be cut short, hold only the boundary of its domain, or be in
+            degrees; or a script overrides `cell_size`.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm):

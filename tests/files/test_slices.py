@@ -18,7 +18,7 @@ from dnaspde.fenics.versions import cell_nodes, facet_nodes
 from dnaspde.files import domain
 from dnaspde.files.partition import bisection_ranks
 from dnaspde.files.readers import sizes
-from dnaspde.files.readers.pieces import connected_pieces
+from dnaspde.files.readers.checks.pieces import connected_pieces
 from dnaspde.files.readers.xdmf.items import Item
 from tests.meshing import SELF, WORLD, measure
 

@@ -28,10 +28,9 @@ all:
     parsing         text, numbers and node numbers from a file's bytes
     includes        a deck's text with the files that it includes
     node_ordering   from VTK's or Gmsh's order of a cell's nodes to Basix's
-    cleanup         from a `RawMesh` to the domain's cells, by way of the next five
+    cleanup         from a `RawMesh` to the domain's cells, by way of the next four
     slices          arrays of which each rank holds a slice
-    overlaps        cells that lie in each other
-    pieces          which cells hang together
+    checks          cells that are concave or lie in each other, and which hang together
     serendipity     the centre nodes that some quadratic cells lack
     splitting       mixed cells, prisms and pyramids as simplices
     sizes           the refusal of a mesh that would not fit in memory

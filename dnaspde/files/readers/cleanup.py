@@ -16,7 +16,8 @@ from dnaspde.core.arguments import Array
 from dnaspde.core.dofs import format_point
 from dnaspde.core.parallel.blocks import number_distinct
 from dnaspde.core.parallel.collectives import Comm
-from dnaspde.files.readers.overlaps import centre_jacobians, check_overlaps, determinants
+from dnaspde.files.readers.checks.concave import ConcaveCells, check_concave, corner_ranks
+from dnaspde.files.readers.checks.overlaps import centre_jacobians, check_overlaps, determinants
 from dnaspde.files.readers.raw_mesh import CellBlock, GroupName, RawMesh, corner_hashes, node_hashes
 from dnaspde.files.readers.serendipity import add_centre_nodes
 from dnaspde.files.readers.slices import (
@@ -72,7 +73,7 @@ def valid_cells(raw: RawMesh, blocks: list[CellBlock]) -> tuple[Array, CellBlock
 
     Repeated cells are dropped, and serendipity cells completed. Mixed cells, prisms, pyramids and
     collapsed cells are split into simplices, and a surface's cells without area are dropped. Both
-    add a notice to `raw.notices`, and so do separate pieces that overlap.
+    add a notice to `raw.notices`, and so do concave cells and separate pieces that overlap.
 
     Returns:
         This rank's even slices of the points, shape (nodes, gdim), and of the cells with their
@@ -81,7 +82,7 @@ def valid_cells(raw: RawMesh, blocks: list[CellBlock]) -> tuple[Array, CellBlock
 
     Raises:
         ValueError: The cells mix orders, use a node that is missing or not finite, have no volume,
-            or overlap within one piece.
+            cross themselves, or overlap within one piece.
     """
     comm = raw.comm
     dimension = blocks[0].dimension
@@ -99,8 +100,13 @@ def valid_cells(raw: RawMesh, blocks: list[CellBlock]) -> tuple[Array, CellBlock
     blocks = _without_flat_cells(points, blocks, raw.notices)
     points, blocks = add_centre_nodes(points, blocks)
 
-    if _needs_splitting(comm, blocks):
-        cells = _joined(comm, [split_into_simplices(block) for block in blocks])
+    needs_splitting = _needs_splitting(comm, blocks)
+    concave = [ConcaveCells.of(points, block) for block in blocks]
+    raw.notices += check_concave(points, concave, needs_splitting)
+    if needs_splitting:
+        cells = _joined(
+            comm, map(split_into_simplices, blocks, corner_ranks(points, blocks, concave))
+        )
         cells = _joined(comm, _without_flat_cells(points, [cells], raw.notices))
         cell_count = comm.allreduce(sum(len(block.nodes) for block in blocks))
         cell_names = " and ".join(sorted({block.cell for block in blocks}))

@@ -38,16 +38,18 @@ def repeats_a_corner(corners: Array) -> Array:
     return (np.diff(np.sort(corners, axis=1), axis=1) == 0).any(axis=1)
 
 
-def split_into_simplices(block: CellBlock) -> CellBlock:
+def split_into_simplices(block: CellBlock, ranks: Array) -> CellBlock:
     """Split cells into simplices of the same degree, without adding nodes.
 
-    Each quadrilateral face is cut along the diagonal from its lowest-numbered corner, so that
-    neighbours cut the face between them alike. The cell's own lowest-numbered corner, the apex, is
+    Each quadrilateral face is cut along the diagonal from its corner of lowest rank, so that
+    neighbours cut the face between them alike. The cell's own corner of lowest rank, the apex, is
     then joined to the faces that do not hold it. Compare Dompierre, Labbé, Vallet and Camarero
     (1999), "How to subdivide pyramids, prisms and hexahedra into tetrahedra".
 
     Args:
         block: Cells that have all the nodes of their Lagrange element.
+        ranks: Shape (cells, corners), such as the corners' nodes. Solids that share a face must
+            rank its corners alike.
 
     Returns:
         The simplices, cell after cell, each with its cell's number. A collapsed cell's simplices
@@ -59,8 +61,8 @@ def split_into_simplices(block: CellBlock) -> CellBlock:
     facets = basix.topology(basix.CellType[block.cell])[block.dimension - 1]
 
     # Cells whose lowest corners, overall and in each facet, are in the same places split alike.
-    apexes = block.corners.argmin(axis=1)
-    facet_starts = [block.corners[:, facet].argmin(axis=1) for facet in facets]
+    apexes = ranks.argmin(axis=1)
+    facet_starts = [ranks[:, facet].argmin(axis=1) for facet in facets]
     lowest_corners = np.column_stack([apexes, *facet_starts])
     patterns, pattern_of_cell = np.unique(lowest_corners, axis=0, return_inverse=True)
 

@@ -11,7 +11,7 @@ from dnaspde.core.dofs import format_point
 from dnaspde.core.parallel.blocks import Blocks
 from dnaspde.core.parallel.collectives import Comm
 from dnaspde.core.parallel.routing import Route
-from dnaspde.files.readers.pieces import connected_pieces
+from dnaspde.files.readers.checks.pieces import connected_pieces
 from dnaspde.files.readers.raw_mesh import CellBlock, node_hashes
 from dnaspde.files.readers.slices import Sliced, first_found, route_by_hash, with_own_points
 from dnaspde.files.readers.splitting import SIMPLICES, lagrange
@@ -23,6 +23,8 @@ NEAR_CELLS = 16
 # has far fewer than this.
 MAX_NEAR_CELLS = 64
 DEPTH_SHARE = 0.05  # of the way from a facet to its cell's centre; less is contact, not overlap
+ROUNDING_SHARE = 1e-6  # of that way, within which a point lies on the facet
+STEP_SHARE = 0.25  # of the way between two centres, over which a shallow overlap must reach
 
 
 class _Cells:
@@ -64,7 +66,7 @@ def check_overlaps(points: Sliced, block: CellBlock) -> list[str]:
     cells = _Cells(points, block)
     own_points, own_block = with_own_points(points, block)
     sides = _sides_of_facets(own_points, own_block, cells.facets)
-    neighbours, is_folded = _neighbours(cells, sides)
+    neighbours, is_folded, is_outer = _neighbours(cells, sides)
 
     one, other = neighbours[is_folded].T
     if block.nodes.shape[1] > block.corners.shape[1]:
@@ -74,7 +76,7 @@ def check_overlaps(points: Sliced, block: CellBlock) -> list[str]:
         one = one[holds_other | _holds(others, cells.facets, ones.mean(axis=1))]
     cells.refuse_any(one, "one is folded over its neighbour")
 
-    hosts, guests = _cells_in_others(cells, own_points, own_block.corners)
+    hosts, guests = _cells_in_others(cells, own_points, own_block.corners, is_outer)
     if cells.comm.allreduce(len(hosts)):
         pieces = connected_pieces(cells.corners.blocks, neighbours)
         strangers = guests[pieces.at(hosts) != pieces.at(guests)]
@@ -87,12 +89,13 @@ def check_overlaps(points: Sliced, block: CellBlock) -> list[str]:
     return []
 
 
-def _neighbours(cells: _Cells, sides: Array) -> tuple[Array, Array]:
+def _neighbours(cells: _Cells, sides: Array) -> tuple[Array, Array, Array]:
     """Match the facets, each on the rank of its hash, and refuse three that are the same.
 
     Returns:
         The pairs of cells that share a facet, the lower first, in the order of the facets' hashes;
-        and for each whether both lie on the same side of it.
+        for each whether both lie on the same side of it; and which facets of this rank's cells
+        have no second cell, shape (cells, facets).
     """
     hashes = node_hashes(cells.corners.own)
     keys = sum(hashes[:, column] for column in cells.facets.T).ravel()  # type: ignore[union-attr]
@@ -104,9 +107,16 @@ def _neighbours(cells: _Cells, sides: Array) -> tuple[Array, Array]:
     own = cells.corners.blocks.own
     owners = route.send(np.arange(own.start, own.stop).repeat(len(cells.facets)))[order]
     sides = route.send(sides.ravel())[order]
-    del order
 
     is_repeat = keys[1:] == keys[:-1]
+    is_single = np.ones(len(keys), bool)
+    is_single[1:] &= ~is_repeat
+    is_single[:-1] &= ~is_repeat
+    is_outer: Array = np.zeros(len(keys), bool)
+    is_outer[order[is_single]] = True
+    is_outer = route.reply(is_outer).reshape(-1, len(cells.facets))
+    del order, is_single
+
     in_threes = np.flatnonzero(is_repeat[1:] & is_repeat[:-1])
     sharers = owners[keys == keys[in_threes[0]]] if len(in_threes) else owners[:0]
     cells.refuse_any(np.sort(sharers), "three share a facet")
@@ -114,7 +124,7 @@ def _neighbours(cells: _Cells, sides: Array) -> tuple[Array, Array]:
 
     pairs = np.column_stack([owners[:-1][is_repeat], owners[1:][is_repeat]])
     pairs.sort(axis=1)
-    return pairs, sides[:-1][is_repeat] * sides[1:][is_repeat] > 0
+    return pairs, sides[:-1][is_repeat] * sides[1:][is_repeat] > 0, is_outer
 
 
 def _order_of_hashes(keys: Array) -> Array:
@@ -185,8 +195,13 @@ def determinants(rows: Array) -> Array:
     return np.einsum("ij,ij->i", rows[:, 0], np.cross(rows[:, 1], rows[:, 2]))
 
 
-def _cells_in_others(cells: _Cells, points: Array, corners: Array) -> tuple[Array, Array]:
+def _cells_in_others(
+    cells: _Cells, points: Array, corners: Array, is_outer: Array
+) -> tuple[Array, Array]:
     """Find which of this rank's cells, with these corners, hold the centre of a trial cell.
+
+    The centre may lie on a facet. Close to an outer one, it counts only if the trial cell reaches
+    well into the other.
 
     Returns:
         Those cells, and the trial cell of each.
@@ -196,17 +211,22 @@ def _cells_in_others(cells: _Cells, points: Array, corners: Array) -> tuple[Arra
     assert isinstance(centres, np.ndarray)
     step = 1 + division.total // TRIAL_CELLS
     trials = np.arange(0, division.total, step)
-    trial_centres = np.vstack(cells.comm.allgather(centres[-division.own.start % step :: step]))
+    own_trials = slice(-division.own.start % step, None, step)
+    trial_centres = np.vstack(cells.comm.allgather(centres[own_trials]))
+    trial_vertices = np.vstack(cells.comm.allgather(points[corners[own_trials]]))
 
     tree = scipy.spatial.KDTree(centres, balanced_tree=False)
     distances, near = tree.query(trial_centres, MAX_NEAR_CELLS)
     reach = _reach(cells.comm, distances[:, :NEAR_CELLS])
     rows, columns = np.nonzero((distances <= reach[:, np.newaxis]) & (near < len(centres)))
     hosts = near[rows, columns]
-    is_inside = _holds(points[corners[hosts]], cells.facets, trial_centres[rows])
-    hosts = hosts + division.own.start
-    is_inside &= hosts != trials[rows]
-    return hosts[is_inside], trials[rows[is_inside]]
+    depths = _depths(points[corners[hosts]], cells.facets, trial_centres[rows])
+    is_held = (depths > -ROUNDING_SHARE).all(axis=1) & (hosts + division.own.start != trials[rows])
+    hosts, rows, depths = hosts[is_held], rows[is_held], depths[is_held]
+    is_inside = ((depths > DEPTH_SHARE) | ~is_outer[hosts]).all(axis=1)
+    further_in = trial_centres[rows] + STEP_SHARE * (centres[hosts] - trial_centres[rows])
+    is_inside |= _holds(trial_vertices[rows], cells.facets, further_in)
+    return hosts[is_inside] + division.own.start, trials[rows[is_inside]]
 
 
 def _reach(comm: Comm, distances: Array) -> Array:
@@ -222,6 +242,11 @@ def _reach(comm: Comm, distances: Array) -> Array:
 
 def _holds(vertices: Array, facets: Array, targets: Array) -> Array:
     """Whether each cell with these vertices has its target point well inside."""
+    return (_depths(vertices, facets, targets) > DEPTH_SHARE).all(axis=1)
+
+
+def _depths(vertices: Array, facets: Array, targets: Array) -> Array:
+    """How far each cell's target lies behind each facet, if its centre lies at 1."""
     facet_vertices = vertices[:, facets]
     normals = _normals(facet_vertices)
     middles = facet_vertices.mean(axis=2)
@@ -230,4 +255,6 @@ def _holds(vertices: Array, facets: Array, targets: Array) -> Array:
         return (normals * (points[:, np.newaxis] - middles)).sum(axis=2)
 
     own_heights = heights(vertices.mean(axis=1))
-    return (heights(targets) * own_heights > DEPTH_SHARE * own_heights**2).all(axis=1)
+    return np.divide(
+        heights(targets), own_heights, out=np.full_like(own_heights, -1), where=own_heights != 0
+    )
