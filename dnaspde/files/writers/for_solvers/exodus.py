@@ -22,6 +22,7 @@ from dnaspde.files.writers.layout import BYTES_PER_VALUE
 if TYPE_CHECKING:
     from netCDF4 import Dataset
 
+VARIABLE_KINDS = ("nod", "elem", "glo")  # at the nodes, on the elements, and global
 MAX_NAME_BYTES = 32  # what all readers take
 HDF5_VARIABLE_BYTES = 4096  # for a variable's structures in netCDF-4; measured as 3,200
 
@@ -39,13 +40,32 @@ def check(values: FileValues) -> str | None:
     if len(values.names[-1].encode()) > MAX_NAME_BYTES:
         raise ValueError(f"A name in an Exodus file has at most {MAX_NAME_BYTES} bytes.")
     with _open_source(values) as source:
-        names = source.variables.get(f"name_{_kind(values)}_var")
-        rows = [] if names is None else names[:]
-        taken = [row.tobytes().partition(b"\0")[0].decode(errors="replace") for row in rows]
-        values.require_new_names([name.strip() for name in taken])  # Fortran pads with blanks
+        values.require_new_names(_variable_names(source, _kind(values)))
+        taken = [name for kind in VARIABLE_KINDS for name in _variable_names(source, kind)]
         values = values.for_every_listing()
         _, listed = _places(source, values)
-    return values.notice_of_nan(listed)
+    notices = (_notice_of_like_name(values, taken), values.notice_of_nan(listed))
+    return " ".join(filter(None, notices)) or None
+
+
+def _variable_names(source: Dataset, kind: str) -> list[str]:
+    names = source.variables.get(f"name_{kind}_var")
+    rows = [] if names is None else names[:]
+    texts = (row.tobytes().partition(b"\0")[0].decode(errors="replace") for row in rows)
+    return [text.strip() for text in texts]  # Fortran pads with blanks
+
+
+def _notice_of_like_name(values: FileValues, taken: list[str]) -> str | None:
+    """Such a file is valid, but a program may look a name up in any case and among all kinds."""
+    assert values.source
+    new = {name.casefold(): name for name in values.names}
+    for name in taken:
+        if name.casefold() in new:
+            return (
+                f"{values.source.path} has a variable {name!r}, which a solver may take for "
+                f"{new[name.casefold()]!r} in its copy. Name the samples otherwise."
+            )
+    return None
 
 
 def max_bytes(values: FileValues, count: int) -> int:
