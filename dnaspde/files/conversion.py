@@ -35,6 +35,7 @@ from dnaspde.files.readers.node_ordering import to_vtk
 from dnaspde.files.readers.raw_mesh import CELL_SHAPES, CellBlock, GroupName, RawMesh
 from dnaspde.files.readers.sizes import require_room_to_check
 from dnaspde.files.readers.xdmf import grids
+from dnaspde.files.repeats import repeated_listings
 from dnaspde.files.writers.atomic import atomic_write, check_spared, check_writable
 
 ENDINGS = (".xdmf", ".xmf")
@@ -78,7 +79,8 @@ def convert_mesh(
         OSError: Writing failed.
 
     Warns:
-        UserWarning: As `read_mesh`; or the file can be read only with a `region`.
+        UserWarning: As `read_mesh`; the file can be read only with a `region`; or it gives a
+            cell several numbers.
     """
     cell_size = checked_cell_size(path, cell_size)
     store = _checked_store(path, output, overwrite)
@@ -94,6 +96,11 @@ def convert_mesh(
         regions = _names([block for block in groups if block.dimension == dimension])
         _check(raw, blocks, regions)
         blocks = without_repeated_cells(raw.comm, blocks)
+    if count := len(repeated_listings(raw, blocks)):
+        raw.notices.append(
+            f"{count} of its cells repeat others under a number of their own. The converted mesh "
+            "has each cell once, so a .csv output from it may have no row for those numbers."
+        )
     for notice in raw.notices:
         warn(f"{path}: {notice}", UserWarning)
 

@@ -21,7 +21,7 @@ from dnaspde.files.readers.sizes import (
 from dnaspde.files.readers.slices import joined_evenly, total_lengths
 from dnaspde.files.readers.xdmf.listing import Listing
 from dnaspde.files.repeats import repeated_listings
-from dnaspde.files.source import COPIED_ENDINGS, FileVersion, MeshSource, file_version
+from dnaspde.files.source import FileVersion, MeshSource, file_version
 
 
 @dataclass(frozen=True)
@@ -115,8 +115,7 @@ def _checked(
         own = owned_range(raw.comm, len(raw.points))
         node_numbers = np.arange(own.start, own.stop)
     source = MeshSource(path.absolute(), node_numbers, np.asarray(cells.numbers), raw.as_msh)
-    if raw.as_msh or path.suffix.lower() in COPIED_ENDINGS:
-        source.repeated_cells = repeated_listings(raw, cells)
+    source.repeated_cells = repeated_listings(raw, [cells])
     return domain, source
 
 

@@ -11,7 +11,6 @@ from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import Comm
 
 EXODUS_ENDINGS = (".exo", ".e", ".ex2", ".g")
-COPIED_ENDINGS = (".msh", ".vtu", *EXODUS_ENDINGS)  # an output may be a copy of such a file
 TABLE_ENDINGS = (
     *(".csv", ".tsv", ".txt", ".dat", ".xyz", ".gslib", ".geoeas"),
     *(".xlsx", ".xlsm", ".xls", ".ods"),
@@ -32,8 +31,8 @@ class MeshSource:
         cell_numbers: For each cell that DOLFINx was given, what the file calls it. The simplices
             that one of its cells was split into follow each other, and share that number.
         as_msh: On the first rank, the .msh file that gmsh made of it, if it did.
-        repeated_cells: On the first rank, if an output may be a copy of the file, a row for each
-            further listing of a cell: its own number, and the one in `cell_numbers`.
+        repeated_cells: On the first rank, a row for each further listing of a cell: its own
+            number, and the one in `cell_numbers`.
     """
 
     def __init__(

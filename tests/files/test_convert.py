@@ -222,3 +222,10 @@ def test_the_command_gives_a_file_with_the_same_table(tmp_path):
     a, b = (np.loadtxt(tmp_path / name, delimiter=",", skiprows=1) for name in ("a.csv", "b.csv"))
     assert np.array_equal(a[:, 0], b[:, 0])
     assert b == pytest.approx(a, abs=1e-9)
+
+
+def test_a_cell_that_loses_a_number_gets_a_warning(tmp_path):
+    deck = "*Node\n1,0,0\n2,1,0\n3,1,1\n*Element, type=CPS3\n7,1,2,3\n9,2,3,1\n"
+    (tmp_path / "a.inp").write_text(deck)
+    with pytest.warns(UserWarning, match="1 of its cells repeat others"):
+        convert_mesh(tmp_path / "a.inp", tmp_path / "b.xdmf")

@@ -426,3 +426,25 @@ def test_plot_draws_functions_grids_and_points(folder):
             plot(points.sample(seed=1), folder / f"{dimension}.png", field=points)
         for picture in folder.glob("*.png"):
             assert (np.ptp(imread(picture)[..., :3], axis=2) > 0.2).mean() > 0.005, picture
+
+
+@pytest.mark.parametrize(("name", "element"), [("HEAD", ("P", 1)), ("head", ("DG", 0))])
+def test_a_name_like_that_of_an_exodus_variable_gets_a_warning(tmp_path, name, element):
+    write_exodus(tmp_path / "a.exo", with_results=True)
+    field = marked_field(read_mesh(tmp_path / "a.exo"), element)
+    with pytest.warns(UserWarning, match=f"variable 'head', which a solver may take for '{name}'"):
+        save(tmp_path / "b.exo", field, 1, name=name)
+
+
+@pytest.mark.parametrize("prefix", ["", "I."])
+def test_a_table_has_a_row_for_each_number_of_a_cell(tmp_path, prefix):
+    deck = "*Node\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n5,2,0\n6,2,1\n*Element, type=CPS4, elset=A\n"
+    deck += "20,1,2,3,4\n3,2,5,6,3\n103,5,6,3,2\n120,1,2,3,4\n"
+    if prefix:
+        deck = f"*Part, name=P\n{deck}*End Part\n*Instance, name=I, part=P\n*End Instance\n"
+    (tmp_path / "a.inp").write_text(deck)
+    save(tmp_path / "a.csv", marked_field(read_mesh(tmp_path / "a.inp"), ("DG", 0)), 1)
+    _, *rows = csv.reader((tmp_path / "a.csv").read_text().splitlines())
+    assert [row[0] for row in rows] == [f"{prefix}{number}" for number in (20, 3, 103, 120)]
+    left, right = [0.5, 0.5, 5.5], [1.5, 0.5, 6.5]
+    assert np.allclose(np.array(rows)[:, 1:].astype(float), [left, right, right, left])

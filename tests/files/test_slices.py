@@ -116,7 +116,9 @@ def test_a_repeated_cell_keeps_its_first_place(folder):
     points, cells = square()
     listed = np.vstack([cells[:2], cells[:1, ::-1], cells[2:], cells[5:9, ::-1]])
     numbers = [0, 1, *range(3, len(cells) + 1)]
-    assert_is(read_mesh(written(folder, points, listed)), points, cells, numbers)
+    mesh = read_mesh(written(folder, points, listed))
+    assert_is(mesh, points, cells, numbers)
+    assert mesh.source.repeated_cells.tolist() == [[2, 0], [33, 6], [34, 7], [35, 8], [36, 9]]
 
 
 def test_a_region_is_its_tags_cells(folder):

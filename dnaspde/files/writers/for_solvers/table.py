@@ -22,12 +22,14 @@ def check(values: FileValues) -> None:
 
 def max_bytes(values: FileValues, count: int) -> int:
     """The coordinates are columns too."""
+    values = values.with_repeated_cells()
     row_bytes = values.number_bytes + TEXT_BYTES * (values.points.shape[1] + count)
     return HEADING_BYTES * count + len(values.rows) * row_bytes
 
 
 def write(path: Path, values: FileValues, store: Store) -> None:
     """Write the table, with all digits."""
+    values = values.with_repeated_cells()
     header = [*_leading_columns(values), *map(as_text, values.names[: store.finished])]
     # Without the mark, Excel would take UTF-8 for a local encoding.
     encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
@@ -37,8 +39,8 @@ def write(path: Path, values: FileValues, store: Store) -> None:
         writer.writerow(header)
         for block in in_batches(range(len(values.rows)), block_size):
             rows = values.rows[block]
-            part = range(rows[0], rows[-1] + 1)
-            columns = [store.read(k, part)[rows - rows[0]] for k in range(store.finished)]
+            part = range(rows.min(), rows.max() + 1)
+            columns = [store.read(k, part)[rows - part.start] for k in range(store.finished)]
             table = np.column_stack([values.points[block], *columns])
             for number, row in zip(values.numbers[block].tolist(), table):
                 writer.writerow([_as_label(number), *row.tolist()])

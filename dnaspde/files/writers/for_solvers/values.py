@@ -7,7 +7,6 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.operators.base import in_batches
-from dnaspde.files.readers.parsing import NodeNumbering
 from dnaspde.files.source import MeshSource
 from dnaspde.files.writers.hdf5 import Store
 from dnaspde.files.writers.layout import Layout
@@ -55,7 +54,7 @@ class FileValues:
         return cls(source, False, rows, numbers, layout.points[rows], names)
 
     def for_every_listing(self) -> "FileValues":
-        """Add the cells that the file lists again under another number, as a copy of it needs.
+        """Return one value for each of the file's numbers, as a copy of it needs.
 
         Raises:
             ValueError: The file gives two of them one number.
@@ -67,11 +66,17 @@ class FileValues:
                 f"Two {self.noun} of {self.source.path} have the number {shared[0]}, so a copy "
                 "could not tell their values apart. Number them anew."
             )
-        if not self.on_cells:
+        return self.with_repeated_cells()
+
+    def with_repeated_cells(self) -> "FileValues":
+        """Add at the end the cells that the file lists again under another number."""
+        if not (self.on_cells and self.source and len(self.source.repeated_cells)):
             return self
         repeats, originals = self.source.repeated_cells.T
-        taken = np.r_[np.arange(len(self.rows)), NodeNumbering(self.numbers).indices(originals)]
-        numbers = np.r_[self.numbers, repeats]
+        order = np.argsort(self.numbers, kind="stable")
+        places = order[np.searchsorted(self.numbers[order], originals)]
+        taken = np.r_[np.arange(len(self.rows)), places]
+        numbers = np.concatenate([self.numbers, repeats])
         return replace(self, rows=self.rows[taken], numbers=numbers, points=self.points[taken])
 
     @property
