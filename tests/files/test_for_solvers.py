@@ -432,7 +432,7 @@ def test_plot_draws_functions_grids_and_points(folder):
 def test_a_name_like_that_of_an_exodus_variable_gets_a_warning(tmp_path, name, element):
     write_exodus(tmp_path / "a.exo", with_results=True)
     field = marked_field(read_mesh(tmp_path / "a.exo"), element)
-    with pytest.warns(UserWarning, match=f"variable 'head', which a solver may take for '{name}'"):
+    with pytest.warns(UserWarning, match=f"variable 'head', which .* the new '{name}'"):
         save(tmp_path / "b.exo", field, 1, name=name)
 
 

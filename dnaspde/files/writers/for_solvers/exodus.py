@@ -63,7 +63,7 @@ def _notice_of_like_name(values: FileValues, taken: list[str]) -> str | None:
         if name.casefold() in new:
             return (
                 f"{values.source.path} has a variable {name!r}, which a solver may take for "
-                f"{new[name.casefold()]!r} in its copy. Name the samples otherwise."
+                f"the new {new[name.casefold()]!r} in its copy. Name the samples otherwise."
             )
     return None
 
