@@ -41,9 +41,7 @@ from dnaspde.vecchia.table import Semivariogram, SemivariogramTable
 REFERENCE_TOL = 0.02
 FIRST_NEIGHBOURS = (8, 22, 34, 48)  # of the finest points, by dimension
 FIRST_LEAST_GAIN = 1e-5
-# A set that follows others takes more, as its mean given them errs by the root of the rest.
-LATER_GAIN_SHARE = 0.1
-LATER_NEIGHBOUR_RATIOS = (1, 1, 1.25, 1.25)  # by dimension
+LATER_NEIGHBOUR_RATIOS = (1, 1, 1.25, 1.25)  # to those, in a set that follows others
 ERROR_RATE = 2.0  # the error falls about as this power of the neighbours
 GROWTH = 1.6  # of the neighbours, from one attempt to the next
 MAX_FINEST_NEIGHBOURS = 160  # a row's cost grows as their cube
@@ -235,7 +233,6 @@ class _Problem:
     def solve(self, neighbours: float, tol: float) -> tuple[Vecchia, Link]:
         """Make attempts, from so many neighbours on."""
         least_gain = FIRST_LEAST_GAIN * min(1, tol / REFERENCE_TOL) ** 2
-        least_gain *= LATER_GAIN_SHARE if self._earlier else 1
         last_error = math.inf
         while True:
             note_stage("choosing each point's neighbours")

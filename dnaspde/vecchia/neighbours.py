@@ -32,6 +32,10 @@ COARSE_SPACING = 4
 COARSE_CANDIDATES = 24
 SCOUTS_PER_HUB = 4  # on average; an empirical choice, which changes no row
 
+# A set's mean given earlier ones errs by the root of the gains that its first rows leave out. So
+# this share of its rows goes on to this share of the least gain.
+COARSE_SHARE, COARSE_GAIN_SHARE = 0.1, 0.1
+
 BLOCK_GROWTH = 1.25  # a block's sites search all up to its end, which is this many times its start
 COPY_DEVIATION = 1e-100  # of a site that an earlier set has too; it is divided by
 
@@ -71,6 +75,7 @@ class _Block(NamedTuple):
         near: Finds their nearest candidates.
         prefixes: The lengths of those that the coarse candidates come from.
         radius: Of their level.
+        least_gain: As for `GreedySelection.select`.
     """
 
     members: Array
@@ -78,6 +83,7 @@ class _Block(NamedTuple):
     near: Query
     prefixes: list[int]
     radius: float
+    least_gain: float
 
 
 def neighbour_limit(neighbours: int, index: int, count: int) -> int:
@@ -99,7 +105,7 @@ def kriging_rows(
     `neighbour_limit` and `GreedySelection`.
     """
     known = KnownSites(ordering)
-    blocks = list(_blocks(known, neighbours, sum(map(len, earlier))))
+    blocks = list(_blocks(known, neighbours, least_gain, sum(map(len, earlier))))
     if ordering.blocks.comm.size > 1:
         _learn_candidates(known, blocks)
     sets = [EarlierSet(each, ordering) for each in earlier]
@@ -108,10 +114,12 @@ def kriging_rows(
             points = ordering.own.points
             each.learn([(points[block.members], block.most, block.radius) for block in blocks])
     with collective_errors(ordering.blocks.comm):
-        return _select(_Pool(known, sets), blocks, table, least_gain)
+        return _select(_Pool(known, sets), blocks, table)
 
 
-def _blocks(known: KnownSites, neighbours: int, earlier_count: int) -> Iterator[_Block]:
+def _blocks(
+    known: KnownSites, neighbours: int, least_gain: float, earlier_count: int
+) -> Iterator[_Block]:
     """None spans two levels. The first site is in none, unless other sets come before it."""
     ordering = known.ordering
     places = known.places[known.own_numbers()]
@@ -131,7 +139,9 @@ def _blocks(known: KnownSites, neighbours: int, earlier_count: int) -> Iterator[
         while prefixes[-1] // coarse_ratio >= 2:
             prefixes.append(prefixes[-1] // coarse_ratio)
         radius = float(ordering.radii[ordering.levels(start)])
-        yield _Block(members, most, Query(places[members], stop, count), prefixes[1:], radius)
+        is_coarse = earlier_count and stop <= COARSE_SHARE * len(ordering)
+        gain = least_gain * (COARSE_GAIN_SHARE if is_coarse else 1)
+        yield _Block(members, most, Query(places[members], stop, count), prefixes[1:], radius, gain)
 
 
 def _learn_candidates(known: KnownSites, blocks: list[_Block]) -> None:
@@ -227,11 +237,9 @@ class _Task(NamedTuple):
     first_entry: int
 
 
-def _select(
-    pool: _Pool, blocks: list[_Block], table: SemivariogramTable, least_gain: float
-) -> Rows:
+def _select(pool: _Pool, blocks: list[_Block], table: SemivariogramTable) -> Rows:
     known = pool.known
-    selection = GreedySelection(pool.sites, table, least_gain)
+    selection = GreedySelection(pool.sites, table)
     # The very first site has no neighbours, and the model's whole variance.
     first_site = np.flatnonzero((known.ordering.own.indices == 0) & (not pool.sets))
     numbers = known.own_numbers()[np.concatenate([first_site, *(each.members for each in blocks)])]
@@ -251,7 +259,7 @@ def _select(
     def run(task: _Task) -> int:
         block, chunk, rows, first_entry = task
         candidates = pool.candidates(block, chunk, numbers[rows])
-        found = selection.select(numbers[rows], candidates, block.most)
+        found = selection.select(numbers[rows], candidates, block.most, block.least_gain)
         is_used = np.arange(block.most) < found.sizes[:, np.newaxis]
         entries = slice(first_entry, first_entry + found.sizes.sum())
         columns[entries] = found.neighbours[is_used]

@@ -59,19 +59,15 @@ class Selected:
 
 
 class GreedySelection:
-    """Chooses neighbours among `sites`, whose coordinates are in lengths. Threads may share it.
+    """Chooses neighbours among `sites`, whose coordinates are in lengths. Threads may share it."""
 
-    A target stops early once no candidate explains the share `least_gain` of what it has left.
-    """
-
-    def __init__(self, sites: Sites, table: SemivariogramTable, least_gain: float) -> None:
+    def __init__(self, sites: Sites, table: SemivariogramTable) -> None:
         self._sites = np.ascontiguousarray(sites.points)
         self._table = table
-        self._least_gain = least_gain
         self._preferences = 1 + PREFERENCE * uniform_hash(sites.indices)
         self._seen_by = WorkArray(partial(np.full, fill_value=-1, dtype=np.int32))
 
-    def select(self, targets: Array, candidates: Array, most: int) -> Selected:
+    def select(self, targets: Array, candidates: Array, most: int, least_gain: float) -> Selected:
         """Up to `most` neighbours for each target, which must not have been one before.
 
         Args:
@@ -79,20 +75,21 @@ class GreedySelection:
             candidates: A row of int32 indices for each target, with the nearest site first.
                 An index may repeat, and -1 stands for none.
             most: At least 1.
+            least_gain: A target stops once no candidate explains this share of what it has left.
         """
         found = Selected.empty(len(targets), most)
         if kernel := greedy_kernel():
-            self._select_in_c(kernel, targets, candidates, found)
+            self._select_in_c(kernel, targets, candidates, least_gain, found)
             return found
         step = max(1, NUMPY_ENTRIES // (most * candidates.shape[1]))
         for first in range(0, len(targets), step):
             part = slice(first, first + step)
             views = Selected(*(array[part] for array in vars(found).values()))
-            self._select_in_numpy(targets[part], candidates[part], views)
+            self._select_in_numpy(targets[part], candidates[part], least_gain, views)
         return found
 
     def _select_in_c(
-        self, kernel: Kernel, targets: Array, candidates: Array, found: Selected
+        self, kernel: Kernel, targets: Array, candidates: Array, least_gain: float, found: Selected
     ) -> None:
         dimension = self._sites.shape[1]
         most = found.weights.shape[1]
@@ -101,7 +98,7 @@ class GreedySelection:
             "select_neighbours",
             *(dimension, self._sites, self._preferences),
             *(self._table.coefficients, self._table.first_piece),
-            *(self._least_gain, VARIANCE_FLOOR),
+            *(least_gain, VARIANCE_FLOOR),
             *(len(targets), targets.astype(np.int32), candidates.shape[1], candidates, most),
             *(found.sizes, found.neighbours, found.weights),
             *(found.variances, found.shortfalls, found.is_degenerate),
@@ -110,7 +107,9 @@ class GreedySelection:
             np.empty(padded + most, np.int32),
         )
 
-    def _select_in_numpy(self, targets: Array, candidates: Array, found: Selected) -> None:
+    def _select_in_numpy(
+        self, targets: Array, candidates: Array, least_gain: float, found: Selected
+    ) -> None:
         """All targets step together. One that has stopped goes on with steps that do nothing."""
         count, most = found.weights.shape
         rows = np.arange(count)
@@ -143,7 +142,7 @@ class GreedySelection:
             gains = covariance**2 / np.where(variance > floor, variance, np.inf)
             pivot = (self._preferences[candidates] * gains).argmax(axis=1)
             gain = gains[rows, pivot]
-            is_going &= (left > least_left) & (gain > 0) & (gain >= self._least_gain * left)
+            is_going &= (left > least_left) & (gain > 0) & (gain >= least_gain * left)
             if not is_going.any():
                 break
             scale = 1 / np.sqrt(np.where(is_going, variance[rows, pivot], np.inf))

@@ -31,6 +31,7 @@ FIELDS = {
     "points": lambda: PointField(np.random.default_rng(0).random((2000, 3)), ROUGH),
     "conditioned": lambda: FIELDS["grid"]().condition(PLACES, PLACES[:, 0], 0.1, trend="linear"),
     "conditioned points": lambda: FIELDS["points"]().condition([(0.5, 0.5, 0.5)], [1.0]),
+    "sparse": lambda: FIELDS["vecchia"]().condition(PLACES, PLACES[:, 0], 0.1, method="sparse"),
 }
 PLACES = np.random.default_rng(1).integers(65, size=(5, 2)) / 64
 

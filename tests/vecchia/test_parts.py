@@ -78,7 +78,7 @@ def test_the_selection_is_greedy_and_its_weights_are_krigings(monkeypatch, has_c
     table = SemivariogramTable(Matern(nu=1, length=1).semivariogram, 1e-3, 5)
     with_repeats = np.r_[candidates, -1, candidates[:5]].astype(np.int32)
     known = Sites(np.arange(41), np.arange(41), sites)
-    found = GreedySelection(known, table, 0.0).select(np.array([40]), with_repeats[None], 9)
+    found = GreedySelection(known, table).select(np.array([40]), with_repeats[None], 9, 0.0)
 
     def kriging(chosen):
         weights = np.linalg.solve(covariance[np.ix_(chosen, chosen)], covariance[chosen, 40])

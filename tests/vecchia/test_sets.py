@@ -51,6 +51,15 @@ def test_a_later_set_does_not_change_the_earlier_ones():
     assert np.array_equal(*(each[1].operator.draw(1, range(2)) for each in (two, three)))
 
 
+def test_the_stand_ins_for_c_give_the_same_field(monkeypatch):
+    sets = [points[:60] for points in three_sets(2)]
+    expected = factors_of(sets, [SerialComm()] * 3)[-1].operator.draw(1, range(2))
+    for module in ("nearest", "triangular", "table"):
+        monkeypatch.setattr(f"dnaspde.vecchia.{module}.load_kernel", lambda *_, **__: None)
+    found = factors_of(sets, [SerialComm()] * 3)[-1].operator.draw(1, range(2))
+    assert np.allclose(found, expected, rtol=0, atol=1e-8)
+
+
 @pytest.mark.parallel
 @pytest.mark.skipif(WORLD.size == 1, reason="needs ranks")
 @pytest.mark.parametrize("is_small", [True, False])

@@ -94,7 +94,7 @@ def test_each_place_finds_its_hub_though_few_ask_for_one(scouts_per_hub, monkeyp
     monkeypatch.setattr(neighbours, "SCOUTS_PER_HUB", scouts_per_hub)
     ordering, _ = coarse_to_fine(WORLD, np.random.default_rng(WORLD.rank).random((3000, 2)) ** 3)
     known = halo.KnownSites(ordering)
-    block = list(neighbours._blocks(known, 1, 0))[-1]
+    block = list(neighbours._blocks(known, 1, 0.0, 0))[-1]
     block = block._replace(near=block.near._replace(wanted=1))
     monkeypatch.setattr(neighbours, "COARSE_CANDIDATES", 2)
     neighbours._learn_candidates(known, [block])
