@@ -6,6 +6,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.vecchia.halo import KnownSites, Query
+from dnaspde.vecchia.nearest import Nearest
 from dnaspde.vecchia.ordering import Ordering, Sites
 
 # A row's candidates are the nearest of the set, of its first third, of its first ninth and so on.
@@ -48,16 +49,19 @@ class EarlierSet:
         """Fetch what `candidates` needs for each of these sets of arguments."""
         self._known.learn([query for wish in wishes for query in self._queries(*wish)])
 
-    def candidates(self, points: Array, count: int, radius: float) -> Array:
+    def candidates(self, points: Array, count: int, radius: float) -> Nearest:
         """Return a row of local numbers for each point, with the nearest first.
+
+        The reaches are those of the nearest `count`, and infinite if the set has fewer.
 
         Args:
             points: Some sites of the later set.
             count: How many each prefix gives.
             radius: Of their level.
         """
-        queries = self._queries(points, count, radius)
-        return np.hstack([self._known.nearest(each).table for each in queries])
+        found = [self._known.nearest(each) for each in self._queries(points, count, radius)]
+        reaches = found[0].reaches if count <= len(self.ordering) else np.full(len(points), np.inf)
+        return Nearest(np.hstack([each.table for each in found]), reaches)
 
     def _queries(self, points: Array, count: int, radius: float) -> list[Query]:
         ordering = self.ordering

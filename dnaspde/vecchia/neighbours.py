@@ -30,6 +30,7 @@ CANDIDATES_PER_NEIGHBOUR = 3.0
 # spacing of the last. They reach across gaps, such as the land between two seas.
 COARSE_SPACING = 4
 COARSE_CANDIDATES = 24
+SCREENED_REACH = 3  # times a prefix's radius
 SCOUTS_PER_HUB = 4  # on average; an empirical choice, which changes no row
 
 # A set's mean given earlier ones errs by the root of the gains that its first rows leave out. So
@@ -177,14 +178,23 @@ def _around_hubs(known: KnownSites, for_hubs: Query) -> tuple[Query, Array]:
     return Query(known.places[hubs], for_hubs.stop, min(COARSE_CANDIDATES, for_hubs.stop)), rows
 
 
-def _candidates(known: KnownSites, block: _Block, chunk: slice, targets: Array) -> Array:
-    """A row for each target, which begins with its nearest earlier site; -1 stands for none."""
+def _candidates(
+    known: KnownSites, block: _Block, chunk: slice, targets: Array, reaches: Array | float = np.inf
+) -> Array:
+    """A row for each target, which begins with its nearest earlier site; -1 stands for none.
+
+    Other sets surround the targets within `reaches`, and so stand in for prefixes that are coarser.
+    """
     places = block.near.places[chunk]
     tables = [known.nearest(block.near._replace(places=places), targets).table]
     np.maximum(tables[0][:, 0], 0, out=tables[0][:, 0])  # the first site, if all near are later
     for prefix in block.prefixes:
-        around, rows = _around_hubs(known, Query(places, prefix, 1))
-        tables.append(known.nearest(around).table[rows])
+        radius = known.ordering.radii[known.ordering.levels(prefix - 1)]
+        is_screened = np.broadcast_to(SCREENED_REACH * radius > reaches, len(places))
+        if not is_screened.all():
+            around, rows = _around_hubs(known, Query(places, prefix, 1))
+            tables.append(known.nearest(around).table[rows])
+            tables[-1][is_screened] = -1
     return np.hstack(tables)
 
 
@@ -200,16 +210,14 @@ class _Pool:
 
     def candidates(self, block: _Block, chunk: slice, targets: Array) -> Array:
         """As `_candidates`, from all sets."""
-        own = _candidates(self.known, block, chunk, targets)
         if not self.sets:
-            return own
-        own[own == targets[:, np.newaxis]] = -1  # as the first site is given itself
+            return _candidates(self.known, block, chunk, targets)
         points = self.sites.points[targets]
-        tables = [
-            start + each.candidates(points, block.most, block.radius)
-            for start, each in zip(self.starts[1:], self.sets)
-        ]
-        tables.append(own)
+        found = [each.candidates(points, block.most, block.radius) for each in self.sets]
+        reaches = np.min([each.reaches for each in found], axis=0)
+        own = _candidates(self.known, block, chunk, targets, reaches)
+        own[own == targets[:, np.newaxis]] = -1  # as the first site is given itself
+        tables = [*(start + each.table for start, each in zip(self.starts[1:], found)), own]
         firsts = np.column_stack([table[:, 0] for table in tables])
         squares = ((self.sites.points[firsts] - points[:, np.newaxis]) ** 2).sum(axis=2)
         nearest = np.where(firsts >= 0, squares, np.inf).argmin(axis=1, keepdims=True)
