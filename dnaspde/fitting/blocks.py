@@ -5,6 +5,7 @@ in a scrambled order, in levels that each double their number, so that early blo
 and late ones hold the short distances. One block of all points gives the exact likelihood.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 import scipy
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.random.hashing import uniform_hash
+from dnaspde.fitting.layout import scattered
 
 # These are empirical choices.
 BLOCK_SIZE = 24
@@ -26,6 +27,11 @@ class Block(NamedTuple):
     members: Array
     size: int
 
+    @property
+    def own(self) -> Array:
+        """The indices of the observations that it holds the density of."""
+        return self.members[-self.size :]
+
 
 def one_block(count: int) -> list[Block]:
     """Return the blocks of the exact likelihood."""
@@ -34,8 +40,7 @@ def one_block(count: int) -> list[Block]:
 
 def vecchia_blocks(points: Array) -> list[Block]:
     """Group points, whose coordinates are in lengths. Their order in `points` does not matter."""
-    by_position = np.lexsort(points.T)
-    order = by_position[np.argsort(uniform_hash(np.arange(len(points))))]
+    order = scattered(points, len(points))
     start = min(len(points), BLOCK_SIZE + CONDITIONING_SIZE)
     blocks = [Block(order[:start], start)]
     while start < len(points):
@@ -54,6 +59,14 @@ def vecchia_blocks(points: Array) -> list[Block]:
     return blocks
 
 
+def some_blocks(blocks: list[Block], count: int) -> list[Block]:
+    """Choose up to `count`, with blocks of every level, so that they hold all distances."""
+    if len(blocks) <= count:
+        return blocks
+    places = np.arange(count) + (len(blocks) - count) * np.linspace(0, 1, count) ** 2
+    return [blocks[int(place)] for place in places]
+
+
 def _clusters(points: Array, indices: Array) -> Iterator[Array]:
     """Halve a set along its longest side until the parts are small enough."""
     if len(indices) <= BLOCK_SIZE:
@@ -61,5 +74,6 @@ def _clusters(points: Array, indices: Array) -> Iterator[Array]:
         return
     own = points[indices]
     along = np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")
-    for half in np.array_split(indices[along], 2):
+    middle = BLOCK_SIZE * (math.ceil(len(indices) / BLOCK_SIZE) // 2)  # so that the parts are full
+    for half in np.split(indices[along], [middle]):
         yield from _clusters(points, half)
