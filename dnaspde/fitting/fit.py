@@ -1,44 +1,46 @@
 """`fit`: from measurements to a model."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import (
-    FLOAT_BYTES,
-    Array,
-    check_bool,
-    check_choice,
-    check_finite,
-    check_finite_array,
-    names_nearest_keyword,
-    warn,
-)
+from dnaspde.core.arguments import FLOAT_BYTES, Array, check_bool, names_nearest_keyword, warn
 from dnaspde.core.machine import require_memory
-from dnaspde.fields.kriging.trends import TRENDS, spanning_axes
-from dnaspde.fitting.blocks import Block, one_block, vecchia_blocks
-from dnaspde.fitting.likelihood import Likelihood, Measurements
+from dnaspde.fitting.blocks import Block, one_block, some_blocks, vecchia_blocks
+from dnaspde.fitting.descent import Cost, Point, descend, last_step
+from dnaspde.fitting.intervals import Uncertainty, uncertainty, undetermined
+from dnaspde.fitting.layout import layout_of
+from dnaspde.fitting.likelihood import Likelihood
+from dnaspde.fitting.measurements import Measurements, check_measurements
 from dnaspde.fitting.parameters import ANGLE, Parameter, Parameters, Scales
 from dnaspde.fitting.result import Estimate, Fit
-from dnaspde.fitting.search import Optimum, quick_optimum, refined_optimum
+from dnaspde.fitting.search import (
+    APPROXIMATE_GAIN,
+    ROUGH_GAIN,
+    close_search,
+    distinct,
+    rippled_lengths,
+    wide_search,
+)
 from dnaspde.models.classical import split_off_nugget
-from dnaspde.models.model import Model, check_model
-from dnaspde.points.dofs import PointDofs
+from dnaspde.models.model import Model, Sum, check_model, entries_of
 
 MAX_EXACT = 2500  # points, at which one exact likelihood takes about a fifth of a second
-MAX_QUICK_EXACT = 250
-MAX_QUICK_BLOCKS = 64
 EXACT_MATRICES = 3  # that are held at once
-
-QUANTILE = 1.959964  # of the normal distribution, for a 95% interval
-FLAT_CURVATURE = 1e-3  # below it, a direction's standard error is above 30, and counts as infinite
-MAX_FLAT_SHARE = 0.01  # of such a direction, that a parameter with a finite error may have
-MAX_LOG_ERROR = 1.0  # beyond it, an interval's ends are a factor of 50 apart
-MAX_ANGLE_ERROR = math.radians(30)
-AT_BOUND = 0.01
+# These are empirical choices.
+MAX_QUICK_EXACT = 300  # points, up to which the whole search is exact
+MAX_RIPPLED_EXACT = 700  # and up to which a scan for a spherical model's peaks is
+QUICK_BLOCKS = 4  # for each free parameter
+MAX_RIVALS = 3  # peaks that are followed from one likelihood to the next
+MAX_APPROXIMATION_LOSS = 0.1  # at its optimum, up to which an approximation gives the intervals
+LAST_STEP_GAIN = 0.05  # up to which one exact step is enough
+ANISOTROPY_LEVEL = 1e-3  # of the likelihood-ratio test
 
 
 @names_nearest_keyword
@@ -52,6 +54,8 @@ def fit(
     mean: float = 0.0,
     noise: ArrayLike = 0.0,
     exact: bool | None = None,
+    covariates: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
 ) -> Fit:
     """Fit a model to measurements by maximum likelihood, which is restricted if there is a trend.
 
@@ -71,168 +75,264 @@ def fit(
         noise: The standard deviation of the values' known errors: a number, or one for each.
         exact: Whether to use the exact likelihood, whose cost grows as n³. By default it is used
             up to 2,500 points, and Vecchia's approximation beyond.
+        covariates: Shape (n, k), or (n,) for one: quantities in any units, such as the elevation,
+            of which the mean has unknown multiples. A constant is not among them; `trend` adds it.
+        groups: Shape (n,): a label for each value, such as its borehole's name. Each group is
+            left out in turn for `group_residuals`. The estimates do not depend on it.
 
     Returns:
-        The model, its log-likelihood, standard errors and leave-one-out residuals.
+        The model, its log-likelihood, standard errors, intervals and leave-one-out residuals.
 
     Raises:
-        ValueError: An argument is invalid; the values are too few or all equal; or two lie at one
-            place, with neither a nugget nor noise.
+        ValueError: An argument is invalid; the values are too few or all equal; two lie at one
+            place, with neither a nugget nor noise; or the covariates are collinear.
 
     Warns:
         AccuracyWarning: The data do not determine a parameter, or lie far from the known mean.
             Or the model has a number that is neither in its `parameter_bounds` nor `fixed`.
+            Or the points lie in holes or in a thin layer, the model has one length, and one for
+            each axis would be far more likely.
     """
-    dofs = PointDofs(points)
-    check_model(model)
-    if model.varies_with_position:
-        raise ValueError(f"{model} varies with position, and so cannot be fitted.")
-    check_choice("trend", trend, (None, *TRENDS))
-    data, to_coefficients = _measurements(dofs, values, check_finite("mean", mean), noise, trend)
-    count = len(data.values)
-    exact = count <= MAX_EXACT if exact is None else check_bool("exact", exact)
-    if exact:
-        require_memory(EXACT_MATRICES * FLOAT_BYTES * count**2, "This fit", "Pass exact=False.")
-    scales = _scales(data, has_nugget=split_off_nugget(model)[1] is not None)
-    parameters = Parameters(model, [fixed] if isinstance(fixed, str) else fixed, scales)
-    if count <= len(parameters.free) + data.design.shape[1]:
-        raise ValueError(f"{count} values are too few to fit {len(parameters.free)} parameters.")
-
-    for term in parameters.model(parameters.start).terms:
-        term.check_correlation()
-    optimum = Optimum(parameters.start, np.empty((0, 0)))
-    if parameters.free:
-        blocks = one_block(count) if count <= MAX_QUICK_EXACT else _blocks(data, model)
-        quick = Likelihood(data, blocks[:: math.ceil(len(blocks) / MAX_QUICK_BLOCKS)])
-        vector, hessian = quick_optimum(parameters, quick, scales)
-        optimum = Optimum(vector, hessian * count / quick.count)
-        model = parameters.model(vector)
-    likelihood = Likelihood(data, one_block(count) if exact else _blocks(data, model))
-    if parameters.free:
-        optimum = refined_optimum(parameters, likelihood, optimum)
-        model = parameters.model(optimum.vector)
-
-    try:
-        score = likelihood.score(model)
-    except np.linalg.LinAlgError as error:
-        raise ValueError(f"{error} Add a Nugget, or take a rougher model.") from None
-    errors = _standard_errors(optimum.hessian)
-    undetermined = _undetermined(parameters, optimum.vector, errors, scales)
-    for name, cause in undetermined.items():
-        warn(f"The data do not determine {name}: {cause}.")
-    residuals, deviations = likelihood.leave_one_out(model)
-    estimates = list(map(Parameter.to_value, parameters.free, optimum.vector))
-    slopes = list(map(Parameter.slope, parameters.free, optimum.vector))
-    lows, highs = (
-        _by_name(parameters.free, list(map(Parameter.to_value, parameters.free, ends)))
-        for ends in (optimum.vector - QUANTILE * errors, optimum.vector + QUANTILE * errors)
+    data = check_measurements(
+        points, values, trend, mean=mean, noise=noise, covariates=covariates, groups=groups
     )
-    coefficients = to_coefficients @ score.coefficients
-    coefficients[:1] += mean
-    return Fit(
-        model=model,
-        log_likelihood=score.log_likelihood,
-        is_exact=exact,
-        estimates=_by_name(parameters.free, estimates),
-        standard_errors=_by_name(parameters.free, (errors * slopes).tolist()),
-        intervals={name: (lows[name], highs[name]) for name in lows},
-        undetermined=undetermined,
-        trend_coefficients=coefficients,
-        residuals=residuals,
-        standardised_residuals=residuals / deviations,
-    )
-
-
-def _measurements(
-    dofs: PointDofs, values: ArrayLike, mean: float, noise: ArrayLike, trend: str | None
-) -> tuple[Measurements, Array]:
-    """The checked data, and the matrix from the design's coefficients to the user's."""
-    values = dofs.unwrap("values", values) - mean
-    noise = check_finite_array("noise", noise)
-    if noise.shape not in ((), values.shape) or (noise < 0).any():
-        raise ValueError("noise must be a standard deviation, 0 or more, or one for each value.")
-    if trend is None and abs(values.mean()) > 3 * values.std() > 0:
+    search = Search(data, model, [fixed] if isinstance(fixed, str) else list(fixed), exact)
+    result = search.result()
+    trial = search.try_anisotropy()
+    if trial and trial.is_better:
         warn(
-            f"The values lie around {values.mean() + mean:.3g}, far from the mean {mean:g} that is "
-            'taken as known. Pass trend="constant", or the mean.'
+            f"The points are layered, and {trial}. To fit that, give the model a length for each "
+            "axis."
         )
-    points = dofs.owned_points
-    design = np.ones((len(points), int(trend is not None)))
-    to_coefficients = np.eye(design.shape[1])
-    if trend == "linear":
-        centre, axes = spanning_axes(dofs)
-        design = np.hstack([design, (points - centre) @ axes])
-        to_coefficients = scipy.linalg.block_diag(1, axes)
-        to_coefficients[0, 1:] = -centre @ axes
-    norm = math.sqrt(len(points))
-    centred = points - points.mean(axis=0)  # so that large coordinates lose no digits
-    noise = np.broadcast_to(noise, values.shape)
-    return Measurements(centred, values, noise, design / norm), to_coefficients / norm
+    return result
 
 
-def _scales(data: Measurements, has_nugget: bool) -> Scales:
-    distinct = np.unique(data.points, axis=0)
+class Search:
+    """The search for the most likely model of one form.
+
+    The arguments are those of `fit` and `Parameters`.
+
+    Attributes:
+        model: The best that it has found. `result` may yet find a better one.
+    """
+
+    def __init__(
+        self,
+        data: Measurements,
+        model: Model,
+        fixed: Sequence[str],
+        exact: bool | None = None,
+        is_round_in_plan: bool = False,
+    ) -> None:
+        count, dimension = data.points.shape
+        if check_model(model).varies_with_position:
+            raise ValueError(f"{model} varies with position, and so cannot be fitted.")
+        self._data = data
+        self._fixed = fixed
+        self._is_exact = count <= MAX_EXACT if exact is None else check_bool("exact", exact)
+        if self._is_exact:
+            needed = EXACT_MATRICES * FLOAT_BYTES * count**2
+            require_memory(needed, "This fit", "Pass exact=False.")
+        if split_off_nugget(model)[1] is None:
+            _refuse_repeats(data)
+        places = np.unique(data.points, axis=0)
+        deviation = float(np.sqrt(np.mean(data.detrended**2)))
+        if len(places) < 2 or deviation <= 1e-13 * np.abs(data.values).max():
+            raise ValueError("The values do not vary about their mean or trend, or have one place.")
+        self._layout = layout_of(places)
+        finest = min(self._layout.spacing, 1 / float(np.linalg.norm(self._layout.evening, 2)))
+        scales = Scales(finest, self._layout.diameter, deviation, self._layout.normal is not None)
+        self._parameters = parameters = Parameters(
+            model, fixed, scales, dimension, is_round_in_plan
+        )
+        free_count = len(parameters.free)
+        if count <= free_count + data.design.shape[1]:
+            raise ValueError(f"{count} values are too few to fit {free_count} parameters.")
+        for term in parameters.model(parameters.start).terms:
+            term.check_correlation()
+
+        self._cost, self._likely = self._search()
+        self.model = parameters.model(self._likely[0].vector)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """That of `model`, which is exact if the result's is."""
+        best = self._likely[0]
+        if not self._is_exact or len(self._cost.likelihood.blocks) == 1:
+            return -best.cost
+        return -self._cost_on(one_block(len(self._data.values))).value(best.vector)
+
+    def _cost_on(self, blocks: Sequence[Block]) -> Cost:
+        return Cost(self._parameters, Likelihood(self._data, blocks))
+
+    def _search(self) -> tuple[Cost, list[Point]]:
+        """The likelihood that is profiled, its optimum, and other likely points."""
+        parameters, points = self._parameters, self._data.points
+        whole = one_block(len(points))
+        if not parameters.free:
+            cost = self._cost_on(whole if self._is_exact else self._blocks(parameters.start))
+            return cost, [cost.point(parameters.start)]
+        if self._is_exact and len(points) <= MAX_QUICK_EXACT:
+            cost = self._cost_on(whole)
+            return cost, close_search(cost, wide_search(cost, self._layout))
+
+        blocks = vecchia_blocks(points @ self._layout.evening.T)
+        quick = self._cost_on(some_blocks(blocks, QUICK_BLOCKS * len(parameters.free)))
+        peaks = wide_search(quick, self._layout)[:MAX_RIVALS]
+        model = parameters.model(peaks[0].vector)
+        if self._is_exact and len(points) <= MAX_RIPPLED_EXACT and rippled_lengths(parameters):
+            blocks = whole
+        elif self._layout.normal is not None or any(each.axis_count > 1 for each in model.terms):
+            blocks = self._blocks(peaks[0].vector)
+        cost = self._cost_on(blocks)
+        return cost, close_search(cost, [cost.point(each.vector) for each in peaks])
+
+    def _blocks(self, vector: Array) -> list[Block]:
+        model = self._parameters.model(vector)
+        terms = split_off_nugget(model)[0] or model.terms
+        points = self._data.points
+        return vecchia_blocks(points @ terms[0].anisotropy_transform(points.shape[1]).T)
+
+    def try_anisotropy(self) -> "Trial | None":
+        """Search with a length for each axis, if the points are layered and the model has one.
+
+        A few holes often favour by chance a streak that joins two of them. So in 3D the model
+        stays round in plan, unless an azimuth gains more than chance would.
+        """
+        dimension = self._data.points.shape[1]
+        terms = self.model.terms
+        lengths = [each for each in self._parameters.free if each.attribute == "length"]
+        is_round = all(term.axis_count == 1 for term in terms)
+        if self._layout.normal is None or not is_round or not lengths:
+            return None
+        stretched = list(terms)
+        for each in lengths:
+            term = terms[each.term]
+            stretched[each.term] = dataclasses.replace(
+                term, length=entries_of(term.length) * dimension
+            )
+        model = Sum(stretched) if isinstance(self.model, Sum) else stretched[0]
+        needed = len(self._parameters.free) + len(lengths) * dimension + self._data.design.shape[1]
+        if len(self._data.values) <= needed:
+            return None
+        other = Search(self._data, model, self._fixed, self._is_exact)
+        if dimension == 3:
+            plain = Search(self._data, model, self._fixed, self._is_exact, is_round_in_plan=True)
+            if not other._beats(plain) and (plain._beats(self) or not other._beats(self)):
+                other = plain
+        return Trial(other, self.log_likelihood, other._beats(self))
+
+    def _beats(self, simpler: "Search") -> bool:
+        """By the likelihood-ratio test."""
+        gain = max(self.log_likelihood - simpler.log_likelihood, 0)
+        freedom = len(self._parameters.free) - len(simpler._parameters.free)
+        return bool(scipy.special.chdtrc(freedom, 2 * gain) < ANISOTROPY_LEVEL)
+
+    def result(self) -> Fit:
+        """Add the intervals and residuals, and warn of what is not determined."""
+        parameters, data = self._parameters, self._data
+        for name, term in parameters.undeclared.items():
+            warn(
+                f"{name} is held at its given value in {term}. To estimate it, name it "
+                "in the class's parameter_bounds. To hold it, name it in fixed."
+            )
+        cost, found = self._finish()
+        vector = found.optimum.vector
+        try:
+            score = cost.score(vector)
+        except np.linalg.LinAlgError as error:
+            raise ValueError(f"{error} Add a Nugget, or take a rougher model.") from None
+        self.model, self.log_likelihood = parameters.model(vector), score.log_likelihood
+        causes = undetermined(parameters, found)
+        for name, cause in causes.items():
+            warn(f"The data do not determine {name}: {cause}.")
+
+        free = parameters.free
+        is_angle = parameters.mask(ANGLE)
+        ends = (
+            np.where(is_angle & np.isinf(each), vector + np.sign(each) * math.pi / 2, each)
+            for each in (found.lows, found.highs)
+        )
+        estimates, lows, highs = (
+            _by_name(free, list(map(Parameter.to_value, free, each))) for each in (vector, *ends)
+        )
+        errors = found.errors * list(map(Parameter.slope, free, vector))
+        coefficients, root = (data.to_coefficients @ each for each in score.coefficients())
+        trend_count = len(coefficients) - len(data.covariate_names)
+        trend = coefficients[:trend_count]
+        trend[:1] += data.mean
+        residuals, deviations = score.leave_one_out()
+        by_group = None if data.groups is None else score.leave_groups_out(data.groups)
+        return Fit(
+            model=self.model,
+            log_likelihood=score.log_likelihood,
+            is_exact=self._is_exact,
+            estimates=estimates,
+            standard_errors=_by_name(free, errors.tolist()),
+            intervals={name: (lows[name], highs[name]) for name in lows},
+            undetermined=causes,
+            trend_coefficients=trend,
+            residuals=residuals,
+            standardised_residuals=residuals / deviations,
+            covariate_names=data.covariate_names,
+            covariate_coefficients=tuple(coefficients[trend_count:].tolist()),
+            covariate_errors=tuple(np.linalg.norm(root[trend_count:], axis=1).tolist()),
+            group_residuals=None if by_group is None else by_group[0],
+            standardised_group_residuals=None if by_group is None else by_group[0] / by_group[1],
+        )
+
+    def _finish(self) -> tuple[Cost, Uncertainty]:
+        """The likelihood that is reported, its optimum, and the intervals."""
+        found = uncertainty(self._cost, self._likely)
+        if not self._is_exact or len(self._cost.likelihood.blocks) == 1:
+            return self._cost, found
+        exact = self._cost_on(one_block(len(self._data.values)))
+        near = found.optimum
+        first = exact.point(near.vector, near.hessian)
+        peaks = [descend(exact, first, LAST_STEP_GAIN)]
+        for rival in distinct(self._cost, [near, *self._likely])[1:MAX_RIVALS]:
+            peaks.append(descend(exact, exact.point(rival.vector, rival.hessian), ROUGH_GAIN))
+        peaks.sort(key=lambda each: each.cost)
+        if first.cost - peaks[0].cost > MAX_APPROXIMATION_LOSS:
+            return exact, uncertainty(exact, close_search(exact, peaks))
+        best = last_step(exact, peaks[0], APPROXIMATE_GAIN)
+        vector = best.vector
+        lows, highs = np.minimum(found.lows, vector), np.maximum(found.highs, vector)
+        return exact, Uncertainty(best, found.errors, lows, highs)
+
+
+class Trial(NamedTuple):
+    """The search for an anisotropic model, and whether its gain is more than chance."""
+
+    search: Search
+    isotropic_log_likelihood: float
+    is_better: bool
+
+    @property
+    def gain(self) -> float:
+        """That in the log-likelihood."""
+        return max(self.search.log_likelihood - self.isotropic_log_likelihood, 0.0)
+
+    def __str__(self) -> str:
+        terms = [term for term in self.search.model.terms if term.axis_count > 1]
+        lengths = " and ".join(
+            f"({', '.join(f'{each:.3g}' for each in np.array(term.length))})" for term in terms
+        )
+        return f"an anisotropic model with the lengths {lengths} gains {self.gain:.1f} in log L"
+
+
+def _refuse_repeats(data: Measurements) -> None:
     exact_points, counts = np.unique(data.points[data.noise == 0], axis=0, return_counts=True)
-    if not has_nugget and (counts > 1).any():
+    if (counts > 1).any():
         repeats = np.flatnonzero((data.points == exact_points[counts.argmax()]).all(axis=1))
         raise ValueError(
             f"points[{repeats[0]}] and points[{repeats[1]}] are one place. Drop one, give them "
             "some noise, or add a Nugget to the model."
         )
-    deviation = float(np.sqrt(np.mean((data.values - _least_squares_trend(data)) ** 2)))
-    if len(distinct) < 2 or deviation <= 1e-13 * np.abs(data.values).max():
-        raise ValueError("The values do not vary about their mean or trend, or have one place.")
-    spacing = np.median(scipy.spatial.KDTree(distinct).query(distinct, 2)[0][:, 1])
-    return Scales(float(spacing), float(np.linalg.norm(np.ptp(distinct, axis=0))), deviation)
-
-
-def _least_squares_trend(data: Measurements) -> Array:
-    return data.design @ (data.values @ data.design)
-
-
-def _blocks(data: Measurements, model: Model) -> list[Block]:
-    terms = split_off_nugget(model)[0] or model.terms
-    return vecchia_blocks(data.points @ terms[0].anisotropy_transform(data.points.shape[1]).T)
-
-
-def _standard_errors(hessian: Array) -> Array:
-    curvatures, axes = np.linalg.eigh(hessian)
-    is_flat = curvatures < FLAT_CURVATURE
-    variances = axes[:, ~is_flat] ** 2 @ (1 / curvatures[~is_flat])
-    return np.where((axes[:, is_flat] ** 2).sum(axis=1) > MAX_FLAT_SHARE, np.inf, variances**0.5)
-
-
-def _undetermined(
-    parameters: Parameters, vector: Array, errors: Array, scales: Scales
-) -> dict[str, str]:
-    causes = {}
-    for each, entry, error, (low, high) in zip(
-        parameters.free, vector, errors, parameters.bounds.T
-    ):
-        is_vague = error > (MAX_ANGLE_ERROR if each.attribute == ANGLE else MAX_LOG_ERROR)
-        is_at_bound = min(entry - low, high - entry) < AT_BOUND
-        if (
-            each.attribute == "length"
-            and entry > math.log(scales.spacing)
-            and (is_at_bound or entry + QUANTILE * error > math.log(scales.diameter))
-        ):
-            cause = f"it may run past the site, which is {scales.diameter:.3g} across"
-        elif not (is_vague or is_at_bound):
-            continue
-        elif each.attribute == "length" and entry <= math.log(scales.spacing):
-            cause = f"it is below the usual distance between the points, {scales.spacing:.3g}"
-        elif each.attribute == "sigma" and entry < math.log(scales.deviation):
-            cause = "they do not tell it from 0"
-        elif is_at_bound and np.isfinite(each.limits).all():
-            cause = f"they press it towards its bound, {each.limits[int(entry > 0)]:g}"
-        else:
-            cause = "very different values are about as likely. Hold it fixed"
-        causes[each.name] = cause
-    return causes
 
 
 def _by_name(free: Sequence[Parameter], values: Sequence[float]) -> dict[str, Estimate]:
     grouped: dict[str, list[float]] = {}
     for parameter, value in zip(free, values):
-        grouped.setdefault(parameter.name, []).append(float(value))
+        grouped.setdefault(parameter.name, []).extend([float(value)] * parameter.span)
     return {name: tuple(each) if len(each) > 1 else each[0] for name, each in grouped.items()}

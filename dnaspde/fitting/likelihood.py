@@ -4,132 +4,200 @@ With the covariance C, a trend's design X of p columns, and the residual r of it
 squares fit, that is (Harville 1974)
 
     -2 log L = (n - p) log 2π + log|C| + log|Xᵀ C⁻¹ X| - log|Xᵀ X| + rᵀ C⁻¹ r.
+
+C⁻¹ is the sum of RᵀR over the blocks, where R is a block's own rows of its inverse Cholesky factor.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from dnaspde.core.arguments import Array
-from dnaspde.core.operators.base import in_batches
+from dnaspde.core.arguments import FLOAT_BYTES, Array
+from dnaspde.core.machine import require_memory
 from dnaspde.fitting.blocks import Block
-from dnaspde.models.classical import split_off_nugget
-from dnaspde.models.matern import POLYNOMIALS, Matern
+from dnaspde.fitting.covariance import Covariance
+from dnaspde.fitting.measurements import Measurements
+from dnaspde.fitting.parameters import Parameter
 from dnaspde.models.model import Model
-from dnaspde.vecchia.table import SemivariogramTable
 
-JITTER = 1e-11  # over σ²; added to the diagonal, so that rounding keeps a smooth model definite
-STRIP = 64  # rows of a large covariance matrix, whose distances then stay in the cache
-TABLE_RANGE = (1e-9, 1e3)  # in lengths; a Matérn correlation is 1 below it, and 0 beyond
-
-
-class Measurements(NamedTuple):
-    """The data.
-
-    Attributes:
-        points: Shape (n, dimension).
-        values: Without any known mean.
-        noise: The standard deviation of each value's error.
-        design: X, shape (n, p), with orthonormal columns. Without a trend it has none.
-    """
-
-    points: Array
-    values: Array
-    noise: Array
-    design: Array
-
-
-class Score(NamedTuple):
-    """A model's log-likelihood, the mean square of its whitened residuals, and the trend's β."""
-
-    log_likelihood: float
-    mean_square: float
-    coefficients: Array
+MIN_LEVERAGE = 1e-9  # a column of the design with less of its square on some values is 0 on them
+GROUP_MATRICES = 4  # that are held at once
 
 
 class Likelihood:
-    """Scores models on some blocks of the data."""
+    """Some blocks of the data, on which models are scored."""
 
     def __init__(self, data: Measurements, blocks: Sequence[Block]) -> None:
         self.data = data
         self.blocks = blocks
         self.count = sum(block.size for block in blocks)
-        self.freedom = self.count - data.design.shape[1]
-        self._columns = np.column_stack([data.design, data.values])
+        design = data.design
+        if self.count < len(design):  # these values may not determine every coefficient
+            own = design[np.concatenate([block.own for block in blocks])]
+            leverages, axes = np.linalg.eigh(own.T @ own)
+            design = design @ axes[:, leverages > MIN_LEVERAGE]
+        self.freedom = self.count - design.shape[1]
+        self.columns = np.column_stack([design, data.values])
 
-    def score(self, model: Model) -> Score:
-        """Evaluate it. Raises `np.linalg.LinAlgError` if the covariance is not definite."""
+
+class _Solved(NamedTuple):
+    """Of one block: Rᵀ, R times the columns, and the given values' C⁻¹ times theirs."""
+
+    inverse: Array
+    whitened: Array
+    given: Array
+
+
+class Score:
+    """The likelihood of one model.
+
+    Args:
+        likelihood: The data.
+        model: The model.
+        free: The parameters that `gradient` is for.
+        is_brief: Whether to keep no factors. That is quicker, and gives only the attributes.
+
+    Attributes:
+        log_likelihood: Its logarithm.
+        mean_square: That of the whitened residuals.
+        rounding: The relative error of the least conditional variance, and so of the gradient.
+
+    Raises:
+        np.linalg.LinAlgError: The covariance is not definite.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        model: Model,
+        free: Sequence[Parameter] = (),
+        is_brief: bool = False,
+    ) -> None:
+        lapack = scipy.linalg.lapack
+        self._likelihood = likelihood
+        self._covariance = Covariance(model, free, likelihood.data)
+        self._solved = []
         whitened = []
-        log_determinant = 0.0
-        for block, factor in self._factors(model):
-            solved, _ = scipy.linalg.lapack.dtrtrs(factor, self._columns[block.members], lower=True)
-            whitened.append(solved[-block.size :])
-            log_determinant += 2 * np.log(factor.diagonal()[-block.size :]).sum()
-        # The last entry of this triangle is the residual's norm.
-        triangle = np.linalg.qr(np.vstack(whitened), mode="r")
-        *of_design, residual = np.abs(triangle.diagonal())
-        log_determinant += 2 * np.log(of_design).sum()
-        value = -(self.freedom * math.log(2 * math.pi) + log_determinant + residual**2) / 2
-        coefficients = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
-        return Score(float(value), float(residual**2 / self.freedom), coefficients)
-
-    def rescaled(self, score: Score, log_factor: float) -> Score:
-        """Return the score after every σ is multiplied by one factor. The noise must be 0."""
-        mean_square = score.mean_square * math.exp(-2 * log_factor)
-        loss = self.freedom * (log_factor + (mean_square - score.mean_square) / 2)
-        return Score(score.log_likelihood - loss, mean_square, score.coefficients)
-
-    def leave_one_out(self, model: Model) -> tuple[Array, Array]:
-        """Return each value less its kriging from all others, and that error's deviation.
-
-        With P = C⁻¹ - C⁻¹X (XᵀC⁻¹X)⁻¹ XᵀC⁻¹, they are (Py)ᵢ/Pᵢᵢ and 1/√Pᵢᵢ (Dubrule 1983).
-        """
-        diagonal = np.zeros(len(self._columns))
-        products = np.zeros(self._columns.shape)
-        for block, factor in self._factors(model):
-            rows = scipy.linalg.lapack.dtrtri(factor, lower=True)[0][-block.size :]
-            diagonal[block.members] += np.einsum("ij,ij->j", rows, rows)
-            products[block.members] += rows.T @ (rows @ self._columns[block.members])
-        of_design, of_values = products[:, :-1], products[:, -1]
-        gain = np.linalg.solve(self.data.design.T @ of_design, of_design.T).T
-        diagonal -= np.einsum("ij,ij->i", gain, of_design)
-        return (of_values - gain @ (self.data.design.T @ of_values)) / diagonal, diagonal**-0.5
-
-    def _factors(self, model: Model) -> Iterator[tuple[Block, Array]]:
-        """The Cholesky factor of each block's covariance. Every value has a nugget of its own."""
-        points = self.data.points
-        terms = split_off_nugget(model)[0]
-        scaled = [points @ term.anisotropy_transform(points.shape[1]).T for term in terms]
-        correlations = list(map(_correlation_of, terms))
-        diagonal = (1 + JITTER) * model.variance + self.data.noise**2
-        for block in self.blocks:
-            count = len(block.members)
-            matrix = np.zeros((count, count))
-            # LAPACK reads only the upper triangle, which is the lower one of the transpose.
-            for term, all_points, correlation in zip(terms, scaled, correlations):
-                own = all_points[block.members]
-                for rows in in_batches(range(count), STRIP):
-                    first, stop = rows.start, rows.stop
-                    distances = scipy.spatial.distance.cdist(own[first:stop], own[first:])
-                    matrix[first:stop, first:] += term.variance * correlation(distances)
-            np.fill_diagonal(matrix, diagonal[block.members])
-            factor, failure = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+        pivots = []
+        for members, size in likelihood.blocks:
+            matrix = self._covariance.matrix(members)
+            factor, failure = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
             if failure:
                 raise np.linalg.LinAlgError(f"{model} is not positive definite at these points.")
-            yield block, factor
+            columns = likelihood.columns.take(members, axis=0)
+            solved = lapack.dtrtrs(factor, columns, lower=True)[0]
+            whitened.append(solved[-size:])
+            pivots.append(factor.diagonal()[-size:].copy())
+            if not is_brief:
+                self._solved.append(_solve(factor, solved, size))
+        # The last entry of this triangle is the residual's norm.
+        self._triangle = np.linalg.qr(np.vstack(whitened), mode="r")
+        *of_design, residual = np.abs(self._triangle.diagonal())
+        deviations = np.concatenate(pivots)
+        log_determinant = 2 * np.log(np.append(deviations, of_design)).sum()
+        constant = likelihood.freedom * math.log(2 * math.pi)
+        self.log_likelihood = float(-(constant + log_determinant + residual**2) / 2)
+        self.mean_square = float(residual**2 / likelihood.freedom)
+        self.rounding = float(np.finfo(float).eps * model.variance / deviations.min() ** 2)
+        if not math.isfinite(self.log_likelihood):
+            raise np.linalg.LinAlgError(f"{model} is not finite at these points.")
+
+    def coefficients(self) -> tuple[Array, Array]:
+        """Return the design's coefficients, and a matrix F with which their covariance is F Fᵀ."""
+        root = np.linalg.inv(self._triangle[:-1, :-1])
+        return root @ self._triangle[:-1, -1], root
+
+    def _mixing(self) -> Array:
+        """From the columns to a design that is orthonormal under C⁻¹, and the residual."""
+        triangle = self._triangle.copy()
+        triangle[-1, -1] = 1
+        return np.linalg.inv(triangle)
+
+    def gradient(self) -> Array:
+        """Return the derivatives of the log-likelihood by the free parameters' entries."""
+        total = self._likelihood.freedom * (1 - self.mean_square)
+        return -self._covariance.gradient(self._weights(), total) / 2
+
+    def _weights(self) -> Iterator[tuple[Array, Array]]:
+        """Each block's W, with which -2 log L changes by Σ Wᵢⱼ dCᵢⱼ.
+
+        A block's term is the density of all its members over that of the given ones. So
+        W = RᵀR - (a + b)(a + b)ᵀ + b bᵀ, where C⁻¹ times a column is a + b for all members, and b
+        for the given ones.
+        """
+        blas = scipy.linalg.blas
+        mixing = self._mixing()
+        for block, (inverse, whitened, given) in zip(self._likelihood.blocks, self._solved):
+            if block.size == len(block.members):
+                weights = scipy.linalg.lapack.dlauum(inverse.T, lower=True)[0]
+            else:
+                weights = blas.dsyrk(1.0, inverse, lower=True)
+            own = inverse @ (whitened @ mixing)
+            other = own / 2 + given @ mixing
+            weights = blas.dsyr2k(-1.0, own, other, 1.0, weights, lower=True, overwrite_c=True)
+            yield block.members, weights
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Return each value less its kriging from all others, and that error's deviation.
+
+        With P = C⁻¹ - C⁻¹X (XᵀC⁻¹X)⁻¹ XᵀC⁻¹, they are (Py)ᵢ/Pᵢᵢ and 1/√Pᵢᵢ (Dubrule 1983). They
+        are NaN where the others do not determine the trend.
+        """
+        of_design, of_values = self._precision_times_columns()
+        diagonal = -(of_design**2).sum(axis=1)
+        for block, (inverse, _, _) in zip(self._likelihood.blocks, self._solved):
+            diagonal[block.members] += np.einsum("ij,ij->i", inverse, inverse)
+        diagonal[(self._likelihood.data.design**2).sum(axis=1) > 1 - MIN_LEVERAGE] = np.nan
+        return of_values / diagonal, diagonal**-0.5
+
+    def leave_groups_out(self, groups: Array) -> tuple[Array, Array]:
+        """Do as `leave_one_out` for whole groups, numbered from 0, by P's blocks on each."""
+        of_design, of_values = self._precision_times_columns()
+        sizes = np.bincount(groups)
+        needed = GROUP_MATRICES * FLOAT_BYTES * int(sizes.max()) ** 2
+        require_memory(needed, "Leaving out the largest group", "Make the groups smaller.")
+        inverse = self._whole_inverse()
+        residuals, deviations = np.full((2, len(groups)), np.nan)
+        for members in np.split(np.argsort(groups, kind="stable"), np.cumsum(sizes[:-1])):
+            design = self._likelihood.data.design[members]
+            if np.linalg.eigvalsh(design.T @ design).max(initial=0) > 1 - MIN_LEVERAGE:
+                continue
+            rows = inverse[members]
+            precision = rows @ rows.T - of_design[members] @ of_design[members].T
+            covariance = np.linalg.inv(precision)
+            residuals[members] = covariance @ of_values[members]
+            deviations[members] = np.sqrt(covariance.diagonal())
+        return residuals, deviations
+
+    def _precision_times_columns(self) -> tuple[Array, Array]:
+        products = np.zeros(self._likelihood.columns.shape)
+        for block, (inverse, whitened, _) in zip(self._likelihood.blocks, self._solved):
+            products[block.members] += inverse @ whitened
+        products = products @ self._mixing()
+        return products[:, :-1], products[:, -1]
+
+    def _whole_inverse(self) -> "Array | scipy.sparse.csr_array":
+        """All blocks' Rᵀ side by side, with a row for each value."""
+        blocks = self._likelihood.blocks
+        if len(blocks) == 1:
+            return self._solved[0].inverse[np.argsort(blocks[0].members)]
+        entries = np.concatenate([each.inverse.ravel("F") for each in self._solved])
+        rows = np.concatenate([np.tile(members, size) for members, size in blocks])
+        counts = np.concatenate([np.full(size, len(members)) for members, size in blocks])
+        return scipy.sparse.csc_array((entries, rows, np.append(0, counts.cumsum()))).tocsr()
 
 
-def _correlation_of(term: Model) -> Callable[[Array], Array]:
-    if not isinstance(term, Matern) or term.nu in POLYNOMIALS:
-        return term.correlation
-    table = _matern_table(term.nu)  # ten times as fast as the Bessel function
-    return lambda r: 1 - table(np.minimum(r, TABLE_RANGE[1]) ** 2)
-
-
-@lru_cache(maxsize=8)
-def _matern_table(nu: float) -> SemivariogramTable:
-    return SemivariogramTable(Matern(nu=nu, length=1.0).semivariogram, *TABLE_RANGE)
+def _solve(factor: Array, solved: Array, size: int) -> _Solved:
+    """`solved` is the factor's inverse times the columns. The factor is used up."""
+    lapack = scipy.linalg.lapack
+    count, width = solved.shape
+    if size == count:
+        inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+        return _Solved(inverse.T, solved, np.zeros(solved.shape))
+    loads = np.eye(count, size + width, size - count, order="F")
+    loads[:-size, size:] = solved[:-size]
+    found = scipy.linalg.blas.dtrsm(1.0, factor, loads, lower=True, trans_a=True, overwrite_b=True)
+    return _Solved(found[:, :size], solved[-size:], found[:, size:])

@@ -1,177 +1,198 @@
-"""Finding the vector of parameters with the greatest likelihood, and the curvature there.
+"""Finding the peaks of the likelihood, and among them the highest.
 
-A quick likelihood is searched widely. Its curvature then makes the accurate one nearly round, so
-that a few steps finish the search.
+A quick likelihood, on some of the blocks, is searched widely. Its peaks are then followed on the
+whole one.
 """
 
-import itertools
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
-import scipy
 
 from dnaspde.core.arguments import Array
-from dnaspde.fitting.likelihood import Likelihood, Score
-from dnaspde.fitting.parameters import ANGLE, Parameters, Scales
+from dnaspde.fitting.correlations import SMOOTH_MODELS
+from dnaspde.fitting.descent import Cost, Point, definite, descend, newton_step, settle
+from dnaspde.fitting.layout import Layout
+from dnaspde.fitting.parameters import ANGLE, Parameters
+from dnaspde.fitting.starts import TRIAL_RATIO, starts
 
-# All of these are empirical choices.
-TRIAL_LENGTHS = 7  # from the points' spacing to the site's diameter
-TRIAL_NUGGETS = (0.03, 0.3, 1.0)  # over the other terms' σ
+# All of these are empirical choices. Gains and losses are in the log-likelihood.
+ROUGH_GAIN = 0.01  # that is left on a peak while it is one of several
+FINAL_GAIN = 1e-5
+APPROXIMATE_GAIN = 1e-3  # in its place, for an approximate likelihood
+RIVAL_LOSS = 4.0  # a peak that is lower than the highest by more is dropped
+SAME_PEAK = 0.3  # the greatest difference between its vectors, in their units
 TRIAL_ANGLES = 6
 TRIAL_STEPS = (-2, -1, 1, 2, 4, 7)  # in a logarithm, which is flat where a term has vanished
+FLAT_CURVATURE = 1.0
 MAX_RESTARTS = 4
-MIN_GAIN = 0.01  # in the log-likelihood
-GRADIENT_STEP = 1e-5
-QUICK_CURVATURE_STEP = 0.005
-# These are in standard errors.
-FINAL_GRADIENT_STEP = 1e-3
-FINAL_GRADIENT = 0.02
-CURVATURE_STEP = 0.03
-MIN_CURVATURE = 0.1  # so that a step along a flat direction is about 3 at most
-SAME_DECIMALS = 12  # vectors that agree to so many are the same but for rounding
-UNLIKELY = 1e12  # stands for the cost of a model whose covariance is not definite
+RIPPLE_STEP = 0.04  # in the logarithm of a length
+RIPPLE_REACH = (1.0, 2.0)  # times the spacing and the diameter, between which ripples lie
+RIPPLE_LOSS = 12.0  # at which their scan ends
+SCAN_GAIN = 0.05  # that the other parameters may still have at a step of a scan
+MAX_RIPPLES = 4  # that are climbed
+MAX_RATIO_ERROR = (
+    0.3  # in the logarithm of two lengths' ratio, up to which their azimuth has one peak
+)
+AZIMUTHS = 12
 
 
-class Optimum(NamedTuple):
-    """A vector, and the Hessian of the negative log-likelihood there."""
-
-    vector: Array
-    hessian: Array
-
-
-def quick_optimum(parameters: Parameters, likelihood: Likelihood, scales: Scales) -> Optimum:
-    """Search from the model's own parameters, and from a scan of lengths and nuggets."""
-    cost = _Cost(parameters, likelihood)
-    vector = min(_starts(parameters, cost, scales), key=cost)
+def wide_search(cost: Cost, layout: Layout) -> list[Point]:
+    """Return the peaks that are reached from the data's starts, the highest first."""
+    peaks = [descend(cost, cost.point(vector), ROUGH_GAIN) for vector in starts(cost, layout)]
+    peaks = _rivals(cost, peaks)
+    everything = np.ones(len(cost.parameters.free), bool)
     for _ in range(MAX_RESTARTS):
-        found = scipy.optimize.minimize(
-            cost,
-            vector,
-            method="L-BFGS-B",
-            bounds=parameters.bounds.T,
-            options={"eps": GRADIENT_STEP, "gtol": MIN_GAIN, "ftol": 1e-8},
-        )
-        vector = min([found.x, *_neighbours(parameters, found.x)], key=cost)
-        if cost(vector) > found.fun - MIN_GAIN:
+        if not (higher := _beyond(cost, peaks[0], everything)):
             break
-    vector = parameters.standard_form(vector)
-    return Optimum(vector, _hessian(cost, vector, QUICK_CURVATURE_STEP * np.eye(len(vector))))
+        peaks = _rivals(cost, [higher, *peaks])
+    return peaks
 
 
-def refined_optimum(parameters: Parameters, likelihood: Likelihood, near: Optimum) -> Optimum:
-    """Search close to the optimum of a similar likelihood."""
-    cost = _Cost(parameters, likelihood)
-    curvatures, axes = np.linalg.eigh(near.hessian)
-    steps = (axes / np.sqrt(np.maximum(curvatures, MIN_CURVATURE))).T  # a standard error each
-    steps = _turned_onto(steps, cost.scaling)
-    found = scipy.optimize.minimize(
-        lambda place: cost(near.vector + place @ steps),
-        np.zeros(len(steps)),
-        method="BFGS",
-        options={"eps": FINAL_GRADIENT_STEP, "gtol": FINAL_GRADIENT, "maxiter": 50},
-    )
-    vector = near.vector + found.x @ steps
-    standard = parameters.standard_form(vector)
-    if not np.allclose(standard, np.clip(vector, *parameters.bounds)):  # the axes changed places
-        steps = QUICK_CURVATURE_STEP / CURVATURE_STEP * np.eye(len(vector))
-    return Optimum(standard, _hessian(cost, standard, CURVATURE_STEP * steps))
+def close_search(cost: Cost, peaks: list[Point]) -> list[Point]:
+    """Climb these points of `cost`. Return the optimum with its Hessian, and then likely points."""
+    if len(peaks) > 1:
+        peaks = _rivals(cost, [descend(cost, each, ROUGH_GAIN) for each in peaks])
+    best, *others = peaks
+    tolerance = FINAL_GAIN if len(cost.likelihood.blocks) == 1 else APPROXIMATE_GAIN
+    best = settle(cost, best, tolerance)
+    for _ in range(MAX_RESTARTS):
+        units = cost.parameters.units(best.vector)
+        found = [_beyond(cost, best, best.hessian.diagonal() * units**2 < FLAT_CURVATURE)]
+        for index in rippled_lengths(cost.parameters):
+            found += _ripples(cost, best, index)
+        for plane in vague_planes(cost, best):
+            found += _azimuths(cost, best, plane)
+        others += filter(None, found)
+        rival = min(others, key=lambda each: each.cost, default=best)
+        if rival.cost > best.cost - ROUGH_GAIN:
+            break
+        others.append(best)
+        best = settle(cost, rival, tolerance)
+    best = _without_vanishing_terms(cost, best)
+    others = [in_standard_form(cost, each) for each in others if each.cost < best.cost + RIVAL_LOSS]
+    return [in_standard_form(cost, best), *sorted(others, key=lambda each: each.cost)]
 
 
-class _Cost:
-    """The negative log-likelihood of a vector.
+def rippled_lengths(parameters: Parameters) -> list[int]:
+    """Return the entries in which the likelihood may have many peaks.
 
-    Attributes:
-        scaling: The step that multiplies the whole covariance by a factor, and so needs no new
-            factorisation. It is zero if there is none, since a σ is held or the values have noise.
+    A spherical model's has one wherever the range passes many of the distances between the points
+    (Mardia and Watkins 1989). Of a user's model nothing is known.
     """
-
-    def __init__(self, parameters: Parameters, likelihood: Likelihood) -> None:
-        self._parameters = parameters
-        self._likelihood = likelihood
-        self._known: dict[tuple[float, ...], tuple[float, Score | None]] = {}
-        is_sigma = parameters.mask("sigma")
-        all_are_free = is_sigma.sum() == len(parameters.model(parameters.start).terms)
-        self.scaling = is_sigma * float(all_are_free and not likelihood.data.noise.any())
-
-    def __call__(self, vector: Array) -> float:
-        score = self.score(vector)
-        return -score.log_likelihood if score else UNLIKELY
-
-    def score(self, vector: Array) -> Score | None:
-        """Return the vector's score, or None if its covariance is not definite."""
-        vector = np.clip(vector, *self._parameters.bounds)
-        log_scale = float(vector @ self.scaling / max(self.scaling.sum(), 1))
-        shape = tuple(np.round(vector - log_scale * self.scaling, SAME_DECIMALS))
-        if shape not in self._known:
-            score = None
-            with suppress(np.linalg.LinAlgError):
-                score = self._likelihood.score(self._parameters.model(vector))
-            self._known[shape] = log_scale, score
-        known_scale, score = self._known[shape]
-        return score and self._likelihood.rescaled(score, log_scale - known_scale)
-
-
-def _turned_onto(steps: Array, direction: Array) -> Array:
-    """Reflect a basis, so that its row that is nearest to a direction lies along it."""
-    if not direction.any():
-        return steps
-    normal = np.linalg.solve(steps.T, direction)
-    nearest = np.abs(normal).argmax()
-    normal[nearest] += math.copysign(float(np.linalg.norm(normal)), normal[nearest])
-    return steps - 2 * np.outer(normal, normal @ steps) / (normal @ normal)
-
-
-def _starts(parameters: Parameters, cost: _Cost, scales: Scales) -> list[Array]:
-    """Each keeps the ratios of the model's lengths, and is scaled to the values' variance."""
-    given = parameters.start
-    is_length = parameters.mask("length")
-    is_nugget = np.array([each.name == "nugget" for each in parameters.free], bool)
-    is_sigma = parameters.mask("sigma")
-    log_lengths = np.linspace(math.log(scales.spacing), math.log(scales.diameter), TRIAL_LENGTHS)
-    # At a limit the likelihood is flat in the entry, so the middle of the range is tried as well.
-    is_bounded = np.array([np.isfinite(each.limits).all() for each in parameters.free], bool)
-    is_at_limit = (given == parameters.bounds).any(axis=0) & ~(is_length | is_sigma)
-    middle = np.where(
-        is_bounded | is_at_limit, np.nan_to_num(parameters.bounds).mean(axis=0), given
-    )
-    starts = [given]
-    for shape, log_length, nugget in itertools.product(
-        [given] if (middle == given).all() else [given, middle],
-        log_lengths if is_length.any() else [0],
-        TRIAL_NUGGETS if is_nugget.any() else [1],
-    ):
-        vector = shape.copy()
-        vector[is_length] += log_length - given[is_length].max(initial=-np.inf)
-        vector[is_sigma] = math.log(scales.deviation)
-        vector[is_nugget] += math.log(nugget)
-        if score := cost.score(vector):
-            vector += is_sigma * math.log(score.mean_square) / 2
-            starts.append(np.clip(vector, *parameters.bounds))
-    return starts
-
-
-def _neighbours(parameters: Parameters, vector: Array) -> list[Array]:
-    """Long steps along each axis, which leave a plateau or a second peak."""
-    turns = np.arange(1, TRIAL_ANGLES) * math.pi / TRIAL_ANGLES
+    terms = parameters.model(parameters.start).terms
     return [
-        np.clip(vector + step * axis, *parameters.bounds)
-        for parameter, axis in zip(parameters.free, np.eye(len(vector)))
-        for step in (turns if parameter.attribute == ANGLE else TRIAL_STEPS)
+        index
+        for index, each in enumerate(parameters.free)
+        if each.attribute == "length" and type(terms[each.term]) not in SMOOTH_MODELS
     ]
 
 
-def _hessian(cost: Callable[[Array], float], vector: Array, steps: Array) -> Array:
-    """By central differences along the rows of `steps`, and along their sums."""
+def vague_planes(cost: Cost, best: Point) -> list[tuple[int, int, int]]:
+    """Return the horizontal lengths, with their azimuth, that holes leave in doubt.
 
-    def second_difference(step: Array) -> float:
-        return cost(vector + step) + cost(vector - step) - 2 * cost(vector)
+    The likelihood then has a peak wherever a long and narrow shape joins holes that are alike.
+    """
+    parameters = cost.parameters
+    if not parameters.scales.is_layered or cost.likelihood.data.points.shape[1] < 3:
+        return []
+    covariance = np.linalg.inv(definite(best.hessian, parameters.units(best.vector)))
+    return [
+        (i, j, angle)
+        for i, j, angle in parameters.planes()
+        if covariance[i, i] + covariance[j, j] - 2 * covariance[i, j] > MAX_RATIO_ERROR**2
+    ]
 
-    differences = np.diag(list(map(second_difference, steps)))
-    for i, j in itertools.combinations(range(len(steps)), 2):
-        both = second_difference(steps[i] + steps[j])
-        differences[i, j] = differences[j, i] = (both - differences[i, i] - differences[j, j]) / 2
-    inverse = np.linalg.inv(steps)
-    return inverse @ differences @ inverse.T
+
+def _azimuths(cost: Cost, best: Point, plane: tuple[int, int, int]) -> list[Point]:
+    """The profile of an azimuth all around, each point from a moderate shape."""
+    *lengths, angle = plane
+    vector = best.vector.copy()
+    size = min(vector[lengths].mean(), math.log(cost.parameters.scales.diameter))
+    vector[lengths] = size + math.log(TRIAL_RATIO) * np.array([0.5, -0.5])
+    hessian = cost.point(vector).hessian
+    turns = np.outer(np.arange(1, AZIMUTHS) * math.pi / AZIMUTHS, np.eye(len(vector))[angle])
+    return [descend(cost, cost.point(vector + turn, hessian), SCAN_GAIN, angle) for turn in turns]
+
+
+def in_standard_form(cost: Cost, point: Point) -> Point:
+    """Return the same model's point, with its axes in the order that is reported."""
+    vector, order = cost.parameters.standard_form(point.vector)
+    hessian = point.hessian[np.ix_(order, order)]
+    return point._replace(vector=vector, gradient=point.gradient[order], hessian=hessian)
+
+
+def distinct(cost: Cost, points: list[Point]) -> list[Point]:
+    """Return the first of each set of points that lie together."""
+    kept: list[Point] = []
+    for point in points:
+        units = cost.parameters.units(point.vector)
+        if all((np.abs(point.vector - each.vector) > SAME_PEAK * units).any() for each in kept):
+            kept.append(point)
+    return kept
+
+
+def _rivals(cost: Cost, peaks: list[Point]) -> list[Point]:
+    """Those that are distinct and nearly the highest, from the highest down."""
+    peaks = sorted((in_standard_form(cost, each) for each in peaks), key=lambda each: each.cost)
+    return distinct(cost, [each for each in peaks if each.cost <= peaks[0].cost + RIVAL_LOSS])
+
+
+def _beyond(cost: Cost, peak: Point, is_tried: Array) -> Point | None:
+    """A higher peak, if a long step along one of some entries leaves a plateau or a lesser one."""
+    turns = np.arange(1, TRIAL_ANGLES) * math.pi / TRIAL_ANGLES
+    trials = [
+        cost.at_best_scale(peak.vector + step * axis)
+        for parameter, axis, tried in zip(cost.parameters.free, np.eye(len(is_tried)), is_tried)
+        for step in (turns if parameter.attribute == ANGLE else TRIAL_STEPS)
+        if tried
+    ]
+    value, vector = min(trials, key=lambda each: each[0], default=(math.inf, peak.vector))
+    if value >= peak.cost - ROUGH_GAIN:
+        return None
+    return descend(cost, cost.point(vector), ROUGH_GAIN)
+
+
+def _ripples(cost: Cost, peak: Point, index: int) -> list[Point]:
+    """The profile of a length in small steps, with its highest peaks climbed."""
+    profile = [*reversed(list(_walk(cost, peak, index, -1))), peak, *_walk(cost, peak, index, 1)]
+    costs = np.array([each.cost - newton_step(cost, each, index)[1] for each in profile])
+    around = np.pad(costs, 1, constant_values=np.inf)
+    is_peak = (costs < around[:-2]) & (costs <= around[2:]) & (costs < costs.min() + RIVAL_LOSS)
+    tops = [k for k in np.argsort(costs) if is_peak[k] and profile[k] is not peak]
+    climbed = [descend(cost, cost.measured(profile[k]), ROUGH_GAIN / 2) for k in tops[:MAX_RIPPLES]]
+    return [*profile, *climbed]
+
+
+def _walk(cost: Cost, point: Point, index: int, sign: int) -> Iterator[Point]:
+    scales = cost.parameters.scales
+    shortest, longest = np.log(np.multiply(RIPPLE_REACH, (scales.finest, scales.diameter)))
+    entry = np.clip(point.vector[index], shortest, longest)
+    least = point.cost
+    while shortest <= (entry := entry + sign * RIPPLE_STEP) <= longest:
+        point = along_profile(cost, point, index, entry, SCAN_GAIN)
+        if point.cost > least + RIPPLE_LOSS:
+            return
+        least = min(least, point.cost)
+        yield point
+
+
+def along_profile(cost: Cost, point: Point, index: int, entry: float, tolerance: float) -> Point:
+    """Move one entry, and the others to where they are then most likely."""
+    move = entry - point.vector[index]
+    # The others go first to where this gradient, which the Hessian predicts, would be 0.
+    expected = point._replace(gradient=point.gradient + move * point.hessian[index])
+    vector = point.vector + newton_step(cost, expected, index)[0]
+    vector[index] = entry
+    return descend(cost, cost.point(vector, point.hessian), tolerance, index)
+
+
+def _without_vanishing_terms(cost: Cost, best: Point) -> Point:
+    """A σ whose optimum is 0 nears it ever more slowly, so it is put at its bound."""
+    is_fading = cost.parameters.mask("sigma") & (best.hessian.diagonal() < FLAT_CURVATURE)
+    for index in np.flatnonzero(is_fading & (best.vector > cost.parameters.bounds[0])):
+        vector = best.vector.copy()
+        vector[index] = cost.parameters.bounds[0, index]
+        if cost.value(vector) <= best.cost:
+            best = cost.point(vector)
+    return best
