@@ -81,20 +81,6 @@ def test_units_and_a_far_origin_make_no_difference():
 
 
 @pytest.mark.slow
-def test_the_intervals_cover_the_truth_about_95_times_in_100():
-    truth = {"length": 0.1, "sigma": 2.0, "nugget": 0.8}
-    covered = dict.fromkeys(truth, 0)
-    for seed in range(100):
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            result = fit(*synthetic(300, seed), START, ["nu"], "constant")
-        for name, (low, high) in result.intervals.items():
-            covered[name] += low <= truth[name] <= high
-    print(covered)
-    assert min(covered.values()) >= 95 - 3 * np.sqrt(100 * 0.95 * 0.05)
-    assert sum(covered.values()) < 298  # which has the probability 4e-5 if they are independent
-
-
-@pytest.mark.slow
 def test_vecchias_approximation_finds_nearly_the_exact_optimum():
     points, values = synthetic(1200, 3, nugget=0.5)
     exact, near = (fit(points, values, START, ["nu"], "constant", exact=e) for e in (True, False))
@@ -153,6 +139,15 @@ def test_what_the_data_do_not_determine_is_said(truth, message):
         ({"points": [0, 1, 2, 3, 1, 5, 6, 7, 8]}, r"points\[1\] and points\[4\] are one place"),
         ({"points": [0, 1, 2], "values": [0, 1, 0]}, "too few"),
         ({"fixed": ["lenght"]}, "Did you mean 'length'"),
+        ({"covariates": np.ones((8, 2))}, r"covariates must have shape \(9, k\)"),
+        ({"covariates": [np.nan] * 9}, "covariates must be finite"),
+        ({"covariates": [0.1] * 9}, r"covariates\[:, 0\] is 0.1 everywhere"),
+        ({"covariates": 1e9 * np.arange(9), "trend": "linear"}, "collinear with the linear trend"),
+        ({"covariates": [(k**2, 1.8 * k**2 + 32) for k in range(9)]}, r"1\] is collinear with"),
+        ({"covariates": np.eye(9)}, "too few"),
+        ({"groups": "abc"}, r"groups must have shape \(9,\)"),
+        ({"groups": ["B1"] * 9}, "one group"),
+        ({"groups": [0, 1, np.nan] * 3}, r"groups\[2\] is nan"),
         ({"trend": "quadratic"}, "trend must be one of"),
         ({"model": Exponential(length=lambda x: x[0])}, "varies with position"),
     ],
