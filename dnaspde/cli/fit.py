@@ -10,8 +10,10 @@ import numpy as np
 
 import dnaspde
 from dnaspde.cli.job import checked_world_comm
-from dnaspde.cli.models import flags_of, make_term, parse_term
+from dnaspde.cli.models import flags_of, make_term, parse_term, typed
 from dnaspde.cli.observations import (
+    CRS_OPTION,
+    MISSING_OPTION,
     NOISE_OPTION,
     VALUE_OPTION,
     DataFlags,
@@ -26,7 +28,9 @@ from dnaspde.core.arguments import check_non_negative
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fields.kriging.trends import TRENDS
 from dnaspde.files.tables.table import Table
-from dnaspde.fitting.result import Fit
+from dnaspde.fitting.fit import Search, Trial
+from dnaspde.fitting.measurements import check_measurements
+from dnaspde.fitting.result import Fit, format_mean
 from dnaspde.models.model import Model, Sum
 
 FIRST_LENGTH_RATIO = 0.7  # from one axis to the next, so that the angle matters from the start
@@ -43,13 +47,20 @@ NEGLIGIBLE_NUGGET = 1e-3  # of the standard deviation; a smaller one is left out
 @click.option("--nugget", type=float, help="Hold the nugget's σ at this; 0 for none.")
 @click.option("--anisotropic", is_flag=True, help="Fit a length for each axis, and the azimuth.")
 @click.option("--dipping", is_flag=True, help="In 3D, fit the three lengths and all three angles.")
+@click.option("--isotropic", is_flag=True, help="Keep one length, even if the data are layered.")
 @click.option("--add", multiple=True, metavar="'TERM(…)'", help="Fit another term, from here.")
 @click.option("--trend", type=click.Choice(TRENDS), help="The mean's form.  [default: constant]")
 @click.option("--mean", type=float, help="The known mean, in place of a trend.")
+@click.option(
+    "--covariate", multiple=True, metavar="NAME", help="A column that the mean depends on."
+)
+@click.option("--group", metavar="NAME", help="A column such as the hole, to leave out by.")
 @click.option("--lognormal", "is_lognormal", is_flag=True, help="Fit the values' logarithms.")
 @COORDINATES_OPTION
 @VALUE_OPTION
 @NOISE_OPTION
+@MISSING_OPTION
+@CRS_OPTION
 @click.option("--plot", type=Path, help="A picture of the variogram, and of the residuals.")
 @click.option("--overwrite", is_flag=True, help="Replace a picture that exists.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -57,10 +68,15 @@ def fit(
     table_path: Path,
     trend: str | None,
     mean: float | None,
+    isotropic: bool,
+    covariate: tuple[str, ...],
+    group: str | None,
     is_lognormal: bool,
     coordinates: str | None,
     value: str | None,
     noise: str | None,
+    missing: tuple[str, ...],
+    crs: str | None,
     plot: Path | None,
     overwrite: bool,
     as_json: bool,
@@ -74,33 +90,53 @@ def fit(
     """
     if trend and mean is not None:
         raise ValueError("--mean is for a mean that is known, and --trend for one that is not.")
-    asked_trend = trend
-    if mean is None:
-        trend = trend or "constant"
+    data_flags = DataFlags(
+        observations=table_path,
+        trend=trend,
+        value=value,
+        noise=noise,
+        covariate=covariate,
+        group=group,
+        missing=missing,
+        crs=crs,
+    )
     world = checked_world_comm()
     check_plot(world, plot, overwrite)
     with collective_errors(world):
         if world.rank != 0:
             return
-        data_flags = DataFlags(observations=table_path, trend=trend, value=value, noise=noise)
         table = one_for_each_place(read_measurements(data_flags, coordinates, None), is_lognormal)
-        model, fixed = _first_model(table.points.shape[1], **model_flags)
-        result = dnaspde.fit(
-            table.points, table.values, model, fixed, trend, mean=mean or 0.0, noise=table.noise
+        data = check_measurements(
+            table.points,
+            table.values,
+            (trend or "constant") if mean is None else None,
+            mean=mean or 0.0,
+            noise=table.noise,
+            covariates=table.covariates,
+            covariate_names=table.covariate_names,
+            groups=table.groups,
         )
-        named = {"--coordinates": coordinates, "--value": value, "--noise": noise}
-        flags = _sample_flags(result, asked_trend, mean, is_lognormal, named)
+        model, fixed = _first_model(table.points.shape[1], **model_flags)
+        if isotropic and any(term.axis_count > 1 for term in model.terms):
+            raise ValueError("--isotropic keeps one length, and the other flags ask for several.")
+        search = Search(data, model, fixed)
+        trial = None if isotropic or model_flags["length"] else search.try_anisotropy()
+        result = (trial.search if trial and trial.is_better else search).result()
+        flags = _model_flags(result) + _mean_flags(result, data_flags, mean)
+        flags += ["--lognormal"] * is_lognormal + _table_flags(data_flags, coordinates)
         if plot:
             from dnaspde.plots.saving import save_figure
             from dnaspde.plots.variogram import draw_fit
 
             title = f"{'log of ' * is_lognormal}{table.description}\n{shlex.join(flags)}"
-            save_figure(draw_fit(table.points, table.values, result, title), plot)
+            values = table.values - table.covariates @ result.covariate_coefficients
+            save_figure(draw_fit(table.points, values, result, title), plot)
         if as_json:
             record = {"flags": shlex.join(flags), **result.record(), "rows": table.rows.tolist()}
+            record["anisotropy"] = trial and {"gain": trial.gain, "is_taken": trial.is_better}
             click.echo(json.dumps(record, indent=1))
         else:
-            _print_report(table, result, is_lognormal, flags)
+            _print_report(table, result, trial, is_lognormal, flags)
 
 
 def _first_model(
@@ -137,32 +173,43 @@ def _first_model(
     return Sum(tuple(terms)), [*fixed, "nugget"] if nugget else fixed
 
 
-def _sample_flags(
-    result: Fit,
-    asked_trend: str | None,
-    mean: float | None,
-    is_lognormal: bool,
-    named: dict[str, str | None],
-) -> list[str]:
+def _model_flags(result: Fit) -> list[str]:
     model = result.model
     if result.estimates.get("nugget", np.inf) < NEGLIGIBLE_NUGGET * model.deviation:  # type: ignore[operator]
         model = Sum(model.terms[:-1])
-    flags = flags_of(model)
-    if asked_trend:
-        flags += ["--trend", asked_trend]
+    return flags_of(model)
+
+
+def _mean_flags(result: Fit, data: DataFlags, known_mean: float | None) -> list[str]:
+    """Covariates get their coefficients anew, and so must the constant that goes with them."""
+    if known_mean is not None:
+        flags = ["--mean", typed(known_mean)]
+    elif data.trend or data.covariate:
+        flags = ["--trend", data.trend or "constant"]
     else:
-        flags += ["--mean", f"{result.trend_coefficients[0] if mean is None else mean:.6g}"]
-    flags += ["--lognormal"] * is_lognormal
-    return flags + [word for flag, text in named.items() if text for word in (flag, text)]
+        flags = ["--mean", format_mean(result.trend_coefficients[0], result.model.deviation)]
+    return flags + [word for name in data.covariate for word in ("--covariate", name)]
 
 
-def _print_report(table: Table, result: Fit, is_lognormal: bool, flags: list[str]) -> None:
-    worst = int(np.abs(result.standardised_residuals).argmax())
-    lines = {
-        "data": f"{table.path}: {'the logarithms of ' * is_lognormal}{table.description}",
-        **result.lines(),
-        "worst": f"row {table.rows[worst]} is {result.standardised_residuals[worst]:+.1f} standard "
-        "deviations from its kriging by the others",
-        "flags": shlex.join(flags),
-    }
-    print_summary(lines)
+def _table_flags(data: DataFlags, coordinates: str | None) -> list[str]:
+    named = [("--coordinates", coordinates), ("--value", data.value), ("--noise", data.noise)]
+    named += [("--group", data.group), ("--crs", data.crs)]
+    named += [("--missing", code) for code in data.missing]
+    return [word for flag, text in named if text for word in (flag, text)]
+
+
+def _print_report(
+    table: Table, result: Fit, trial: Trial | None, is_lognormal: bool, flags: list[str]
+) -> None:
+    lines = {"data": f"{table.path}: {'the logarithms of ' * is_lognormal}{table.description}"}
+    if trial and trial.is_better:
+        lines["layers"] = f"{trial}, and is taken. --isotropic keeps one length"
+    elif trial:
+        lines["layers"] = f"{trial}, which may be chance. --anisotropic fits one anyway"
+    lines |= result.lines()
+    worst = int(np.nanargmax(np.abs(result.standardised_residuals)))
+    lines["worst"] = (
+        f"row {table.rows[worst]} is {result.standardised_residuals[worst]:+.1f} standard "
+        "deviations from its kriging by the others"
+    )
+    print_summary(lines | {"flags": shlex.join(flags)})

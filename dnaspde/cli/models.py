@@ -1,6 +1,7 @@
 """From flags to a covariance model, and from a model back to flags."""
 
 import ast
+import math
 from typing import Any
 
 import dnaspde
@@ -13,7 +14,8 @@ from dnaspde.models.model import Model, entries_of
 TERM_CLASSES = {**MODELS, "nugget": "Nugget"}
 TERM_EXAMPLE = "'Spherical(length=(30, 10), sigma=0.5, angle_degrees=20)'"
 PARAMETERS_WITH_FLAGS = {"nu", "length", "sigma", "angle_degrees"}
-PRINTED_DIGITS = 5
+PRINTED_DIGITS = 5  # of an estimate
+TYPED_DIGITS = 12  # a number with no more was given and not estimated, so it keeps them all
 
 
 def build_model(flags: ProblemFlags) -> Model:
@@ -76,18 +78,30 @@ def flags_of(model: Model) -> list[str]:
         terms = terms[1:]
         flags = [] if name == "matern" else ["--model", name]
         for key, value in parameters.items():
-            flags += [f"--{key.replace('_', '-')}", ",".join(f"{x:g}" for x in entries_of(value))]
+            flags += [f"--{key.replace('_', '-')}", ",".join(map(typed, entries_of(value)))]
     for term in terms:
         parameters = _rounded(term)
         name = parameters.pop("name")
         flags += ["--add", f"{name}({', '.join(f'{k}={v}' for k, v in parameters.items())})"]
-    return [*flags, "--nugget", f"{nugget.sigma:.{PRINTED_DIGITS}g}"] if nugget else flags
+    return [*flags, "--nugget", typed(_rounded(nugget)["sigma"])] if nugget else flags
+
+
+def typed(number: object) -> str:
+    """Write a number with all the digits that anyone would type."""
+    return f"{number:.{TYPED_DIGITS}g}"
 
 
 def _rounded(term: Model) -> dict[str, Any]:
-    def short(value: Any) -> Any:  # noqa: ANN401  (a name, a number or several)
+    def short(value: Any, digits: int) -> Any:  # noqa: ANN401  (a name, a number or several)
         if isinstance(value, tuple):
-            return tuple(map(short, value))
-        return float(f"{value:.{PRINTED_DIGITS}g}") if isinstance(value, float) else value
+            return tuple(short(each, digits) for each in value)
+        if not isinstance(value, float) or float(typed(value)) == value:
+            return value
+        return float(f"{value:.{digits}g}")
 
-    return {key: short(value) for key, value in term.record().items()}
+    record = term.record()
+    digits = dict.fromkeys(record, PRINTED_DIGITS)
+    lengths = record.get("length")
+    if isinstance(lengths, tuple):  # a slender model magnifies an error in its angle
+        digits["angle_degrees"] = PRINTED_DIGITS + int(math.log10(max(lengths) / min(lengths)))
+    return {key: short(value, digits[key]) for key, value in record.items()}
