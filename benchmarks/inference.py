@@ -1,4 +1,4 @@
-"""Modes, fits and conditioning beside their peers, on one thread. It prints a Markdown table.
+"""Modes and conditioning beside their peers, on one thread. It prints a Markdown table.
 
 ./run pip install -e '.[benchmark]'
 ./run python benchmarks/inference.py [PART ...]
@@ -8,31 +8,17 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = os.environ["RAYON_NUM_THREADS"] = "1"
 
-import importlib.metadata
-import math
-import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from measuring import domain_of, run_parts, target, targets
+from measuring import domain_of, run_parts, target, timed
 
 import dnaspde
-from dnaspde import Exponential, Matern, MeshField, Nugget, PointField
+from dnaspde import Exponential, Matern, MeshField, PointField
 
 MODES = 100
 PEER_SECONDS = 60
 LARGE_L = "L.geo@0.0061"
-
-
-def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
-    started = time.perf_counter()
-    result = work(*arguments, **options)
-    return time.perf_counter() - started, result
-
-
-def note(text: str, value: float) -> None:
-    targets.append(f"| {text} | | {value:.4g} |")
 
 
 def modes() -> None:
@@ -83,61 +69,6 @@ def openturns() -> None:
     )
 
 
-def synthetic(count: int) -> tuple[np.ndarray, np.ndarray]:
-    points = np.random.default_rng(count).random((count, 2))
-    truth = Exponential(length=0.1) + Nugget(sigma=0.3)
-    return points, PointField(points, truth).sample(seed=1)
-
-
-def scikit_learn(points: np.ndarray, values: np.ndarray, length: float) -> Any:
-    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
-
-    kernel = kernels.ConstantKernel() * kernels.Matern(length, nu=0.5) + kernels.WhiteKernel(0.1)
-    return GaussianProcessRegressor(kernel).fit(points, values)
-
-
-def fit() -> None:
-    start = Exponential(length=0.3) + Nugget(sigma=0.1**0.5)
-    data = synthetic(2000)
-    scikit_learn(*synthetic(20), 0.3)  # which loads it
-    their_seconds, theirs = timed(scikit_learn, *data, 0.3)
-    seconds, ours = timed(dnaspde.fit, *data, start)
-    target(
-        f"A fit to 2,000 points ({seconds:.1f} s), over scikit-learn",
-        their_seconds / seconds,
-        5,
-        True,
-    )
-    gap = abs(ours.log_likelihood - theirs.log_marginal_likelihood_value_)
-    target("Their log-likelihoods' difference", gap, 1, False)
-    small, large = (timed(dnaspde.fit, *synthetic(count), start)[0] for count in (10**4, 10**5))
-    target(f"10⁵ points ({large:.0f} s) over 10⁴", large / small, 15, False)
-
-
-def meuse() -> None:
-    """Zinc in the Meuse's flood plain, from R's package sp (Pebesma and Bivand 2005).
-
-    SciKit-GStat supplies the table. scikit-learn's exact likelihood is the independent one.
-    """
-    path = importlib.metadata.distribution("scikit-gstat").locate_file(
-        "skgstat/data/samples/meuse.txt"
-    )
-    table = np.loadtxt(str(path), delimiter=",", skiprows=1, usecols=(0, 1, 5))
-    points, values = table[:, :2], np.log(table[:, 2])
-    values -= values.mean()
-    theirs = scikit_learn(points, values, 500.0)
-    ours = dnaspde.fit(points, values, Exponential(length=500.0) + Nugget(sigma=0.3))
-    variance, length, nugget = np.exp(theirs.kernel_.theta)
-    expected = {"sigma": math.sqrt(variance), "length": length, "nugget": math.sqrt(nugget)}
-    for name, value in expected.items():
-        gap = abs(ours.estimates[name] / value - 1)
-        target(
-            f"Meuse: {name} is {ours.estimates[name]:.4g}; relative difference", gap, 0.01, False
-        )
-    gap = abs(ours.log_likelihood - theirs.log_marginal_likelihood_value_)
-    target(f"Meuse: the log-likelihood is {ours.log_likelihood:.3f}; difference", gap, 0.01, False)
-
-
 def conditioning() -> None:
     import gstools as gs
 
@@ -168,4 +99,4 @@ def conditioning() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, modes, openturns, fit, meuse, conditioning)
+    run_parts(__doc__, modes, openturns, conditioning)

@@ -94,6 +94,16 @@ def target(work: str, value: float, bound: float, at_least: bool) -> None:
     print(targets[-1], file=sys.stderr, flush=True)
 
 
+def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    started = time.perf_counter()
+    result = work(*arguments, **options)
+    return time.perf_counter() - started, result
+
+
+def note(text: str, value: float) -> None:
+    targets.append(f"| {text} | | {value:.4g} |")
+
+
 def faster(work: str, theirs: str, ours: str, bound: float) -> None:
     target(work, measure(theirs)["sample"] / measure(ours)["sample"], bound, at_least=True)
 
