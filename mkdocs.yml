@@ -41,8 +41,8 @@ nav:
   - Home: index.md
   - Start: [tutorial.md, install.md, container.md, gallery.md, upgrading.md]
   - Guide:
-      [choosing.md, parameters.md, meshes.md, data.md, tables.md, workflows.md, priors.md, output.md,
-       parallel.md]
+      [choosing.md, parameters.md, meshes.md, data.md, tables.md, fitting.md, workflows.md,
+       priors.md, output.md, parallel.md]
   - Coming from: [GSTools: from-gstools.md, hIPPYlib: from-hippylib.md, R-INLA: from-inla.md]
   - Reference: [python.md, api.md, command-line.md, limits.md]
   - Background: [method.md, accuracy.md, performance.md, paper.md]
