@@ -13,6 +13,7 @@ from dnaspde.cli.job import checked_world_comm
 from dnaspde.cli.models import flags_of, make_term, parse_term, typed
 from dnaspde.cli.observations import (
     CRS_OPTION,
+    GROUP_OPTION,
     MISSING_OPTION,
     NOISE_OPTION,
     VALUE_OPTION,
@@ -24,7 +25,7 @@ from dnaspde.cli.options import COORDINATES_OPTION, MODEL_OPTION
 from dnaspde.cli.outputs import check_plot
 from dnaspde.cli.parsing import parse_numbers
 from dnaspde.cli.problem import print_summary
-from dnaspde.core.arguments import check_non_negative
+from dnaspde.core.arguments import MAX_AXES, check_non_negative
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.fields.kriging.trends import TRENDS
 from dnaspde.files.tables.table import Table
@@ -54,7 +55,7 @@ NEGLIGIBLE_NUGGET = 1e-3  # of the standard deviation; a smaller one is left out
 @click.option(
     "--covariate", multiple=True, metavar="NAME", help="A column that the mean depends on."
 )
-@click.option("--group", metavar="NAME", help="A column such as the hole, to leave out by.")
+@GROUP_OPTION
 @click.option("--lognormal", "is_lognormal", is_flag=True, help="Fit the values' logarithms.")
 @COORDINATES_OPTION
 @VALUE_OPTION
@@ -90,6 +91,8 @@ def fit(
     """
     if trend and mean is not None:
         raise ValueError("--mean is for a mean that is known, and --trend for one that is not.")
+    if covariate and mean is not None:
+        raise ValueError("--mean is for a mean that is known, and with --covariate it is not.")
     data_flags = DataFlags(
         observations=table_path,
         trend=trend,
@@ -105,7 +108,10 @@ def fit(
     with collective_errors(world):
         if world.rank != 0:
             return
-        table = one_for_each_place(read_measurements(data_flags, coordinates, None), is_lognormal)
+        lengths = parse_numbers("--length", model_flags["length"] or "1", float)
+        is_3d = model_flags["dipping"] or np.size(lengths) == MAX_AXES
+        table = read_measurements(data_flags, coordinates, None, is_3d)
+        table = one_for_each_place(table, is_lognormal)
         data = check_measurements(
             table.points,
             table.values,

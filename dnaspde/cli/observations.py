@@ -31,6 +31,9 @@ VALUE_OPTION = click.option("--value", metavar="NAME", help="The table's column 
 NOISE_OPTION = click.option(
     "--noise", metavar="0.1|NAME", help="The values' error: a standard deviation, or a column."
 )
+GROUP_OPTION = click.option(
+    "--group", metavar="NAME", help="A column of labels such as the hole, by which fit leaves out."
+)
 MISSING_OPTION = click.option(
     "--missing", multiple=True, metavar="CODE", help="A number or word that stands for no value."
 )
@@ -55,7 +58,7 @@ class DataFlags:
     conditioning: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("trend", "value", "noise", "covariate", "outside", "conditioning"):
+        for name in ("trend", "value", "noise", "covariate", "group", "outside", "conditioning"):
             if getattr(self, name) not in (None, ()) and self.observations is None:
                 raise ValueError(f"--{name} goes with --observations.")
 
@@ -82,6 +85,7 @@ def observation_options(command: Callback) -> Callback:
         click.option("--conditioning", type=click.Choice(METHODS), help=CONDITIONING_HELP),
         VALUE_OPTION,
         NOISE_OPTION,
+        GROUP_OPTION,
         MISSING_OPTION,
         CRS_OPTION,
     ]
@@ -96,7 +100,9 @@ def coordinate_names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
-def read_measurements(flags: DataFlags, coordinates: str | None, dimension: int | None) -> Table:
+def read_measurements(
+    flags: DataFlags, coordinates: str | None, dimension: int | None, is_3d: bool = False
+) -> Table:
     """Read the table of --observations, with the noise of --noise."""
     assert flags.observations
     try:
@@ -111,6 +117,7 @@ def read_measurements(flags: DataFlags, coordinates: str | None, dimension: int 
         group=flags.group,
         missing=flags.missing,
         crs=flags.crs,
+        is_3d=is_3d,
     )
     table = read_table(flags.observations, columns, dimension, has_values=True)
     if level is not None:

@@ -76,7 +76,7 @@ def fit(
         exact: Whether to use the exact likelihood, whose cost grows as n³. By default it is used
             up to 2,500 points, and Vecchia's approximation beyond.
         covariates: Shape (n, k), or (n,) for one: quantities in any units, such as the elevation,
-            of which the mean has unknown multiples. A constant is not among them; `trend` adds it.
+            of which the mean has unknown multiples. With them the trend is at least "constant".
         groups: Shape (n,): a label for each value, such as its borehole's name. Each group is
             left out in turn for `group_residuals`. The estimates do not depend on it.
 

@@ -66,6 +66,8 @@ def check_measurements(
     if noise.shape not in ((), offsets.shape) or (noise < 0).any():
         raise ValueError("noise must be a standard deviation, 0 or more, or one for each value.")
     table = _check_covariates(covariates, len(places))
+    if table.size:
+        trend = trend or "constant"
     names = tuple(covariate_names or (f"covariates[:, {k}]" for k in range(table.shape[1])))
     design, to_coefficients = _design(places, trend, table, names)
     data = Measurements(
@@ -120,7 +122,7 @@ def _design(
     """Orthonormal columns, and the matrix from their coefficients to the user's."""
     coordinates = points if trend == "linear" else points[:, :0]
     raw = np.hstack([coordinates, covariates])
-    centre = raw.mean(axis=0) if trend else np.zeros(raw.shape[1])
+    centre = raw.mean(axis=0)
     offsets = raw - centre
     spreads = np.abs(offsets[:, coordinates.shape[1] :]).max(axis=0)
     for name, spread, column in zip(names, spreads, covariates.T):
@@ -140,7 +142,7 @@ def _design(
     first = columns.shape[1] - len(names)
     for number, name in enumerate(names):
         if independence[first + number] < MIN_INDEPENDENCE:
-            others = ", ".join([*([f"the {trend} trend"] if trend else []), *names[:number]])
+            others = ", ".join([f"the {trend} trend", *names[:number]])
             raise ValueError(
                 f"{name} is collinear with {others}, so no data can tell their coefficients apart. "
                 "Drop it."

@@ -117,3 +117,29 @@ def test_save_resumes_a_run_that_was_conditioned_densely(tmp_path, monkeypatch):
     assert field().field.conditioning_method == "sparse"
     package.save(tmp_path / "a.npz", field(), 3, resume=True)
     assert np.allclose(package.load(tmp_path / "a.npz").samples, dense.samples(3, seed=1))
+
+
+@pytest.mark.slow
+def test_the_flags_that_fit_prints_krige_stations_in_degrees_with_a_covariate(tmp_path):
+    pyproj = pytest.importorskip("pyproj")
+    points, values = stations(80)
+    heights = height(points.T)
+    values += 0.01 * heights
+    values[3] = -7777
+    metres = (5e5, 54e5) + 2e4 * points
+    degrees = pyproj.Transformer.from_crs(32632, 4326, always_xy=True).transform(*metres.T)
+    write(
+        tmp_path / "t.csv", "net,lon,lat,elevation,t", np.arange(80) % 5, *degrees, heights, values
+    )
+    write(tmp_path / "p.csv", "x,y,elevation", metres[:3], heights[:3])
+    table = "--covariate elevation --group net --missing -7777 --crs EPSG:32632"
+    flags = dnaspde(f"fit t.csv --nu 0.5 --nugget 0 {table}", cwd=tmp_path).out.split("flags")[-1]
+    dnaspde(f"krige p.csv {flags} --observations t.csv -o k.npz", cwd=tmp_path)
+    assert np.allclose(package.load(tmp_path / "k.npz").samples[0], values[:3], atol=0.01)
+
+
+@pytest.mark.slow
+def test_three_lengths_make_an_elevation_an_axis_of_fit(tmp_path):
+    points, values = stations(30)
+    write(tmp_path / "t.csv", "x,y,elevation,t", points, height(points.T) / 900, values)
+    assert "(x, y, elevation)" in dnaspde("fit t.csv --nu 0.5 --length 1,1,2", cwd=tmp_path).out
