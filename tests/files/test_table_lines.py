@@ -202,3 +202,27 @@ def test_a_random_table_is_read_rightly_or_refused(table, monkeypatch):
         else:
             assert numbers(found) == expected, text
     assert refused < 10
+
+
+WELLS = np.random.default_rng(0).uniform(1, 99, (8, 3)).round(1)
+
+
+def lines(rows, separator, label=""):
+    return "".join(separator.join([*label.split(), *map(str, row)]) + "\n" for row in rows)
+
+
+def test_a_word_that_has_slid_into_a_gap_is_refused(table):
+    text = "x y Cu Zn note\n" + lines([[*row, 7, "ok"] for row in WELLS], " ")
+    with pytest.raises(ValueError, match="row 10 lacks a cell"):
+        table(text + "44.4 55.5      3.1 ok\n", value="Cu")
+
+
+def test_a_last_row_of_means_warns_whatever_its_label(table):
+    text = "well,x,y,k\n" + lines(WELLS, ",", "W") + lines([WELLS.mean(0).round(2)], ",", "Moyenne")
+    with pytest.warns(UserWarning, match="row 10 as data, though it has the means"):
+        table(text)
+
+
+def test_a_second_header_in_another_order_is_refused(table):
+    with pytest.raises(ValueError, match="row 10 is a second header"):
+        table("x,y,k\n" + lines(WELLS, ",") + "y,x,k\n" + lines(WELLS + 1, ","))

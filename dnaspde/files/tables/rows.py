@@ -27,10 +27,12 @@ SUMMARY_LABEL = re.compile(
 )
 MIN_SUMMED_ROWS = 4  # among fewer, small whole numbers may add up by chance
 SUM_RTOL = 1e-3  # a sum is shown with fewer digits than it has
+MEAN_SPREADS = 0.01  # standard deviations, by which a mean is rounded
 STARTS_AS_NUMBER = re.compile(r"\W*\d")
 WHOLE_NUMBERS = re.compile(r"(?:(?:0|[1-9][0-9]{0,17})\0)*+")  # that an integer gives back as is
 
 SUMMARY = "left out {}, as a summary of the rows above."
+MEANS = "kept {} as data, though it has the means of the rows above. If it is none, delete it."
 TEXT = "left out {}, as text amid the data."
 
 
@@ -86,6 +88,8 @@ def read_rows(sheet: Sheet, columns: Sequence[int], labels: Sequence[int], notes
     if _ends_with_sums(numbers[:count]):
         count -= 1
         notes.doubt_rows(SUMMARY, [rows[count]])
+    elif _ends_with_means(numbers[:count]):  # as the middle of a design may, so it is kept
+        notes.doubt_rows(MEANS, [rows[count - 1]])
     return Rows(rows[:count], numbers[:count], [_joined(parts)[:count] for parts in label_parts])
 
 
@@ -102,6 +106,12 @@ def _other_rows(
         if not is_text or len(columns) == 1 or '"' in cells:
             place = int(np.isinf(values[index]).argmax())
             raise refusal(Cell(cells[place], block.rows[index], sheet.headings[columns[place]]))
+        names = [sheet.headings[column] for column in columns]
+        if cells != names and all(cells) and set(cells) <= set(sheet.headings):
+            raise ValueError(
+                f"row {block.rows[index]} is a second header, with {', '.join(cells)} in the place "
+                f"of {', '.join(names)}. Give all rows one order of the columns."
+            )
         others[index] = TEXT
     return others
 
@@ -124,6 +134,17 @@ def _ends_with_sums(numbers: Array) -> bool:
         return False
     sums = [column.sum(where=~np.isnan(column)) for column in numbers[:-1].T]
     return bool(np.allclose(sums, numbers[-1], rtol=SUM_RTOL, atol=0))
+
+
+def _ends_with_means(numbers: Array) -> bool:
+    """Beside a column's spread, since map coordinates are all near their mean."""
+    above = numbers[:-1]
+    if len(above) <= MIN_SUMMED_ROWS or numbers.shape[1] < 2 or np.isnan(above).all(axis=0).any():
+        return False
+    return all(
+        abs(last - np.nanmean(column)) < MEAN_SPREADS * np.nanstd(column)
+        for last, column in zip(numbers[-1], above.T)
+    )
 
 
 def _as_labels(cells: Array) -> Array:

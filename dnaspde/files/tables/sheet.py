@@ -19,7 +19,7 @@ from dnaspde.files.tables.cells import (
 )
 from dnaspde.files.tables.header import find_header
 from dnaspde.files.tables.notes import Notes
-from dnaspde.files.tables.numbers import Gaps, is_number
+from dnaspde.files.tables.numbers import Gaps, is_measurement, is_number
 from dnaspde.files.tables.text import as_lines
 from dnaspde.files.tables.workbook import WORKBOOK_STARTS, sheet_as_lines
 
@@ -155,6 +155,8 @@ class Sheet:
             elif len(row.cells) <= self.header.numeric[-1] and count_numbers(row.cells):
                 self._require_visible_gaps(row)
                 findings.append((SHORT, row.number))
+            elif len(row.cells) < width and count_numbers(row.cells):
+                self._require_no_shifted_word(row)
             numbers.append(row.number)
             cells += (row.cells + [""] * width)[:width]
         return np.array(numbers, int), np.array(cells, object).reshape(-1, width), findings
@@ -181,3 +183,9 @@ class Sheet:
             raise ValueError(
                 f"row {row.number} lacks a cell, and spaces do not show which. Write NA there."
             )
+
+    def _require_no_shifted_word(self, row: Row) -> None:
+        """In a short row, a word in a column of numbers has most likely come from the next."""
+        cells = [row.cells[column] for column in self.header.numeric]
+        if not all(is_measurement(cell) or cell in self.gaps for cell in cells):
+            self._require_visible_gaps(row)
