@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -36,7 +35,7 @@ from dnaspde.points.methods import METHODS
 from dnaspde.points.vecchia_plan import VecchiaPlan
 
 # A period is left for another method if it has more points than both of these allow.
-MAX_PERIOD_SIZE = 2**24
+MAX_PERIOD_SIZES = {EmbedPlan: 2**21, VecchiaPlan: 2**25}
 MAX_PERIOD_RATIO = 100  # to the grid's points
 
 
@@ -52,7 +51,9 @@ class GridPlanner(Planner[GridConfig]):
     def choose(self, config: GridConfig) -> Choice:
         if config.given_options:
             return Choice(DnaPlan.set_up(config), "an extension or truncation was asked for")
-        allowed = max(MAX_PERIOD_SIZE, MAX_PERIOD_RATIO * config.dofs.size_global)
+        # Only a mixture of Gaussians can be split into long waves and a short period.
+        other = EmbedPlan if config.model.mixture else VecchiaPlan
+        allowed = max(MAX_PERIOD_SIZES[other], MAX_PERIOD_RATIO * config.dofs.size_global)
         if least_period_size(config.covariance, config.tol) <= allowed:
             reason = f"this is the shortest fast period within tol={config.tol:g}"
             return Choice(PaddedPlan.set_up(config), reason)
@@ -63,7 +64,7 @@ class GridPlanner(Planner[GridConfig]):
                 "constant. Is the length in the grid's unit?"
             )
         reason = "the model reaches so far that a period within tol would be huge"
-        with suppress(ValueError):
+        if other is EmbedPlan:
             plan = EmbedPlan.set_up(config)
             if not plan.complaint(plan.operator, is_normalised=False):
                 return Choice(plan, reason, is_checked=True)

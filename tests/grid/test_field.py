@@ -16,6 +16,7 @@ from dnaspde import (
     GridField,
     Matern,
     SpectralDensity,
+    Spherical,
 )
 from tests import oracle
 from tests.programs import python
@@ -177,11 +178,18 @@ def test_cauchy_in_two_dimensions_is_refused_and_circulant_says_what_it_clips(mo
         GridField(grid, model, method="circulant", tol=1e-12)
 
 
-@pytest.mark.parametrize("model", [Cauchy(length=0.5), Matern(nu=0.5, length=(5, 400))])
-def test_auto_needs_no_period_for_a_model_that_reaches_far(model):
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (Cauchy(length=0.5), "embed"),
+        (Matern(nu=0.5, length=(5, 400)), "embed"),
+        (Spherical(length=(9, 1e4)), "vecchia"),
+    ],
+)
+def test_auto_needs_no_period_for_a_model_that_reaches_far(model, method):
     grid = Grid((25, 20))
     field = GridField(grid, model)
-    assert field.method == "embed"
+    assert field.method == method
     expected = model.correlation(np.linalg.norm(grid.points / model.length, axis=1))
     assert np.abs(field.covariance((0, 0)).ravel() - expected).max() <= 1e-3
 
