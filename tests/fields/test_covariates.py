@@ -99,6 +99,14 @@ def test_a_covariate_in_two_units_warns(kind):
         KINDS[kind](Matern(nu=1, length=0.3)).condition(INSIDE, np.zeros(40), covariates=[pair])
 
 
+@pytest.mark.parallel
+def test_a_code_for_no_value_on_the_field_is_named():
+    pair = (INSIDE[:, 0], lambda x: np.where(x[0] + x[1] < 0.01, -9999, x[0]))
+    field = KINDS["mesh"](Matern(nu=1, length=0.3))
+    with pytest.warns(AccuracyWarning, match=r"is -9999 at \(0, 0\)"):
+        field.condition(0.2 + 0.8 * INSIDE, np.zeros(40), covariates=[pair])
+
+
 @pytest.mark.parametrize("kind", ALL_KINDS[:2])
 @pytest.mark.parametrize("nu", [0.5, 1.5])
 def test_observations_beyond_the_domain_are_used_if_asked(kind, nu):

@@ -216,3 +216,13 @@ def test_the_precision_coupling_and_pickles_work_as_after_dense_conditioning(few
     on_fine, on_coarse = coupled(sparse, coarse.condition(points, values, 0.1)).sample(seed=1)
     alike = coupled(dense, coarse.condition(points, values, 0.1, method="dense")).sample(seed=1)
     assert np.array_equal(on_fine, alike[0]) and np.array_equal(on_coarse, alike[1])
+
+
+def test_noisy_values_of_a_gaussian_model_do_not_blow_up():
+    def covariance(r):
+        return np.exp(-((r / 0.15) ** 2) / 2)
+
+    values, grid = measured(covariance, PLACES, 0.05), Grid((25, 25))
+    field = GridField(grid, Gaussian(length=0.15)).condition(PLACES, values, 0.05, method="sparse")
+    mean, _ = dense_kriging(covariance, grid.points.reshape(-1, 2), PLACES, values, 0.05)
+    assert np.abs(field.mean().ravel() - mean).max() < 0.02

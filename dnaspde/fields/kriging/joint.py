@@ -23,6 +23,8 @@ from dnaspde.fields.terms import Term
 from dnaspde.vecchia.approximation import REFERENCE_TOL, PointSet, Vecchia, approximate_sets
 
 PLACES_TOL_SHARE = 0.5  # since the dofs inherit the error at the places
+# Over σ². Without it, the rows of a very smooth model may magnify each other's errors.
+STEADYING_NUGGET = 1e-5
 
 
 class Joint(NamedTuple):
@@ -56,7 +58,6 @@ def joint_field(prior: Prior, places: Sites) -> Joint:
     points[observed] = places.points[nearest[observed]]
 
     tol = prior.terms[0].config.tol
-    first_tol = math.sqrt(tol * max(tol, REFERENCE_TOL))  # which mostly meets a grid's small tol
     at_places: list[LinearOperator] = []
     at_dofs: list[LinearOperator] = []
     factors: list[Vecchia] = []
@@ -65,16 +66,7 @@ def joint_field(prior: Prior, places: Sites) -> Joint:
             first: LinearOperator = WhiteNoise(len(deviations))
             at_dofs.append(_SharedNugget(term, len(deviations), observed, nearest[observed]))
         else:
-            sets = [
-                PointSet(
-                    SerialComm(),
-                    places.points,
-                    PLACES_TOL_SHARE * tol,
-                    PLACES_TOL_SHARE * first_tol,
-                ),
-                PointSet(dofs.comm, points, tol, first_tol),
-            ]
-            factors += approximate_sets(sets, term.transform, term.model.semivariogram, 1.0)
+            factors += _factors(term, places.points, points)
             first, second = (each.operator for each in factors[-2:])
             at_dofs.append(Composed(DiagonalMatrix(np.full(len(points), term.deviation)), second))
         at_places.append(Composed(DiagonalMatrix(deviations), first))
@@ -84,6 +76,25 @@ def joint_field(prior: Prior, places: Sites) -> Joint:
     meets_tol = error <= tol and all(factor.meets_tol for factor in factors[1::2])
     is_ill_conditioned = any(factor.is_ill_conditioned for factor in factors)
     return Joint(first, last, is_shared * dofs.components, error, meets_tol, is_ill_conditioned)
+
+
+def _factors(term: Term, places: Array, points: Array) -> list[Vecchia]:
+    """One term's, at the places and at this rank's points."""
+    tol = term.config.tol
+    first_tol = math.sqrt(tol * max(tol, REFERENCE_TOL))  # which mostly meets a grid's small tol
+    sets = [
+        PointSet(SerialComm(), places, PLACES_TOL_SHARE * tol, PLACES_TOL_SHARE * first_tol),
+        PointSet(term.config.dofs.comm, points, tol, first_tol),
+    ]
+
+    def steadied(distances: Array) -> Array:
+        return STEADYING_NUGGET + (1 - STEADYING_NUGGET) * term.model.semivariogram(distances)
+
+    factors = approximate_sets(sets, term.transform, term.model.semivariogram, 1.0)
+    if factors[1].meets_tol or not any(each.is_ill_conditioned for each in factors):
+        return factors
+    del factors
+    return approximate_sets(sets, term.transform, steadied, 1.0)
 
 
 class _SharedNugget(LinearOperator):

@@ -35,6 +35,7 @@ from dnaspde.fields.kriging.trends import (
     Covariates,
     Trend,
     trend_functions,
+    warn_if_far_beyond,
     warn_if_sides_differ,
 )
 from dnaspde.fields.prior import Prior
@@ -42,6 +43,7 @@ from dnaspde.fields.prior import Prior
 BETWEEN_NODES = ("model", "interpolate")
 METHODS = ("auto", "dense", "sparse")
 MAX_DENSE = 2000  # observed values, beyond which "auto" takes "sparse"
+USELESS_ERROR = 0.25  # of the covariance over σ², beyond which a warning is not enough
 MAX_FALLBACK = 20_000  # up to which it goes back to "dense" if that errs; it then takes 10 GB
 
 
@@ -138,6 +140,7 @@ def observe(prior: Prior, earlier: Observations | None, new: Request) -> Observa
     if earlier:
         request = earlier.request.followed_by(new, prior)
         placement = place(prior, request.data, request.outside)
+    warn_if_far_beyond(dofs, request.covariates)
     asked = request.between_nodes or ("model" if request.method == "sparse" else None)
     between_nodes = _choose_between_nodes(prior, earlier, asked, request.data, placement)
     if _takes_sparse(prior, request, between_nodes, placement) and (
@@ -187,10 +190,14 @@ def _sparse(
     if not kriging.joint.meets_tol:
         if may_give_way:
             return None
-        warn(
+        error = kriging.joint.error
+        complaint = (
             f"Sparse conditioning is not sure to meet tol={tol:g}: its probed error is "
-            f'{kriging.joint.error:.2g}. Raise tol, or use method="dense".'
+            f'{error:.2g}. Raise tol, or use method="dense".'
         )
+        if not error <= max(tol, USELESS_ERROR):
+            raise ValueError(complaint)
+        warn(complaint)
     worst = kriging.surprises.max()  # an outlier makes its neighbours surprising too
     warn_if_implausible(worst * (kriging.surprises == worst), data)
     mean = best_sparse_mean(prior, kriging.mean, equations, placement, functions)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dnaspde.core.arguments import Array, check_finite_array, warn
-from dnaspde.core.dofs import Dofs, Values
+from dnaspde.core.dofs import Dofs, Values, format_point
 from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
+from dnaspde.core.parallel.collectives import collective_errors, global_top, require_same_on_ranks
 from dnaspde.core.varying import UNCHANGED_RTOL
 from dnaspde.fields.kriging.observations import Data
 from dnaspde.fields.kriging.placement import Placement
@@ -20,6 +20,7 @@ TRENDS = ("constant", "linear")  # each includes those before it
 MIN_SPREAD = 1e-6  # of the greatest; a domain that is thinner along some direction is flat
 MIN_TREND_CONDITION = 1e-8  # the least singular value of a trend's design over the greatest
 COVARIATE_ROUNDING = 1e-12  # of its greatest value
+MAX_EXTRAPOLATION = 4  # times a covariate's observed range
 MIN_COMPARED = 5  # observations, at which a covariate's two sides are compared
 
 
@@ -104,6 +105,21 @@ def warn_if_sides_differ(
             f"and the field at the same places, and varies by only {spreads[number]:.3g} among the "
             "observations. Are both the same quantity, in the same unit?"
         )
+
+
+def warn_if_far_beyond(dofs: Dofs[Values], covariates: Covariates) -> None:
+    """Warn of a covariate's value on the field that is far from all observed ones. Collective."""
+    for number, (at_dofs, at_data) in enumerate(zip(*(each.T for each in covariates))):
+        low, high = at_data.min(), at_data.max()
+        gaps = np.maximum(low - at_dofs, at_dofs - high)
+        table = np.column_stack([gaps, at_dofs, dofs.owned_points])
+        gap, value, *point = global_top(dofs.comm, gaps, table)[0]
+        if gap > MAX_EXTRAPOLATION * (high - low) > 0:
+            warn(
+                f"covariates[{number}] is {value:g} at {format_point(point)}, and from {low:.4g} "
+                f"to {high:.4g} at the observations. Does that value stand for none? The mean "
+                "there is a wild guess."
+            )
 
 
 def trend_functions(name: str, covariates: Covariates, prior: Prior, data: Data) -> Trend:
