@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -30,10 +31,12 @@ from dnaspde.cli.parsing import (
     parse_petsc_options,
 )
 from dnaspde.core.arguments import Array, warn
+from dnaspde.core.dofs import format_point
 from dnaspde.core.parallel.collectives import Comm, collective_errors
 from dnaspde.core.reporting import note_stage
 from dnaspde.fields.field import Field
 from dnaspde.files.source import MeshSource
+from dnaspde.files.tables.numbers import AS_PYTHON, is_number
 from dnaspde.files.tables.table import Columns, MissingColumnError, Table, read_table
 from dnaspde.files.writers.layout import Layout
 from dnaspde.grid.grid import Grid
@@ -67,6 +70,7 @@ KIND_NAMES = {"file": "files", "box": "box:…", "grid": "grid:…"}  # as messa
 # The flags that an output file records beside the model and the method. --resume compares them.
 RECORDED_FLAGS = ("mean", "groups", "region", "space", "tol", "extension", "truncate", "normalise")
 
+SINGLE_PRECISION = 1e-6  # in which a file may hold a code for no value
 LABEL_WIDTH = 8  # of a summary's first column, which the label "variance" fills
 
 
@@ -165,7 +169,10 @@ class Problem:
             require_fft_memory(self._places.shape, periods=self._places.shape)
         else:
             self._places = self._function_space(comm)
-            self._covariates = [_array_at_dofs(self._places, name) for name in self._arrays]
+            self._covariates = [
+                _array_at_dofs(self._places, name, self._point_columns.missing)
+                for name in self._arrays
+            ]
 
     def layout(self) -> Layout:
         """Return this rank's part of the points and cells that files and pictures show."""
@@ -292,13 +299,22 @@ class Problem:
         return lines
 
 
-def _array_at_dofs(space: dolfinx.fem.FunctionSpace, name: str) -> Array:
+def _array_at_dofs(space: dolfinx.fem.FunctionSpace, name: str, missing: Sequence[str]) -> Array:
     """An array of the mesh's file. Of one on cells, a node gets its cells' mean. Collective."""
     from dnaspde.fem.mesh.dofs import MeshDofs
     from dnaspde.fem.mesh.parameters import evaluate
 
     dofs, function = MeshDofs(space), dnaspde.read_array(space.mesh, name)
     given = MeshDofs(function.function_space)
+    with collective_errors(dofs.comm):
+        for code in filter(is_number, missing):
+            number = float(code.translate(AS_PYTHON))
+            is_code = np.isclose(function.x.array, number, SINGLE_PRECISION, atol=0)
+            if is_code.any():
+                place = format_point(given.points[is_code.argmax()])
+                raise ValueError(
+                    f"The mesh's array {name!r} has {code}, which stands for no value, at {place}."
+                )
     if given.degree:
         return evaluate(dofs, name, function)
     return dofs.mean_over_cells(function.x.array[given.cells[:, 0]])

@@ -78,6 +78,8 @@ def test_a_covariate_is_an_array_of_the_mesh(tmp_path, array, ranks):
     )
     line = f"krige m.vtu {MODEL} --observations t.csv --covariate elevation={array} -o k.npz"
     assert not dnaspde(line, cwd=tmp_path, ranks=ranks).err
+    if array == "on_nodes":
+        assert "no value" in dnaspde(f"{line} --overwrite --missing 900", cwd=tmp_path, code=2).err
     stored = package.load(tmp_path / "k.npz")
     mean, _ = dense_kriging(covariance, stored.points, points, values, 0, "constant", [height])
     is_inner = (np.abs(stored.points - 0.5) < 0.49).all(axis=1)  # so that its cells lie all round
