@@ -13,7 +13,7 @@ import time
 
 import numpy as np
 import scipy
-from measuring import run_parts, target
+from measuring import note, run_parts, target
 
 from dnaspde import Exponential, Grid, Matern, Model, PointField
 from dnaspde.core.machine import PeakMemory
@@ -40,7 +40,7 @@ def dense_kriging(
 
 
 def accuracy() -> None:
-    """The worst of ν = 0.5 and 1.5, with and without noise, at every fifth point."""
+    """The worst of ν = 0.5 and 1.5, with and without noise."""
     rng = np.random.default_rng(0)
     plane = rng.random((20_000, 2))
     block = Grid((25, 25, 21), (100, 100, 20)).points.reshape(-1, 3)
@@ -54,12 +54,20 @@ def accuracy() -> None:
         errors = []
         for nu, noise in itertools.product((0.5, 1.5), (0, NOISE)):
             model = Matern(nu=nu, length=length)
-            values, mean, deviations = dense_kriging(model, points, targets[::5], noise)
+            values, mean, deviations = dense_kriging(model, points, targets, noise)
             field = PointField(targets, model).condition(points, values, noise, method="sparse")
-            of_mean = np.sqrt(np.mean((field.mean()[::5] - mean) ** 2))
-            errors.append([of_mean, np.abs(np.sqrt(field.variance()[::5]) - deviations).max()])
-        for what, error in zip(("mean, root mean square", "deviation, largest"), np.max(errors, 0)):
-            target(f"{name}: error of the {what}", error, 0.01, False)
+            of_mean = np.sqrt(np.mean((field.mean() - mean) ** 2))
+            errors.append(
+                [
+                    of_mean,
+                    np.abs(field.mean() - mean).max(),
+                    np.abs(np.sqrt(field.variance()) - deviations).max(),
+                ]
+            )
+        of_mean, largest, of_deviation = np.max(errors, axis=0)
+        target(f"{name}: the mean's root mean square error", of_mean, 0.01, False)
+        note(f"{name}: its largest error", largest)
+        target(f"{name}: the deviation's largest error", of_deviation, 0.01, False)
 
 
 def synthetic(count: int, target_count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

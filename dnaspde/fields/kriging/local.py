@@ -34,7 +34,8 @@ CUT = 0.5 + 1e-4 * np.euler_gamma  # so that no row of a regular mesh lies on it
 DOFS_AT_ONCE = 256
 NEIGHBOUR_COUNTS = (96, 192, 384, 768, 1536)  # of which the least that serves is taken
 PROBES = 64
-AIMED_SHARE, ALLOWED_SHARE = 0.2, 0.5  # of tol, by which the deviation at a probe differs, over σ
+AIMED_SHARE, ALLOWED_SHARE = 0.1, 0.5  # of tol, by which the deviation at a probe differs, over σ
+MIN_PROGRESS = 0.9
 MAX_COST = 1e11  # nanoseconds
 SOLVE_COST = 0.2  # nanoseconds for one value, over the square of the neighbours' count
 JITTERS = (1e-11, 1e-8, 1e-5)  # of the variance; the first that leaves the covariance definite
@@ -161,12 +162,14 @@ def probed_variance(
         for each in (of_trend, prior.sigma)
     )
     size = dofs.size_global * dofs.components * len(local.by_component) ** 2
+    gap = np.inf
     for count in NEIGHBOUR_COUNTS:
         with collective_errors(comm):
             found = local.variances(probed, count) + of_trend[probed]
         gaps = np.abs(np.sqrt(found) - np.sqrt(exact)) / sigma[probed]
-        gap = float(global_max(comm, gaps.ravel()))
-        if gap <= AIMED_SHARE * tol or SOLVE_COST * size * (2 * count) ** 2 > MAX_COST:
+        last_gap, gap = gap, float(global_max(comm, gaps.ravel()))
+        is_stuck = gap > MIN_PROGRESS * last_gap  # at the error of the probes themselves
+        if gap <= AIMED_SHARE * tol or is_stuck or SOLVE_COST * size * (2 * count) ** 2 > MAX_COST:
             break
     relative_errors = np.abs(found - exact) / np.maximum(exact, (tol * sigma[probed]) ** 2)
     with collective_errors(comm):
