@@ -129,7 +129,9 @@ def definite(hessian: Array, units: Array) -> Array:
     return (axes * np.maximum(np.abs(curvatures), MIN_CURVATURE)) @ axes.T
 
 
-def newton_step(cost: Cost, point: Point, held: int | None = None) -> tuple[Array, float]:
+def newton_step(
+    cost: Cost, point: Point, held: int | list[int] | None = None
+) -> tuple[Array, float]:
     """Return a step within the bounds and of a safe size, and the gain that it promises."""
     low, high = cost.parameters.bounds
     units = cost.parameters.units(point.vector)
@@ -156,8 +158,10 @@ def newton_step(cost: Cost, point: Point, held: int | None = None) -> tuple[Arra
     return step, 0.0
 
 
-def descend(cost: Cost, point: Point, tolerance: float, held: int | None = None) -> Point:
-    """Go down until a further step promises less than `tolerance`. One entry may be held."""
+def descend(
+    cost: Cost, point: Point, tolerance: float, held: int | list[int] | None = None
+) -> Point:
+    """Go down until a further step promises less than `tolerance`. Entries may be held."""
     for _ in range(MAX_ITERATIONS):
         step, gain = newton_step(cost, point, held)
         if gain < tolerance:

@@ -90,8 +90,8 @@ def fit(
     Warns:
         AccuracyWarning: The data do not determine a parameter, or lie far from the known mean.
             Or the model has a number that is neither in its `parameter_bounds` nor `fixed`.
-            Or the points lie in holes or in a thin layer, the model has one length, and one for
-            each axis would be far more likely.
+            Or the points lie in holes, in a thin layer or in 3D, the model has one length, and one
+            for each axis would be far more likely.
     """
     data = check_measurements(
         points, values, trend, mean=mean, noise=noise, covariates=covariates, groups=groups
@@ -100,10 +100,7 @@ def fit(
     result = search.result()
     trial = search.try_anisotropy()
     if trial and trial.is_better:
-        warn(
-            f"The points are layered, and {trial}. To fit that, give the model a length for each "
-            "axis."
-        )
+        warn(f"The data seem layered: {trial}. To fit that, give the model a length for each axis.")
     return result
 
 
@@ -194,7 +191,7 @@ class Search:
         return vecchia_blocks(points @ terms[0].anisotropy_transform(points.shape[1]).T)
 
     def try_anisotropy(self) -> "Trial | None":
-        """Search with a length for each axis, if the points are layered and the model has one.
+        """Search with a length for each axis, if the model has one and the data may be layered.
 
         A few holes often favour by chance a streak that joins two of them. So in 3D the model
         stays round in plan, unless an azimuth gains more than chance would.
@@ -203,7 +200,8 @@ class Search:
         terms = self.model.terms
         lengths = [each for each in self._parameters.free if each.attribute == "length"]
         is_round = all(term.axis_count == 1 for term in terms)
-        if self._layout.normal is None or not is_round or not lengths:
+        may_be_layered = self._layout.normal is not None or dimension == 3
+        if not may_be_layered or not is_round or not lengths:
             return None
         stretched = list(terms)
         for each in lengths:

@@ -12,7 +12,9 @@ from many that are alike, chance lifts it further. Then two degrees are counted,
 - among the azimuths of a model that may be round.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +50,8 @@ MAX_BEND = 0.25  # the change of that parabola's slope over half a step, relativ
 MIN_BRACKET = 0.01
 MIN_SHARE = 0.25  # of a gap, by which a step narrows it
 HIGHER_GAIN = 0.02  # over the optimum, for which a point of a profile starts the search again
+OTHER_RIDGE_GAIN = 0.07  # in the root, by which another ridge must lie within an interval
+ROUND_SIZES = 4
 MIN_PRESSURE = 0.3  # the cost's slope, by which a length at its bound holds back another entry
 MAX_LOG_ERROR = 1.0  # beyond it, an interval's ends are a factor of 50 apart
 MAX_ANGLE_ERROR = math.radians(30)
@@ -92,6 +96,7 @@ class _Profiles:
         self._tolerated_gain = tolerated_gain
         self._units = cost.parameters.units(self._best.vector)
         self._errors = _standard_errors(cost.parameters, self._best, self._units)
+        self._vague_planes = vague_planes(cost, self._best)
         is_single = len(likely) == 1 and not rippled_lengths(cost.parameters)
         is_plain = is_single and np.isfinite(self._errors).all()
         self._is_quadratic = is_plain & (self._errors < SMALL_ERROR * self._units)
@@ -103,8 +108,9 @@ class _Profiles:
             not terms[parameters.free[index].term].correlation(BEYOND_RANGE).any()
             for index in rippled_lengths(parameters)
         )
-        has_many_peaks = has_ripples or bool(vague_planes(self._cost, self._best))
+        has_many_peaks = has_ripples or bool(self._vague_planes)
         is_wide = has_many_peaks | (parameters.mask(ANGLE) & parameters.scales.is_layered)
+        self._try_round_shapes()
         quantiles = np.where(is_wide, WIDE_QUANTILE, QUANTILE)
         ends = np.array([self._interval(k, quantile) for k, quantile in enumerate(quantiles)])
         lows, highs = ends.reshape(-1, 2).T
@@ -117,6 +123,16 @@ class _Profiles:
         if np.isinf(errors).any():  # the others' were found with those held
             errors[np.isinf(highs)] = np.inf
         return Uncertainty(self._best, errors, lows, highs)
+
+    def _try_round_shapes(self) -> None:
+        """Beside a streak, a round model may be likely on a peak of its own."""
+        scales = self._cost.parameters.scales
+        sizes = np.linspace(math.log(scales.finest), math.log(scales.diameter), ROUND_SIZES)
+        for (longer, shorter, _), size in itertools.product(self._vague_planes, sizes):
+            vector = self._best.vector.copy()
+            vector[[longer, shorter]] = size
+            point = descend(self._cost, self._cost.point(vector), PROFILE_GAIN, [longer, shorter])
+            self._remember(point)
 
     def _root(self, cost: float) -> float:
         """The root of twice the loss, which grows as the number of errors if all is quadratic."""
@@ -131,9 +147,47 @@ class _Profiles:
         roots = np.array([self._root(each.cost) for each in likely])
         # Each walk starts from the point that promises to lead furthest.
         margins = min(self._errors[index], self._units[index]) * np.sqrt(quantile**2 - roots**2)
-        low = self._end(likely[(entries - margins).argmin()], index, -1, quantile)
-        high = self._end(likely[(entries + margins).argmax()], index, 1, quantile)
+        low = self._last_end(likely[(entries - margins).argmin()], index, -1, quantile)
+        high = self._last_end(likely[(entries + margins).argmax()], index, 1, quantile)
         return min(low, entries.min()), max(high, entries.max())
+
+    def _last_end(self, inside: Point, index: int, sign: int, quantile: float) -> float:
+        """A walk keeps to one ridge. Where that ends, it goes on along any other that is likely."""
+        end = self._end(inside, index, sign, quantile)
+        for _ in range(MAX_RESTARTS):
+            if math.isinf(end):
+                break
+            starts = map(self._cost.point, self._other_ridges(index, end))
+            others = [descend(self._cost, each, PROFILE_GAIN, index) for each in starts]
+            other = min(others, key=lambda each: each.cost, default=None)
+            if other is None or self._root(other.cost) > quantile - OTHER_RIDGE_GAIN:
+                break
+            self._remember(other)
+            end = self._end(other, index, sign, quantile)
+        return end
+
+    def _other_ridges(self, index: int, entry: float) -> Iterator[Array]:
+        """Vectors with this entry, in which a faded term is back, or a vague shape is round."""
+        parameters = self._cost.parameters
+        scales = parameters.scales
+        vector = self._best.vector.copy()
+        vector[index] = entry
+        is_free = np.arange(len(vector)) != index
+        is_sigma = parameters.mask("sigma")
+        if (is_sigma & (self._errors > MAX_LOG_ERROR)).any() and is_sigma.sum() > 1:
+            size = math.log(scales.finest * scales.diameter) / 2
+            even = np.where(is_sigma & is_free, math.log(scales.deviation / is_sigma.sum()), vector)
+            is_vague = parameters.mask("length") & is_free & (self._errors > MAX_LOG_ERROR)
+            yield np.where(is_vague, size, even)
+        for *lengths, _ in self._vague_planes:
+            round_in_plan = vector.copy()
+            round_in_plan[lengths] = entry if index in lengths else vector[lengths].min()
+            yield round_in_plan
+
+    def _remember(self, point: Point) -> None:
+        if point.cost < self._best.cost - self._tolerated_gain:
+            raise _HigherPeak(point)
+        self._known.append(in_standard_form(self._cost, point))
 
     def _likely(self, index: int, quantile: float) -> list[Point]:
         """The known points within an interval, with this entry within 90° if it is an angle."""
@@ -161,9 +215,7 @@ class _Profiles:
             step = min(step, abs(limit - inner))
             entry = limit if step == abs(limit - inner) else inner + sign * step
             point = along_profile(self._cost, inside, index, entry, PROFILE_GAIN)
-            if point.cost < self._best.cost - self._tolerated_gain:
-                raise _HigherPeak(point)
-            self._known.append(in_standard_form(self._cost, point))
+            self._remember(point)
             root, rate = self._on_profile(point, index)
             rise = root - inner_root
             rest = _distance_to_end(quantile - root, sign * rate, rise, step)

@@ -52,7 +52,7 @@ class Pairs:
         lags = np.abs(self._offsets[chosen] @ axis)
         order = np.argsort(lags)
         # Bins widen with the lag, since most pairs are far apart.
-        ends = np.geomspace(PAIRS_PER_BIN, len(chosen), MAX_BINS) // PAIRS_PER_BIN
+        ends = np.geomspace(PAIRS_PER_BIN, len(chosen), MAX_BINS).round() // PAIRS_PER_BIN
         for members in np.split(order, PAIRS_PER_BIN * np.unique(ends.astype(int))[:-1]):
             if self._semivariances[chosen[members]].mean() > LENGTH_LEVEL:
                 break

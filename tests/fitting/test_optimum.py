@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
-from dnaspde import AccuracyWarning, Exponential, Gaussian, Nugget, Spherical, fit
+from dnaspde import AccuracyWarning, Exponential, Gaussian, Matern, Nugget, Spherical, fit
 from dnaspde.fitting.fit import Search
 from dnaspde.fitting.measurements import check_measurements
 from tests.fitting.dense import (
@@ -143,3 +143,26 @@ def test_spherical_intervals_cover_the_range():
         low, high = fit(points, values, Spherical(length=1), trend="constant").intervals["length"]
         hits += low < 0.4 < high
     assert hits >= 32 * 0.95 - 3 * np.sqrt(32 * 0.95 * 0.05)
+
+
+@pytest.mark.filterwarnings("ignore::dnaspde.AccuracyWarning")
+def test_an_interval_goes_on_where_a_faded_nugget_comes_back():
+    """A very rough term can stand in for the nugget, so a walk from there finds none."""
+    rng = np.random.default_rng(3)
+    points = rng.uniform(0, 100, (280, 2))
+    values = draw(rng, 0.25 * exponential(points, 10) + np.eye(280))
+    result = fit(points, values, Matern(nu=1, length=3) + Nugget(sigma=1), trend="constant")
+    assert result.estimates["nu"] < 0.1
+    assert best_over_nuggets(exponential(points, 10), values) > result.log_likelihood - 1.9
+    assert result.intervals["nu"][1] > 0.5
+
+
+def test_holes_that_fan_out_are_tried_for_layers():
+    rng = np.random.default_rng(0)
+    turns = np.arange(6) * np.pi / 3
+    directions = np.column_stack([np.cos(turns), np.sin(turns), -np.ones(6)])
+    collars = np.pad(30 * rng.random((6, 2)), ((0, 0), (0, 1)))
+    points = np.vstack([collars + 0.5 * k * directions for k in range(20)])
+    values = draw(rng, exponential(points, (60, 60, 1.5)))
+    with pytest.warns(AccuracyWarning, match="seem layered"):
+        fit(points, values, Exponential(length=1), trend="constant")
