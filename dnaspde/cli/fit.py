@@ -32,7 +32,7 @@ from dnaspde.files.tables.table import Table
 from dnaspde.fitting.fit import Search, Trial
 from dnaspde.fitting.measurements import check_measurements
 from dnaspde.fitting.result import Fit, format_mean
-from dnaspde.models.model import Model, Sum
+from dnaspde.models.model import Model, Sum, entries_of
 
 FIRST_LENGTH_RATIO = 0.7  # from one axis to the next, so that the angle matters from the start
 NEGLIGIBLE_NUGGET = 1e-3  # of the standard deviation; a smaller one is left out of the flags
@@ -165,6 +165,9 @@ def _first_model(
         "angle_degrees": angle_degrees and parse_numbers("--angle-degrees", angle_degrees, float),
     }
     held = {name: value for name, value in held.items() if value is not None}
+    lengths = entries_of(held.get("length"))
+    if len(lengths) > 1 and lengths[0] == lengths[1] and not dipping:  # so no azimuth matters
+        held.setdefault("angle_degrees", 0.0)
     axis_count = dimension if anisotropic or dipping or angle_degrees else 1
     start = {"length": FIRST_LENGTH_RATIO ** np.arange(axis_count)}
     if dipping:

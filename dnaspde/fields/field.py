@@ -151,7 +151,8 @@ class Field(GaussianSampler[Values]):
             is_number = np.ndim(self.prior.mean) == 0
             lines["mean"] = f"{self.prior.mean:g}" if is_number else "one for each value"
         if given := self.observations:
-            lines["data"] = f"conditioned on {given.request}, by the {given.method} method"
+            route = ", by the sparse method" if given.sparse else ""
+            lines["data"] = f"conditioned on {given.request}{route}"
             lines["between"] = f'between_nodes="{given.between_nodes}"'
         return lines
 

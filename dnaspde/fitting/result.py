@@ -115,10 +115,11 @@ def _summary(residuals: Array, standardised: Array) -> str:
     is_known = np.isfinite(residuals)
     if not is_known.any():
         return "are unknown, since the other values do not determine the trend"
+    unknown = f"; for {(~is_known).sum()} of {len(residuals)} the others do not determine the trend"
     return (
         f"have the mean {residuals[is_known].mean():.2g} and the root mean square "
         f"{_rms(residuals[is_known]):.3g}, which is {_rms(standardised[is_known]):.2f} times what "
-        "the model predicts"
+        f"the model predicts{unknown * (not is_known.all())}"
     )
 
 

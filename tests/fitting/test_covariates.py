@@ -78,6 +78,7 @@ def test_what_the_other_values_cannot_predict_has_no_residual():
     points, values = scattered(6, 30)
     groups, is_odd = np.arange(30) // 10, np.arange(30) == 3
     result = fit(points, values, START, HELD, "constant", covariates=1.0 * is_odd, groups=groups)
+    assert "the others do not determine the trend" in result.lines()["groups"]
     assert np.array_equal(np.isnan(result.residuals), is_odd)
     assert np.array_equal(np.isnan(result.group_residuals), groups == 0)
     assert "nan" not in str(result)
