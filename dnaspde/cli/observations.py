@@ -60,7 +60,7 @@ class DataFlags:
     def __post_init__(self) -> None:
         for name in ("trend", "value", "noise", "covariate", "group", "outside", "conditioning"):
             if getattr(self, name) not in (None, ()) and self.observations is None:
-                raise ValueError(f"--{name} goes with --observations.")
+                raise ValueError(f"--{name} goes with --observations. Without a table, drop it.")
 
     @property
     def covariate_columns(self) -> list[str]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -93,11 +94,6 @@ class Problem:
         self.model = build_model(flags)
         self._data_flags = data_flags if data_flags and data_flags.observations else None
         self._arrays = data_flags.covariate_arrays if data_flags else []
-        if self._arrays and self.domain.kind not in ("file", "points"):
-            raise ValueError(
-                f"--covariate needs its values on the domain, which {self.domain.text} lacks. "
-                "Use a mesh file with such an array, or a table of points with such a column."
-            )
         self._point_columns = Columns(
             coordinates=coordinate_names(flags.coordinates),
             covariates=self._arrays,
@@ -113,7 +109,7 @@ class Problem:
         self._digest: str | None = None  # of the observations
         self._earlier_digest: str | None = None
         self._conditioning: str | None = None  # the method that it took
-        self._covariates: list[Array] = []  # at the domain's owned dofs
+        self._covariates: Sequence[object] = []  # their sides on the field
         self._points_description: str | None = None
         self._points_source: MeshSource | None = None
         self._domain_took_coordinates = False
@@ -169,10 +165,27 @@ class Problem:
             require_fft_memory(self._places.shape, periods=self._places.shape)
         else:
             self._places = self._function_space(comm)
-            self._covariates = [
-                _array_at_dofs(self._places, name, self._point_columns.missing)
-                for name in self._arrays
-            ]
+        if self.domain.kind != "points":
+            self._covariates = list(map(self._covariate, self._arrays))
+
+    def _covariate(self, name: str) -> Array | Callable[[Array], Array]:
+        """A coordinate, or an array of the mesh's file. Collective."""
+        if name.lower() in (axes := ["x", "y", "z"][: self._dimension]):
+            return operator.itemgetter(axes.index(name.lower()))
+        if self.domain.kind != "file":
+            raise ValueError(
+                f"--covariate needs its values on the domain, which {self.domain.text} lacks. "
+                "Use a mesh file with such an array, or a table of points with such a column."
+            )
+        assert not isinstance(self._places, Grid | np.ndarray)
+        return _array_at_dofs(self._places, name, self._point_columns.missing)
+
+    @property
+    def _dimension(self) -> int:
+        places = self._places
+        if isinstance(places, np.ndarray):
+            return int(places.shape[1])
+        return places.dimension if isinstance(places, Grid) else places.mesh.geometry.dim
 
     def layout(self) -> Layout:
         """Return this rank's part of the points and cells that files and pictures show."""
@@ -219,12 +232,7 @@ class Problem:
         """Read the table of --observations, if there is one."""
         if self._data_flags is None:
             return None
-        places = self._places
-        if isinstance(places, np.ndarray):
-            dimension = places.shape[1]
-        else:
-            dimension = places.dimension if isinstance(places, Grid) else places.mesh.geometry.dim
-        read = partial(read_measurements, self._data_flags, dimension=dimension)
+        read = partial(read_measurements, self._data_flags, dimension=self._dimension)
         with collective_errors(self._comm):
             try:
                 measured = read(self.flags.coordinates)

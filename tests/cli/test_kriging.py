@@ -30,6 +30,7 @@ def stations(count, side=1.0):
     return points, package.PointField(points, package.Exponential(length=0.3)).sample(seed=1)
 
 
+@pytest.mark.slow
 def test_probabilities_and_quantiles_of_a_lognormal_field_with_data_outside(tmp_path):
     points, logarithms = stations(30, side=1.3)
     points[0] = 0.5, 0.5
@@ -145,3 +146,18 @@ def test_three_lengths_make_an_elevation_an_axis_of_fit(tmp_path):
     points, values = stations(30)
     write(tmp_path / "t.csv", "x,y,elevation,t", points, height(points.T) / 900, values)
     assert "(x, y, elevation)" in dnaspde("fit t.csv --nu 0.5 --length 1,1,2", cwd=tmp_path).out
+
+
+@pytest.mark.slow
+def test_depth_is_an_axis_and_a_covariate_on_any_domain(tmp_path):
+    holes, _ = stations(5)
+    points = np.array([[*hole, k / 10] for hole in holes for k in range(11)])
+    values = package.PointField(points, package.Exponential(length=0.3)).sample(seed=1)
+    write(tmp_path / "t.csv", "x,y,z,qc", points, values + 9 * points[:, 2])
+    assert "(x, y, z)" in dnaspde(f"fit t.csv {MODEL} --covariate z", cwd=tmp_path).out
+    dnaspde(f"krige grid:4x4x4 {MODEL} --observations t.csv --covariate z -o k.npz", cwd=tmp_path)
+    stored = package.load(tmp_path / "k.npz")
+    given = (points, values + 9 * points[:, 2], 0, "constant", [lambda x: x[2]])
+    assert np.allclose(
+        stored.samples[0], dense_kriging(covariance, stored.points, *given)[0], atol=0.03
+    )

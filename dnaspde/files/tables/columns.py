@@ -35,7 +35,7 @@ class Columns:
         coordinates: The columns of the axes.
         value: That of the measurements.
         noise: That of their errors.
-        covariates: Columns that the mean depends on. They are neither axes nor values.
+        covariates: Columns that the mean depends on. They are no values, and may be axes.
         group: A column of labels that tie rows together, such as a borehole's name.
         missing: Numbers or words that stand for no value.
         crs: The system to which longitudes and latitudes are projected.
@@ -99,20 +99,22 @@ class _Chooser:
         self._dimension = dimension
         self._notes = notes
         self._taken: list[int | None] = []
+        self._covariates: list[int] = []
 
     def choice(self, has_values: bool) -> Choice:
         columns = self._columns
         covariates = list(map(self._named, columns.covariates))
         group = self._named(columns.group) if columns.group else None
         axes = list(map(self._named, columns.coordinates or ()))
+        self._covariates = covariates
         self._taken = [*covariates]
         value = self._named(columns.value) if columns.value else self._found(names.VALUE_NAMES)
         noise = self._named(columns.noise) if columns.noise else self._found(names.NOISE_NAMES)
-        self._taken += [value, noise]
+        self._taken = [value, noise]  # a coordinate may be a covariate too
 
         needs_value = has_values and value is None
         found = [] if axes else self._axes_by_name()
-        self._taken.append(group)  # only now, since a section's boreholes may go by their x
+        self._taken += [*covariates, group]  # a section's boreholes may go by their x
         if not axes and self._goes_by_place(found):
             axes, last = self._axes_by_place(needs_value)
             value, found = last if needs_value else value, []
@@ -130,7 +132,7 @@ class _Chooser:
             axes = self._with_or_without_height(found)
 
         measured = [k for k in (value, noise) if k is not None and has_values]
-        chosen = [*axes, *measured, *covariates]
+        chosen = [*axes, *measured, *(each for each in covariates if each not in axes)]
         if len(set(chosen)) < len(chosen):
             raise ValueError("one of its columns was named for two purposes.")
         return Choice(axes, measured, covariates, group, [] if has_values else self._labels(chosen))
@@ -223,13 +225,17 @@ class _Chooser:
         """Settle whether the third coordinate is an axis, and say where commands would differ."""
         height = self._headings[found[-1]]
         is_elevation = "elevation" in stem(height)
-        is_axis = not is_elevation or self._columns.is_3d or self._is_plainly_3d(found)
+        is_covariate = found[-1] in self._covariates
+        is_axis = (
+            not (is_elevation or is_covariate) or self._columns.is_3d or self._is_plainly_3d(found)
+        )
         is_taken = self._dimension == len(found) if self._dimension else is_axis
         axes = found if is_taken else found[: self._dimension or -1]
         flag = names.coordinates_flag(
             [self._headings[k] for k in (axes if self._dimension else found)]
         )
-        if is_taken == is_axis and (is_taken or self._dimension):
+        is_expected = self._dimension or (is_elevation and is_covariate)
+        if is_taken == is_axis and (is_taken or is_expected):
             if not is_taken:
                 self._notes.remarks.append(f"{height} is no coordinate")
         elif not self._dimension:
