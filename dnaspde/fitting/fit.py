@@ -35,7 +35,8 @@ MAX_EXACT = 2500  # points, at which one exact likelihood takes about a fifth of
 EXACT_MATRICES = 3  # that are held at once
 # These are empirical choices.
 MAX_QUICK_EXACT = 300  # points, up to which the whole search is exact
-MAX_RIPPLED_EXACT = 700  # and up to which a scan for a spherical model's peaks is
+MAX_CLOSE_EXACT = 450  # up to which its second half is, with the intervals
+MAX_RIPPLED_EXACT = 700  # the same, if that has a scan for a spherical model's peaks
 QUICK_BLOCKS = 4  # for each free parameter
 MAX_RIVALS = 3  # peaks that are followed from one likelihood to the next
 MAX_APPROXIMATION_LOSS = 0.1  # at its optimum, up to which an approximation gives the intervals
@@ -177,7 +178,8 @@ class Search:
         quick = self._cost_on(some_blocks(blocks, QUICK_BLOCKS * len(parameters.free)))
         peaks = wide_search(quick, self._layout)[:MAX_RIVALS]
         model = parameters.model(peaks[0].vector)
-        if self._is_exact and len(points) <= MAX_RIPPLED_EXACT and rippled_lengths(parameters):
+        limit = MAX_RIPPLED_EXACT if rippled_lengths(parameters) else MAX_CLOSE_EXACT
+        if self._is_exact and len(points) <= limit:
             blocks = whole
         elif self._layout.normal is not None or any(each.axis_count > 1 for each in model.terms):
             blocks = self._blocks(peaks[0].vector)
