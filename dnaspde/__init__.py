@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from dnaspde.fem.field import MeshField as MeshField
     from dnaspde.fem.hippylib import HippylibPrior as HippylibPrior
     from dnaspde.fields.field import Field as Field
+    from dnaspde.fields.series import in_time as in_time
     from dnaspde.files.arrays.functions import read_array as read_array
     from dnaspde.files.meshes import read_mesh as read_mesh
     from dnaspde.files.stored import load as load
@@ -76,6 +77,7 @@ _MODULE_OF = {
     "compare": "studies.compare",
     "coupled": "fem.coupling",
     "fit": "fitting.fit",
+    "in_time": "fields.series",
     "load": "files.stored",
     "lognormal": "core.pointwise",
     "plot": "runs.plotting",

@@ -62,13 +62,14 @@ class Transformed(Sampler[Values]):
         return lines | {"values": f"{name.lstrip('_')}({earlier})"}
 
     def draw(self, seed: int, indices: range) -> Array:
-        return self._apply_to_rows(self.field.draw(seed, indices))
+        return self.apply_to_rows(self.field.draw(seed, indices))
 
     def _draw_one(self, seed: int, index: int) -> Array:
         # Only the Gaussian field is drawn ahead. The function may depend on what the caller does.
-        return self._apply_to_rows(self.field._draw_one(seed, index)[np.newaxis])[0]
+        return self.apply_to_rows(self.field._draw_one(seed, index)[np.newaxis])[0]
 
-    def _apply_to_rows(self, rows: Array) -> Array:
+    def apply_to_rows(self, rows: Array) -> Array:
+        """Transform samples of u in place. Collective."""
         # An overflow is reported as a value that is not finite, so NumPy need not warn of it.
         with collective_errors(self.comm), np.errstate(over="ignore"):
             for row in rows:

@@ -135,7 +135,7 @@ class Sampler(ABC, Generic[Values]):
         with collective_errors(self.comm):
             index = check_int("index", index)
             self.dofs.check_out(out)
-        seed = self._resolve_seed(seed, index=index)
+        seed = self.resolve_seed(seed, index=index)
         return self.dofs.wrap(self._draw_one(seed, index), out)
 
     @names_nearest_keyword
@@ -205,7 +205,7 @@ class Sampler(ABC, Generic[Values]):
         with collective_errors(self.comm):
             count = check_int("count", count)
             start = check_int("start", start)
-        resolved_seed = self._resolve_seed(seed, count=count, start=start)
+        resolved_seed = self.resolve_seed(seed, count=count, start=start)
         # Not `yield`, which would put off the checks above until the first batch is asked for.
         return (
             [
@@ -224,7 +224,7 @@ class Sampler(ABC, Generic[Values]):
             prefetcher.rows = {(seed, i): row for i, row in zip(indices, rows)}
         return prefetcher.rows.pop((seed, index))
 
-    def _resolve_seed(self, seed: int | None, **other_arguments: int) -> int:
+    def resolve_seed(self, seed: int | None, **other_arguments: int) -> int:
         """Check or draw the seed. The ranks must agree on it, and on the other arguments."""
         with collective_errors(self.comm):
             if seed is not None:

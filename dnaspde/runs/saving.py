@@ -10,6 +10,7 @@ from dnaspde.core.parallel.ensembles import Ensembles
 from dnaspde.core.pointwise import Transformed
 from dnaspde.core.sampler import Sampler
 from dnaspde.fields.field import Field
+from dnaspde.fields.series import History, Series
 from dnaspde.fields.terms import structured
 from dnaspde.models.matern import Matern
 from dnaspde.runs.layouts import component_slice, layout_of, places_of
@@ -20,7 +21,7 @@ from dnaspde.runs.stopping import StopRequest
 @names_nearest_keyword
 def save(
     path: str | os.PathLike[str],
-    field: Sampler[Any],
+    field: Sampler[Any] | Series[Any],
     count: int = 1,
     seed: int | None = None,
     *,
@@ -40,7 +41,8 @@ def save(
         path: Its ending gives the format. .xdmf, .npz and .vtu files can be read by `load`. A .csv
             file has a row for each node or cell. A .msh or Exodus file is a copy of the file that
             the mesh was read from, with the samples added. An .inp file is for Abaqus to include.
-        field: A field on a mesh, a grid or points. It may be conditioned or transformed.
+        field: A field on a mesh, a grid or points. It may be conditioned or transformed. Of a
+            series, the seed's first history is written, with a sample for each time.
         count: The number of samples.
         seed: An integer, 0 or more. By default the resumed run's, or else a new one.
         name: The field's name in the file.
@@ -62,16 +64,21 @@ def save(
         UserWarning: A copy gets NaN where the field has no value, or a .csv file's rows are
             neither the mesh file's nodes nor its cells.
     """
+    series = field if isinstance(field, Series) else None
+    if isinstance(field, Series):
+        field = field.field
     if not isinstance(field, Sampler):
         raise ValueError(f"save takes a path and then a field, not {field!r:.60}.")
     with collective_errors(field.comm):
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"path must be a file's path, not {path!r:.60}.")
+        if series and count != 1:
+            raise ValueError("A file holds one history of a series. Give each a seed and a file.")
         field.dofs.require_unmoved()
         chosen = component_slice(component, field.dofs.components)
         request = Request(
             output=Path(path),
-            count=check_int("count", count, 1),
+            count=len(series.times) if series else check_int("count", count, 1),
             seed=None if seed is None else check_int("seed", seed, most=float("inf")),
             name=name,
             overwrite=check_bool("overwrite", overwrite),
@@ -83,10 +90,17 @@ def save(
     layout = layout_of(places_of(field.dofs))
     inputs = [layout.source.path] if layout.source else []
     settings = {"domain": str(inputs[0] if inputs else field.dofs), **field_record(field)}
+    if series:
+        settings["times"] = series.times.tolist()
+        settings["options"]["in_time"] = series.model.record()
     with Run(Ensembles(field.comm, 1), request, settings, inputs) as run:
         run.place(layout)
-        drawn = field
-        if run.earlier_meta and run.earlier_meta.get("conditioning", "dense") == "dense":
+        drawn = History(series) if series else field
+        if (
+            not series
+            and run.earlier_meta
+            and run.earlier_meta.get("conditioning", "dense") == "dense"
+        ):
             drawn = _conditioned_as_before(field)
             settings |= field_record(drawn)
         run.draw(drawn, settings, StopRequest(), progress, chosen)

@@ -102,8 +102,9 @@ class XdmfSeries:
             attributes = "".join(self._attribute(name, k) for k, name in enumerate(meta["names"]))
         else:
             return ""
+        time = meta["times"][index] if "times" in meta else index
         return (
-            f'<Grid Name="sample" GridType="Uniform">\n<Time Value="{index}"/>\n{self._mesh_xml}'
+            f'<Grid Name="sample" GridType="Uniform">\n<Time Value="{time}"/>\n{self._mesh_xml}'
             f"{attributes}</Grid>\n"
         )
 
