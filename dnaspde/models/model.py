@@ -23,6 +23,7 @@ from dnaspde.core.arguments import (
     warn,
 )
 from dnaspde.models.axes import MAX_LENGTHS, axes_along, rotated_axes
+from dnaspde.models.distortion import gaussian_model_for
 
 # One number, or one for each axis. A model keeps it as a float, or a tuple of several.
 PerAxis: TypeAlias = float | Sequence[float]
@@ -372,6 +373,22 @@ class Model(ABC):
         critical_growth = (UPPER_TAIL_LEVEL / LOWER_TAIL_LEVEL) ** (1 / dimension)
         limit = TAIL_MARGIN * critical_growth * self.effective_range(UPPER_TAIL_LEVEL)
         return self.effective_range(LOWER_TAIL_LEVEL) < limit < MAX_TAIL_RANGE
+
+    def for_marginal(self, distribution: object, dimension: int | None = None) -> Model:
+        """Return the Gaussian model under which `with_marginal` gives this one's correlation.
+
+        It has the variance 1, and on a mesh needs the method "auto", "embed" or "vecchia".
+
+        Args:
+            distribution: As for `with_marginal`.
+            dimension: That of the field, from 1 to 3, in which the result must be a covariance.
+                By default it is the number of lengths, or 3 if there is one.
+
+        Raises:
+            ValueError: No Gaussian field gives that correlation to within 0.02. Or the model
+                varies with position, or has more than one term with a length.
+        """
+        return gaussian_model_for(self, distribution, dimension)
 
     def record(self) -> dict[str, Any]:
         """Return the model's name and parameters for JSON. A callable is written as "function"."""
