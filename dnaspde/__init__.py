@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from dnaspde.fem.field import MeshField as MeshField
     from dnaspde.fem.hippylib import HippylibPrior as HippylibPrior
     from dnaspde.fields.field import Field as Field
+    from dnaspde.fields.marginals import with_marginal as with_marginal
     from dnaspde.fields.series import in_time as in_time
     from dnaspde.files.arrays.functions import read_array as read_array
     from dnaspde.files.meshes import read_mesh as read_mesh
@@ -83,6 +84,7 @@ _MODULE_OF = {
     "plot": "runs.plotting",
     "save": "runs.saving",
     "transform": "core.pointwise",
+    "with_marginal": "fields.marginals",
     "read_array": "files.arrays.functions",
     "read_mesh": "files.meshes",
 }

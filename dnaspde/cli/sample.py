@@ -14,9 +14,10 @@ from dnaspde.cli.options import ProblemFlags, bundle_flags, problem_options
 from dnaspde.cli.outputs import OUTPUT_HELP, check_plot, output_options, write_plot
 from dnaspde.cli.problem import MEAN_OPTION, Problem, print_summary
 from dnaspde.core.parallel.ensembles import Ensembles
-from dnaspde.core.pointwise import Transformed, log_moments, lognormal_function
+from dnaspde.core.pointwise import log_moments, lognormal_function
 from dnaspde.core.sampler import Sampler
 from dnaspde.fields.field import Field
+from dnaspde.fields.marginals import WithMarginal
 from dnaspde.files.tables.table import Table
 from dnaspde.files.writers.output import resume_advice
 from dnaspde.runs.progress import showing_stages
@@ -127,7 +128,7 @@ def _sampler(
         table = dataclasses.replace(table, values=values, noise=scale * table.noise)
     if table:
         field = problem.conditioned(field, table)
-    return Transformed(field, lognormal_function(field, **moments)) if is_lognormal else field
+    return WithMarginal(field, lognormal_function(field, **moments)) if is_lognormal else field
 
 
 def _lognormal_moments(

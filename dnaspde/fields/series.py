@@ -24,9 +24,9 @@ from dnaspde.core.dofs import Values
 from dnaspde.core.operators.base import in_batches
 from dnaspde.core.operators.threaded import draw_threaded
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
-from dnaspde.core.pointwise import Transformed
 from dnaspde.core.sampler import Sampler
 from dnaspde.fields.field import Field
+from dnaspde.fields.transformed import Transformed
 from dnaspde.models.matern import Matern
 from dnaspde.models.model import Model
 

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel import messages
-from dnaspde.core.pointwise import Transformed
 from dnaspde.core.random.hashing import uniform_hash
 from dnaspde.core.random.streams import NormalStreams
 from dnaspde.core.sampler import Sampler
 from dnaspde.fields.field import Field
 from dnaspde.fields.terms import Term
+from dnaspde.fields.transformed import Transformed
 from dnaspde.files.writers.layout import Layout
 from dnaspde.files.writers.resume import SAMPLE_RTOL, Fingerprint
 from dnaspde.points.vecchia_plan import VecchiaPlan

@@ -9,9 +9,9 @@ import numpy as np
 from dnaspde.core.arguments import Array, warn
 from dnaspde.core.parallel.collectives import collective_errors
 from dnaspde.core.parallel.ensembles import Ensembles
-from dnaspde.core.pointwise import Transformed
 from dnaspde.core.random.streams import STREAM_NAME
 from dnaspde.core.sampler import Sampler, fresh_seed
+from dnaspde.fields.transformed import Transformed
 from dnaspde.files.writers.atomic import check_spared
 from dnaspde.files.writers.hdf5 import store_path
 from dnaspde.files.writers.layout import Layout

@@ -7,11 +7,11 @@ from typing import Any
 from dnaspde.core.arguments import check_bool, check_int, names_nearest_keyword
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.parallel.ensembles import Ensembles
-from dnaspde.core.pointwise import Transformed
 from dnaspde.core.sampler import Sampler
 from dnaspde.fields.field import Field
 from dnaspde.fields.series import History, Series
 from dnaspde.fields.terms import structured
+from dnaspde.fields.transformed import Transformed
 from dnaspde.models.matern import Matern
 from dnaspde.runs.layouts import component_slice, layout_of, places_of
 from dnaspde.runs.run import Request, Run
@@ -112,7 +112,7 @@ def save(
 def _conditioned_as_before(sampler: Sampler[Any]) -> Sampler[Any]:
     """The field with dense conditioning, if "auto" has chosen another. Collective."""
     if isinstance(sampler, Transformed):
-        return Transformed(_conditioned_as_before(sampler.field), sampler.function)
+        return type(sampler)(_conditioned_as_before(sampler.field), sampler.function)
     if isinstance(sampler, Field) and sampler.observations:
         given = sampler.observations
         if given.sparse and given.request.method == "auto":

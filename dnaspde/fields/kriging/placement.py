@@ -12,6 +12,7 @@ from dnaspde.core.dofs import TIE_BREAK_DIRECTION, Dofs, Values
 from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.collectives import global_max, global_min
 from dnaspde.fields.kriging.observations import MAX_NAMED_POINTS, Data, Equations, on_values
+from dnaspde.fields.kriging.sites import sites_at
 from dnaspde.fields.prior import Prior
 from dnaspde.fields.terms import dominant_term
 
@@ -132,6 +133,17 @@ def mean_offsets(prior: Prior, data: Data, placement: Placement) -> Array:
         table = np.broadcast_to(table, (len(between), dofs.components))
         offsets[between] = table[np.arange(len(between)), data.components[between]]
     return offsets
+
+
+def prior_at(prior: Prior, data: Data, outside: str) -> tuple[Array, Array]:
+    """Return the mean and the model's σ at each observation, before conditioning. Collective."""
+    placement = place(prior, data, outside)
+    at_dofs = np.full(prior.operator.size, prior.mean)
+    matrix = on_values(placement.weights, data.components, prior.dofs.components)
+    mean = messages.allreduce(prior.dofs.comm, matrix @ at_dofs)
+    sites = sites_at(prior, data.points, placement.weights, placement.on_node)
+    sigma = np.linalg.norm(sites.sigma, axis=1) * prior.units[data.components]
+    return mean + mean_offsets(prior, data, placement), sigma
 
 
 def are_crowded(dofs: Dofs[Values], data: Data, placement: Placement) -> bool:
