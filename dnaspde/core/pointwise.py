@@ -18,8 +18,7 @@ from dnaspde.core.dofs import Values
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.sampler import Sampler
 from dnaspde.fields.field import Field
-from dnaspde.fields.kriging.observations import Data
-from dnaspde.fields.marginals import Rising, WithMarginal, require_possible, standardisation
+from dnaspde.fields.marginals import Rising, WithMarginal, standardisation
 from dnaspde.fields.transformed import Transformed
 
 
@@ -151,10 +150,15 @@ class _Lognormal(Rising):
     def __call__(self, u: Array) -> Array:
         return np.exp(self.shift + self.scale * u)
 
-    def inverse(self, data: Data, mean: Array, sigma: Array) -> Array:
-        require_possible(data, data.values > 0, "a log-normal field")
-        offsets = np.log(data.values) - (mean if self.log_mean is None else self.log_mean)
-        return np.asarray(mean + offsets * (sigma / self.log_std if self.log_std else 1))
+    def inverse(self, values: Array, mean: Array, sigma: Array) -> tuple[Array, Array]:
+        with np.errstate(divide="ignore"):
+            logarithms = np.log(np.maximum(values, 0))
+        offsets = logarithms - (mean if self.log_mean is None else self.log_mean)
+        u = mean + offsets * (sigma / self.log_std if self.log_std else 1)
+        return u, u
+
+    def has_density(self) -> bool:
+        return True
 
     def moments(self, means: Array, deviations: Array, order: int) -> Array:
         variances = (self.scale * deviations) ** 2

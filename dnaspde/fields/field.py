@@ -24,9 +24,10 @@ from dnaspde.core.operators.matrices import DiagonalMatrix, TransferMatrix
 from dnaspde.core.operators.precision import Precision
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.reporting import note_stage
+from dnaspde.fields.bounds import Bounded, check_bounds, trial_values
 from dnaspde.fields.gaussian import GaussianSampler, PetscVector
-from dnaspde.fields.kriging.observations import check_data
-from dnaspde.fields.kriging.placement import OUTSIDE
+from dnaspde.fields.kriging.observations import check_data, unvalued_data
+from dnaspde.fields.kriging.placement import OUTSIDE, prior_at
 from dnaspde.fields.kriging.posterior import BETWEEN_NODES, METHODS, Observations, Request, observe
 from dnaspde.fields.kriging.trends import TRENDS, check_covariates
 from dnaspde.fields.prior import Prior
@@ -258,6 +259,54 @@ class Field(GaussianSampler[Values]):
             trend = trend or "constant"
         request = Request(data, drift, trend, between_nodes, outside, method)
         return self.rebuilt(self.prior, observe(self.prior, self.observations, request))
+
+    def condition_between(
+        self,
+        points: ArrayLike,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        noise: ArrayLike = 0.0,
+        *,
+        component: int | None = None,
+        outside: str = "refuse",
+        **options: Any,  # noqa: ANN401  (those of `condition`)
+    ) -> Bounded[Values]:
+        """Condition the field on intervals, such as those below a detection limit. Collective.
+
+        Args:
+            points: As for `condition`.
+            lower: The least that each value may be: a number, or one for each. It may be -inf.
+            upper: The greatest, which may be inf. Equal bounds are a value.
+            noise: As for `condition`. The bounds hold for a value together with its error.
+            component: As for `condition`.
+            outside: As for `condition`.
+            **options: Its other arguments. `between_nodes` is "model", unless earlier
+                observations have settled it.
+
+        Returns:
+            A sampler with `sample`, `samples` and `batches`. It is not Gaussian, so give it all
+            intervals at once, and any further values before or with those.
+
+        Raises:
+            ValueError: As for `condition`; or an interval is empty, or shares its place with
+                another exact observation.
+
+        Warns:
+            AccuracyWarning: The chain that draws the values within their bounds does not mix.
+        """
+        data, shape = unvalued_data(self.dofs, points, component)
+        lower, upper = check_bounds(self.dofs, lower, upper, shape)
+        mean, sigma = prior_at(self.prior, data, outside)
+        earlier = self.observations and self.observations.request
+        has_trend = options.get("trend") or options.get("covariates") or (earlier and earlier.trend)
+        values = trial_values(lower, upper, mean, sigma, bool(has_trend)).reshape(shape)
+        settled = earlier and earlier.between_nodes
+        options = {"between_nodes": settled or "model"} | options
+        trial = self.condition(
+            points, values, noise, component=component, outside=outside, **options
+        )
+        assert trial.observations
+        return Bounded(trial, trial.observations, lower, upper, sigma)
 
     @names_nearest_keyword
     def karhunen_loeve(

@@ -10,12 +10,13 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import Array, check_choice, check_finite, names_nearest_keyword
+from dnaspde.core.arguments import Array, check_finite, names_nearest_keyword
 from dnaspde.core.dofs import Values
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
+from dnaspde.fields.bounds import check_bounds
 from dnaspde.fields.field import Field
-from dnaspde.fields.kriging.observations import Data, check_data
-from dnaspde.fields.kriging.placement import OUTSIDE, prior_at
+from dnaspde.fields.kriging.observations import Data, check_data, unvalued_data
+from dnaspde.fields.kriging.placement import prior_at
 from dnaspde.fields.transformed import Transformed
 from dnaspde.models.marginal import Marginal, check_marginal
 
@@ -32,8 +33,15 @@ class Rising(ABC):
     def __call__(self, u: Array) -> Array: ...
 
     @abstractmethod
-    def inverse(self, data: Data, mean: Array, sigma: Array) -> Array:
-        """Return u for measurements, given the field's mean and σ before conditioning at those."""
+    def inverse(self, values: Array, mean: Array, sigma: Array) -> tuple[Array, Array]:
+        """Return the least u that gives each value or more, and the greatest that gives no more.
+
+        `mean` and `sigma` are the field's before conditioning, where the values lie.
+        """
+
+    @abstractmethod
+    def has_density(self) -> bool:
+        """Whether the result takes all values within its range."""
 
     @abstractmethod
     def moments(self, means: Array, deviations: Array, order: int) -> Array:
@@ -112,13 +120,55 @@ class WithMarginal(Transformed[Values]):
             ValueError: As for `Field.condition`; or the distribution cannot give a value, or gives
                 it for a whole range of u.
         """
-        with collective_errors(self.comm):
-            check_choice("outside", outside, OUTSIDE)
         data = check_data(self.dofs, points, values, noise, component)
-        gaussian = self.function.inverse(data, *prior_at(self.field.prior, data, outside))
+        gaussian, greatest = self._bounds(data, data.values, data.values, outside)
+        for first in np.flatnonzero(gaussian < greatest)[:1]:
+            raise ValueError(
+                f"The value {data.values[first]:g}, at {data.describe(first)}, stands for a whole "
+                "range of the Gaussian field. Use condition_between(points, values, values)."
+            )
         options |= {"component": component, "outside": outside, "between_nodes": between_nodes}
         field = self.field.condition(points, gaussian.reshape(np.shape(values)), noise, **options)
         return type(self)(field, self.function)
+
+    def condition_between(
+        self,
+        points: ArrayLike,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        noise: ArrayLike = 0.0,
+        *,
+        component: int | None = None,
+        outside: str = "refuse",
+        **options: Any,  # noqa: ANN401  (those of `Field.condition`)
+    ) -> Transformed[Values]:
+        """Do as `Field.condition_between`, with bounds in the result's own unit.
+
+        Equal bounds also serve for a value that a whole range of u gives, such as a facies.
+        """
+        data, shape = unvalued_data(self.dofs, points, component)
+        bounds = self._bounds(data, *check_bounds(self.dofs, lower, upper, shape), outside)
+        low, high = (each.reshape(shape) for each in bounds)
+        options |= {"component": component, "outside": outside}
+        return Transformed(
+            self.field.condition_between(points, low, high, noise, **options), self.function
+        )
+
+    def _bounds(self, data: Data, lower: Array, upper: Array, outside: str) -> tuple[Array, Array]:
+        """Those of u, from the result's."""
+        standard = prior_at(self.field.prior, data, outside)
+        low, high = (
+            self.function.inverse(lower, *standard)[0],
+            self.function.inverse(upper, *standard)[1],
+        )
+        is_possible = (low < high) | (np.isfinite(low) & self.function.has_density())
+        for first in np.flatnonzero(~is_possible)[:1]:
+            span = dict.fromkeys(f"{each[first]:g}" for each in (lower, upper))
+            raise ValueError(
+                f"{' to '.join(span)}, at {data.describe(first)}, is not within the range of the "
+                "field's distribution."
+            )
+        return low, high
 
     def _gaussian_mean(self) -> Array:
         return self.dofs.unwrap("mean", self.field.mean()).reshape(self.dofs.shape)
@@ -150,30 +200,17 @@ class _Quantiles(Rising):
     def __call__(self, u: Array) -> Array:
         return self.marginal.values((u - self.mean) / self.sigma)
 
-    def inverse(self, data: Data, mean: Array, sigma: Array) -> Array:
-        least, greatest = self.marginal.scores(data.values)
-        has_density = np.isfinite(least) & (not self.marginal.is_discrete)
-        require_possible(data, has_density | (least < greatest), self.marginal)
-        for first in np.flatnonzero(least < greatest)[:1]:
-            raise ValueError(
-                f"{self.marginal} gives {data.values[first]:g}, as at {data.describe(first)}, for "
-                "a whole range of the Gaussian field. Only a value with a density can be honoured."
-            )
-        return np.asarray(mean + sigma * least)
+    def inverse(self, values: Array, mean: Array, sigma: Array) -> tuple[Array, Array]:
+        least, greatest = self.marginal.scores(values)
+        return mean + sigma * least, mean + sigma * greatest
+
+    def has_density(self) -> bool:
+        return not self.marginal.is_discrete
 
     def moments(self, means: Array, deviations: Array, order: int) -> Array:
         self.marginal.require_moments(order)
         scores = ((means - self.mean) / self.sigma).ravel(), (deviations / self.sigma).ravel()
         return self.marginal.moments(*scores)[order - 1]
-
-
-def require_possible(data: Data, is_possible: Array, marginal: object) -> None:
-    """Raise ValueError for the first measurement that the marginal cannot give."""
-    for first in np.flatnonzero(~is_possible)[:1]:
-        raise ValueError(
-            f"{data.values[first]:g}, at {data.describe(first)}, is not within the range of "
-            f"{marginal}."
-        )
 
 
 def standardisation(field: object) -> tuple[Array, Array]:

@@ -107,7 +107,9 @@ class Distribution(Marginal):
 
     def scores(self, values: Array) -> tuple[Array, Array]:
         below, above = self._distribution.cdf(values), self._function(0)(values)
-        mass = self._distribution.pmf(values) if self.is_discrete else 0.0
+        mass = np.zeros(len(values))
+        if self.is_discrete:
+            mass[np.isfinite(values)] = self._distribution.pmf(values[np.isfinite(values)])
         return _score(below - mass, above + mass), _score(below, above)
 
     def require_moments(self, order: int) -> None:

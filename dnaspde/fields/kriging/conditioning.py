@@ -108,6 +108,7 @@ class Kriging:
             covariance = covariance[np.ix_(kept, kept)]
         self._cholesky = np.linalg.cholesky(covariance)
         self._on_field = equations.on_field[kept]
+        self._on_data = equations.on_data[kept]
         self.has_trend = trend is not None
         self.noise = equations.noise[kept]
         self._gain_factor = None
@@ -122,6 +123,7 @@ class Kriging:
         innovations = self._solve_cholesky(misfit[kept])
         self.mean = mean + self._apply_gain(innovations[np.newaxis])[0]
         unexplained = innovations - self._trend_basis @ (innovations @ self._trend_basis)
+        self._unexplained = unexplained
         self.surprises = np.zeros(count)
         self.surprises[kept] = np.abs(unexplained)
 
@@ -159,6 +161,27 @@ class Kriging:
         projected = messages.allreduce(self.comm, projected)
         weights = self._solve_cholesky(projected, transposed=True).T  # Kᵀ r
         return rows - weights @ self._on_field, -weights * self.noise
+
+    def information(self, observations: Array) -> tuple[Array, Array]:
+        """Return the Hessian and the gradient of -log p(y), by some observed values.
+
+        Raises:
+            ValueError: Others determine an observation.
+        """
+        if len(observations) and self._on_data.shape[0] < self._on_data.shape[1]:
+            raise ValueError(
+                "Some observations determine another. Drop it, or give them some noise."
+            )
+        whitened = self._whitened(observations, np.eye(len(observations)))
+        whitened -= self._trend_basis @ (self._trend_basis.T @ whitened)
+        return whitened.T @ whitened, self._unexplained @ whitened
+
+    def response(self, observations: Array, changes: Array) -> Array:
+        """Return the change of the mean, for each row of changes of some observed values."""
+        return self._apply_gain(self._whitened(observations, changes).T)
+
+    def _whitened(self, observations: Array, changes: Array) -> Array:
+        return self._solve_cholesky(self._on_data[:, observations] @ changes.T)
 
     def explained_variance(self) -> Array:
         """Return by how much the observations lower each owned value's variance."""

@@ -117,6 +117,16 @@ def check_data(
     return data
 
 
+def unvalued_data(
+    dofs: Dofs[Values], points: ArrayLike, component: object
+) -> tuple[Data, tuple[int, ...]]:
+    """Return checked observations whose values are 0, and the shape of those. Collective."""
+    with collective_errors(dofs.comm):
+        count = len(dofs.as_points("points", points, 2))
+    shape = (count, dofs.components) if component is None and dofs.components > 1 else (count,)
+    return check_data(dofs, points, np.zeros(shape), 0.0, component), shape
+
+
 def on_values(
     weights: scipy.sparse.csr_array, components: Array, count: int
 ) -> scipy.sparse.csr_array:

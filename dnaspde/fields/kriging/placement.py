@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from dnaspde.core.arguments import Array, warn
+from dnaspde.core.arguments import Array, check_choice, warn
 from dnaspde.core.dofs import TIE_BREAK_DIRECTION, Dofs, Values
 from dnaspde.core.parallel import messages
-from dnaspde.core.parallel.collectives import global_max, global_min
+from dnaspde.core.parallel.collectives import collective_errors, global_max, global_min
 from dnaspde.fields.kriging.observations import MAX_NAMED_POINTS, Data, Equations, on_values
 from dnaspde.fields.kriging.sites import sites_at
 from dnaspde.fields.prior import Prior
@@ -137,6 +137,8 @@ def mean_offsets(prior: Prior, data: Data, placement: Placement) -> Array:
 
 def prior_at(prior: Prior, data: Data, outside: str) -> tuple[Array, Array]:
     """Return the mean and the model's σ at each observation, before conditioning. Collective."""
+    with collective_errors(prior.dofs.comm):
+        check_choice("outside", outside, OUTSIDE)
     placement = place(prior, data, outside)
     at_dofs = np.full(prior.operator.size, prior.mean)
     matrix = on_values(placement.weights, data.components, prior.dofs.components)

@@ -14,7 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from dnaspde.core.arguments import Array
-from dnaspde.core.operators.base import Composed, LinearOperator, Variance
+from dnaspde.core.operators.base import Composed, LinearOperator, Variance, in_batches
 from dnaspde.core.operators.matrices import SelectionMatrix
 from dnaspde.core.parallel import messages
 from dnaspde.core.random.streams import NormalStreams
@@ -72,6 +72,8 @@ class SparseKriging(LinearOperator):
         deviations = np.linalg.norm(sites.sigma, axis=1) * prior.units[data.components]
         kept = distinct_observations(data, deviations)
         self.surprises = np.zeros(len(misfit))
+        self._rows = np.zeros(len(misfit), int)  # of the observations that are kept
+        self._rows[kept] = np.arange(len(kept))
         data, sites, misfit = data.take(kept), sites.take(kept), misfit[kept]
 
         _, firsts, places = np.unique(data.points, axis=0, return_index=True, return_inverse=True)
@@ -106,6 +108,7 @@ class SparseKriging(LinearOperator):
         self._solved_design = solved[:-1]  # Xᵀ S⁻¹
         self._trend_covariance = np.linalg.inv(self._solved_design @ self._design)
         weights, coefficients = self._without_trend(solved[-1:])
+        self._weights = weights[0]
         self.mean = prior_mean + self._kriged(weights)[0] + self._functions @ coefficients[0]
         residuals = misfit - self._design @ coefficients[0]
         self.surprises[kept] = np.abs(self._observed.whitening @ residuals)
@@ -134,6 +137,24 @@ class SparseKriging(LinearOperator):
 
     def approximate_diagonal(self) -> Variance:
         return probed_variance(self._prior, self._local, self, self._trend_variance())
+
+    def information(self, observations: Array) -> tuple[Array, Array]:
+        """As for `Kriging`."""
+        rows, identity = self._rows[observations], np.eye(len(observations))
+        hessian = np.empty(identity.shape)
+        for batch in in_batches(range(len(rows)), self.batch):
+            hessian[batch] = self._for_changes(observations, identity[batch])[0][:, rows]
+        return hessian, self._weights[rows]
+
+    def response(self, observations: Array, changes: Array) -> Array:
+        """As for `Kriging`."""
+        weights, coefficients = self._for_changes(observations, changes)
+        return self._kriged(weights) + coefficients @ self._functions.T
+
+    def _for_changes(self, observations: Array, changes: Array) -> tuple[Array, Array]:
+        loads = np.zeros((len(changes), len(self._weights)))
+        loads[:, self._rows[observations]] = changes
+        return self._without_trend(self._observed.solve(loads))
 
     def _corrected(self, whole: Array) -> Array:
         """The values for normals that have the shared ones on all ranks. They are overwritten."""
