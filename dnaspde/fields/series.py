@@ -159,7 +159,7 @@ def in_time(field: Sampler[Values], model: Model, times: ArrayLike) -> Series[Va
         gaussian = gaussian.field
     if not isinstance(gaussian, Field):
         raise ValueError(
-            f"field must be a Gaussian field, or a function of one, not {field!r:.60}."
+            f"field must be a Gaussian field, or a function of one, without bounds: {field!r:.60}."
         )
     with collective_errors(field.comm):
         if not isinstance(model, Matern) or model.nu not in STATE_SIZES:
@@ -173,7 +173,7 @@ def in_time(field: Sampler[Values], model: Model, times: ArrayLike) -> Series[Va
         times = check_finite_array("times", times).copy()
         if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
             raise ValueError("times must be one or more numbers, each above the one before.")
-    require_same_on_ranks(field.comm, model=repr(model), times=hash(tuple(times)))
+    require_same_on_ranks(field.comm, model=repr(model), checksum_of_times=hash(tuple(times)))
     times.flags.writeable = False
     return Series(field, model, times)
 

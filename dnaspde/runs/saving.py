@@ -94,6 +94,10 @@ def save(
         settings["times"] = series.times.tolist()
         settings["options"]["in_time"] = series.model.record()
     with Run(Ensembles(field.comm, 1), request, settings, inputs) as run:
+        if series and run.earlier_meta:
+            stored = run.earlier_meta.get("times", [])[: run.resumed]
+            if stored != settings["times"][: run.resumed]:
+                raise ValueError(f"Cannot resume {path}: its steps are at other times.")
         run.place(layout)
         drawn = History(series) if series else field
         if (

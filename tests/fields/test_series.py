@@ -71,6 +71,8 @@ def test_save_writes_the_times_and_resumes_with_more(tmp_path):
     assert list(map(float, re.findall('<Time Value="(.*?)"', path.read_text()))) == TIMES.tolist()
     with pytest.raises(ValueError, match="Cannot resume"):
         save(path, in_time(field, Exponential(length=3), TIMES), resume=True)
+    with pytest.raises(ValueError, match="at other times"):
+        save(path, in_time(field, model, TIMES + 100), resume=True)
     with pytest.raises(ValueError, match="one history"):
         save(tmp_path / "b.xdmf", series, 3)
 
