@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from dnaspde.core.arguments import Array, check_finite, names_nearest_keyword
+from dnaspde.core.arguments import Array, check_finite
 from dnaspde.core.dofs import Values
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.fields.bounds import check_bounds
@@ -99,7 +99,6 @@ class WithMarginal(Transformed[Values]):
         row = self._gaussian_mean() + scipy.special.ndtri(share) * self._gaussian_deviation()
         return self.dofs.wrap(self.apply_to_rows(row.reshape(1, -1))[0])
 
-    @names_nearest_keyword
     def condition(
         self,
         points: ArrayLike,
@@ -165,8 +164,8 @@ class WithMarginal(Transformed[Values]):
         for first in np.flatnonzero(~is_possible)[:1]:
             span = dict.fromkeys(f"{each[first]:g}" for each in (lower, upper))
             raise ValueError(
-                f"{' to '.join(span)}, at {data.describe(first)}, is not within the range of the "
-                "field's distribution."
+                f"{' to '.join(span)}, at {data.describe(first)}, is nothing that the field's "
+                "distribution gives."
             )
         return low, high
 
@@ -209,6 +208,7 @@ class _Quantiles(Rising):
 
     def moments(self, means: Array, deviations: Array, order: int) -> Array:
         self.marginal.require_moments(order)
+        self.marginal.warn_of_lost_tail(order)
         scores = ((means - self.mean) / self.sigma).ravel(), (deviations / self.sigma).ravel()
         return self.marginal.moments(*scores)[order - 1]
 
@@ -234,7 +234,8 @@ def with_marginal(field: Field[Values], distribution: object) -> WithMarginal[Va
     Args:
         field: The Gaussian field u.
         distribution: One of SciPy's, continuous or discrete, such as `scipy.stats.weibull_min(8)`.
-            Or an array of values, for their own histogram, whose range the result never leaves.
+            Or an array of values, for their own histogram: the result is interpolated between
+            them, and never leaves their range. For codes, use `scipy.stats.rv_discrete`.
 
     Returns:
         A sampler that also has `condition`, `mean`, `variance`, `quantile` and `from_noise`.

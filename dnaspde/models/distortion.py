@@ -11,7 +11,7 @@ import scipy
 
 import dnaspde  # whose models import this module
 from dnaspde.core.arguments import MAX_AXES, Array, check_int
-from dnaspde.models.marginal import TABLE_SCORES, Marginal, check_marginal
+from dnaspde.models.marginal import NEAR_SCORES, TABLE_SCORES, Marginal, check_marginal
 
 # The Gaussian field's 1 - ρ at which the result's is computed. Below, it follows a power law.
 SEMIVARIANCES = np.concatenate([np.geomspace(2e-4, 0.1, 20), np.linspace(0.15, 1.95, 37), [1.99]])
@@ -93,9 +93,9 @@ def _half_square(table: Array, semivariance: float) -> float:
     Their scores are x ± y, where x and y are independent, with the variances 1 - γ/2 and γ/2.
     """
     lags = np.sqrt(semivariance / 2) * HALF_LAGS[:, np.newaxis]
-    above, below = (np.interp(TABLE_SCORES + each, TABLE_SCORES, table) for each in (lags, -lags))
-    weights = np.exp(-(TABLE_SCORES**2) / (2 - semivariance))
-    squares = ((above - below) / np.ptp(table)) ** 2
+    above, below = (np.interp(NEAR_SCORES + each, TABLE_SCORES, table) for each in (lags, -lags))
+    weights = np.exp(-(NEAR_SCORES**2) / (2 - semivariance))
+    squares = ((above - below) / np.ptp(np.interp([-8, 8], TABLE_SCORES, table))) ** 2
     return float(np.exp(-(HALF_LAGS**2) / 2) @ squares @ weights / weights.sum())
 
 

@@ -10,13 +10,21 @@ from typing import Any
 import numpy as np
 import scipy
 
-from dnaspde.core.arguments import Array, check_finite_array
+from dnaspde.core.arguments import Array, check_finite_array, warn
 from dnaspde.core.operators.base import in_batches
 
-# The function is tabulated at these scores, beyond which even a heavy tail adds nothing.
-TABLE_SCORES = np.linspace(-12, 12, 9601)
+# The function is tabulated at these scores. At the last, a tail's probability is about 1e-300.
+MAX_SCORE = 37.0
+NEAR_SCORES = np.linspace(-12, 12, 9601)
+FAR_SCORES = np.linspace(12, MAX_SCORE, 501)[1:]
+TABLE_SCORES = np.concatenate([-FAR_SCORES[::-1], NEAR_SCORES, FAR_SCORES])
+MAX_INVERTED_SCORE = 6.0  # beyond, SciPy's discrete distributions may lose a tail's digits
+MAX_MOMENT_ERROR = 0.01
 MOMENT_NODES = np.linspace(-10, 10, 201)  # of the trapezoidal rule under a normal density
-MAX_JUMPS = 200  # a discrete distribution with more is integrated as a continuous one is
+MAX_JUMPS = (
+    200  # a discrete distribution with more likely ones is integrated as a continuous one is
+)
+MOMENT_NAMES = {1: "mean", 2: "variance"}
 ENTRIES_AT_ONCE = 2**16
 
 
@@ -46,6 +54,9 @@ class Marginal(ABC):
 
     def require_moments(self, order: int) -> None:  # noqa: B027  (most have all)
         """Raise ValueError if Y has no mean, or with `order` 2 no variance."""
+
+    def warn_of_lost_tail(self, order: int) -> None:  # noqa: B027  (most lose none)
+        """Warn if `moments` misses some of the mean, or with `order` 2 of the variance."""
 
     def moments(self, means: Array, deviations: Array) -> tuple[Array, Array]:
         """Return Y's mean and variance, for normal scores with each of these flat pairs."""
@@ -83,6 +94,7 @@ class Distribution(Marginal):
             raise ValueError(
                 f"{self} must be one distribution, with valid parameters and some spread."
             )
+        self._is_unbounded_count = self.is_discrete and distribution.support()[1] == np.inf
 
     def __str__(self) -> str:
         given = self._distribution
@@ -97,13 +109,28 @@ class Distribution(Marginal):
     def values(self, scores: Array) -> Array:
         """Each tail comes from its own probability, which has the digits."""
         is_upper = scores > 0
-        tails = scipy.special.ndtr(-np.abs(scores))
+        tails = scipy.special.ndtr(-np.minimum(np.abs(scores), MAX_SCORE))
         if not np.ndim(scores):
             return np.asarray(self._function(2 if is_upper else 1)(tails), float)
         values = np.empty(scores.shape)
         values[~is_upper] = self._function(1)(tails[~is_upper])
-        values[is_upper] = self._function(2)(tails[is_upper])
+        is_far = (scores > MAX_INVERTED_SCORE) & self._is_unbounded_count
+        values[is_upper & ~is_far] = self._function(2)(tails[is_upper & ~is_far])
+        if is_far.any():
+            values[is_far] = self._search_upper_tail(tails[is_far])
         return values
+
+    def _search_upper_tail(self, tails: Array) -> Array:
+        """The least whole values that have no more than these probabilities above them."""
+        above = self._function(0)
+        low = np.full(len(tails), self._function(2)(scipy.special.ndtr(-MAX_INVERTED_SCORE)) - 1.0)
+        widths = np.ones(len(tails))
+        while (is_short := (above(low + widths) > tails) & (widths < 2**52)).any():
+            widths[is_short] *= 2
+        while (widths > 1).any():
+            widths = np.maximum(widths / 2, 1)
+            low += widths * (above(low + widths) > tails)
+        return low + 1
 
     def scores(self, values: Array) -> tuple[Array, Array]:
         below, above = self._distribution.cdf(values), self._function(0)(values)
@@ -112,18 +139,29 @@ class Distribution(Marginal):
             mass[np.isfinite(values)] = self._distribution.pmf(values[np.isfinite(values)])
         return _score(below - mass, above + mass), _score(below, above)
 
+    def _moment(self, order: int) -> float:
+        return float(self._distribution.mean() if order == 1 else self._function(3)())
+
     def require_moments(self, order: int) -> None:
-        moment = self._distribution.mean() if order == 1 else self._function(3)()
-        if not np.isfinite(moment):
-            raise ValueError(
-                f"{self} has no {'mean' if order == 1 else 'variance'}. Use quantiles."
+        if not np.isfinite(self._moment(order)):
+            raise ValueError(f"{self} has no {MOMENT_NAMES[order]}.")
+
+    def warn_of_lost_tail(self, order: int) -> None:
+        expected = self._moment(order)
+        found = self.moments(np.zeros(1), np.ones(1))[order - 1][0]
+        scale = abs(expected) + np.ptp(self.values(np.array([-1.0, 1.0]))) ** order
+        if abs(found - expected) > MAX_MOMENT_ERROR * scale:
+            warn(
+                f"{self} has so heavy a tail that some of its {MOMENT_NAMES[order]} is lost: "
+                f"{expected:.4g} comes out as {found:.4g}."
             )
 
     @cached_property
     def _jumps(self) -> tuple[Array, Array] | None:
         """A discrete distribution's values, and the scores between them, if they are few."""
         atoms = np.unique(self.table)
-        if not self.is_discrete or len(atoms) > MAX_JUMPS:
+        likely = np.unique(self.table[np.abs(TABLE_SCORES) < MAX_INVERTED_SCORE])
+        if not self.is_discrete or len(likely) > MAX_JUMPS:
             return None
         return atoms, self.scores(atoms[:-1])[1]
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 from dnaspde import (
+    AccuracyWarning,
     CovarianceFunction,
     Exponential,
     Gaussian,
@@ -89,6 +90,31 @@ def test_conditioning_between_the_points_takes_the_results_own_unit(is_lognormal
     assert np.allclose(field.samples(3, seed=1)[:, 1], 2e8, rtol=1e-5)
 
 
+@pytest.mark.parametrize("distribution", [stats.poisson(3), stats.geom(0.3)])
+def test_a_count_is_right_where_a_trend_leads_far_into_its_tail(distribution):
+    prior = PointField([0, 0.1, 0.2, 1], Matern(nu=1.5, length=0.3))
+    field = prior.condition([0, 0.1, 0.2], [0, 0.5, 1], trend="linear")
+    thresholds = -special.ndtri_exp(distribution.logsf(np.arange(3000)))
+    above = special.ndtr((field.mean()[3] - thresholds) / np.sqrt(field.variance()[3]))
+    counts = with_marginal(field, distribution)
+    assert counts.mean()[3] == pytest.approx(above.sum(), rel=5e-3)
+    expected = np.searchsorted(thresholds, field.samples(200, seed=1)[:, 3])
+    assert np.array_equal(counts.samples(200, seed=1)[:, 3], expected)
+
+
+def test_a_tail_too_heavy_to_integrate_warns():
+    with pytest.warns(AccuracyWarning, match="17.36 comes out"):
+        with_marginal(gaussian(), stats.pareto(2.1)).variance()
+
+
+def test_conditioning_takes_the_gaussian_fields_options():
+    places, logarithms = [0.1, 0.5, 0.7], np.array([3, 4, 3.5])
+    options = {"trend": "constant", "method": "sparse"}
+    found = lognormal(gaussian()).condition(places, np.exp(logarithms), **options)
+    expected = gaussian().condition(places, logarithms, **options).sample(seed=1)
+    assert np.allclose(np.log(found.sample(seed=1)), expected)
+
+
 @pytest.mark.parallel
 def test_on_a_mesh_a_lognormal_field_honours_a_measurement():
     field = MeshField(unit_box("triangle", 8), Matern(nu=1, length=0.3), mean=lambda x: x[1])
@@ -109,10 +135,10 @@ def test_on_a_mesh_a_lognormal_field_honours_a_measurement():
         (lambda u: with_marginal(lognormal(u), WEIBULL), "must be a MeshField"),
         (lambda u: with_marginal(u, stats.cauchy).mean(), "has no mean"),
         (lambda u: with_marginal(u, WEIBULL).quantile(95), "between 0 and 1"),
-        (lambda u: with_marginal(u, WEIBULL).condition([0.5], [-1]), "not within the range"),
-        (lambda u: with_marginal(u, [1, 2, 3]).condition([0.5], [4]), "not within the range"),
+        (lambda u: with_marginal(u, WEIBULL).condition([0.5], [-1]), "is nothing that"),
+        (lambda u: with_marginal(u, [1, 2, 3]).condition([0.5], [4]), "is nothing that"),
         (lambda u: with_marginal(u, stats.poisson(3)).condition([0.5], [2]), "a whole range"),
-        (lambda u: with_marginal(u, stats.poisson(3)).condition([0.5], [2.5]), "not within"),
+        (lambda u: with_marginal(u, stats.poisson(3)).condition([0.5], [2.5]), "is nothing that"),
         (lambda u: lognormal(u).condition([0.5], [0]), r"0, at points\[0\]"),
     ],
 )
