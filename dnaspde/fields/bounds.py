@@ -66,7 +66,6 @@ class Bounded(Sampler[Values]):
         data = observations.request.data
         is_free = lower < upper
         self._free = np.flatnonzero(is_free) - len(lower)  # counted from the end
-        _require_distinct(data, len(data.values) + self._free)
         self._sigma = sigma[is_free]
         values = data.values[self._free]
         # From here on, a value is its change from the trial one, over σ.
@@ -129,9 +128,10 @@ class Bounded(Sampler[Values]):
         sweeps, gap = self.comm.bcast((sweeps, gap))
         if not gap < FORGOTTEN:
             warn(
-                f"The values within the bounds do not mix: after {sweeps} sweeps they still depend "
-                f"on their start by {gap:.2g} standard deviations. The bounds are dense for so "
-                "smooth a model, or leave a trend free. Give them some noise, or add a Nugget."
+                f"The values within the bounds do not mix: after {sweeps} sweeps, the most for "
+                f"{len(self._free)} of them, they still depend on their start by {gap:.2g} "
+                "standard deviations. The bounds are too dense for the model, or leave a trend "
+                "free. Take fewer, or give them more noise."
             )
         return int(sweeps)
 
@@ -146,9 +146,12 @@ def _truncated(normals: Array, low: Array, high: Array) -> Array:
     return np.clip(signs * scipy.special.ndtri_exp(np.logaddexp(*shares)), low, high)
 
 
-def _require_distinct(data: Data, free: Array) -> None:
-    firsts = data.first_exact()
-    for number in free[np.bincount(firsts)[firsts[free]] > 1][:1]:
+def require_distinct(earlier: Data | None, data: Data, is_free: Array) -> None:
+    """Raise ValueError if an exact interval shares its place with another exact observation."""
+    joined = earlier.followed_by(data) if earlier else data
+    firsts = joined.first_exact()
+    is_shared = (np.bincount(firsts)[firsts] > 1)[-len(is_free) :]
+    for number in np.flatnonzero(is_free & is_shared)[:1]:
         raise ValueError(
             f"{data.describe(number)} has an interval, and another exact observation lies there. "
             "Make them one."
@@ -178,7 +181,7 @@ def check_bounds(
             raise ValueError(
                 f"No value lies from {low[first]:g} to {high[first]:g}, at points[{index}]."
             )
-    require_same_on_ranks(dofs.comm, lower=hash(tuple(low)), upper=hash(tuple(high)))
+    require_same_on_ranks(dofs.comm, checksum_of_bounds=hash((*low, *high)))
     return low, high
 
 

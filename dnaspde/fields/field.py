@@ -24,7 +24,7 @@ from dnaspde.core.operators.matrices import DiagonalMatrix, TransferMatrix
 from dnaspde.core.operators.precision import Precision
 from dnaspde.core.parallel.collectives import collective_errors, require_same_on_ranks
 from dnaspde.core.reporting import note_stage
-from dnaspde.fields.bounds import Bounded, check_bounds, trial_values
+from dnaspde.fields.bounds import Bounded, check_bounds, require_distinct, trial_values
 from dnaspde.fields.gaussian import GaussianSampler, PetscVector
 from dnaspde.fields.kriging.observations import check_data, unvalued_data
 from dnaspde.fields.kriging.placement import OUTSIDE, prior_at
@@ -297,10 +297,12 @@ class Field(GaussianSampler[Values]):
         data, shape = unvalued_data(self.dofs, points, component)
         lower, upper = check_bounds(self.dofs, lower, upper, shape)
         mean, sigma = prior_at(self.prior, data, outside)
-        earlier = self.observations and self.observations.request
+        earlier = self.observations.request if self.observations else None
         has_trend = options.get("trend") or options.get("covariates") or (earlier and earlier.trend)
         values = trial_values(lower, upper, mean, sigma, bool(has_trend)).reshape(shape)
         settled = earlier and earlier.between_nodes
+        data = check_data(self.dofs, points, values, noise, component)
+        require_distinct(earlier.data if earlier else None, data, lower < upper)
         options = {"between_nodes": settled or "model"} | options
         trial = self.condition(
             points, values, noise, component=component, outside=outside, **options

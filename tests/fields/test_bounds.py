@@ -118,7 +118,7 @@ def test_equal_bounds_alone_are_plain_values():
         ([0.1], np.inf, np.inf, "No value lies"),
         ([0.1], np.nan, 1, "Use inf"),
         ([0.1], [0, 0], 1, "shape"),
-        ([0.1, 0.1], 0, 1, "Make them one"),
+        ([0.1, 0.1], [0, -np.inf], [np.inf, 1], "Make them one"),
     ],
 )
 def test_bad_bounds_are_refused(points, lower, upper, message):

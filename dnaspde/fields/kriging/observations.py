@@ -123,6 +123,8 @@ def unvalued_data(
     """Return checked observations whose values are 0, and the shape of those. Collective."""
     with collective_errors(dofs.comm):
         count = len(dofs.as_points("points", points, 2))
+        if not count:
+            raise ValueError("points must have at least one row.")
     shape = (count, dofs.components) if component is None and dofs.components > 1 else (count,)
     return check_data(dofs, points, np.zeros(shape), 0.0, component), shape
 
