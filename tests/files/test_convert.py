@@ -68,7 +68,8 @@ def assert_converts(path, folder, most_regions=None):
             assert found == expected, (path, region)
             continue
         # What the format's own reader left out is told once, as the file is converted.
-        of_cells = [each for each in expected[0] if "were split into" in each or "no area" in each]
+        kinds = ("were split into", "no area", "concave or twisted")
+        of_cells = [each for each in expected[0] if any(kind in each for kind in kinds)]
         assert set(of_cells) >= set(found[0]) >= {e for e in of_cells if "polygon" not in e}
         is_same = found[1:] == expected[1:]  # pytest would take long to explain a difference
         assert is_same, (path, region)
