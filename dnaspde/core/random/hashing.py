@@ -1,4 +1,4 @@
-"""Numbers that look random, but follow from an index alone.
+"""Numbers that look random, but follow from an index or a point alone.
 
 They decide the samples of "vecchia", and the checksums in stored studies, so they must not change.
 """
@@ -15,6 +15,14 @@ def scrambled(keys: Array) -> Array:
     for _ in range(2):
         keys = (keys ^ (keys >> np.uint64(31))) * GOLDEN_MULTIPLIER
     return keys
+
+
+def point_hashes(points: Array) -> Array:
+    """A uint64 for each row of coordinates, the same for equal points."""
+    hashes = np.zeros(len(points), np.uint64)
+    for along in (points + 0.0).T:  # adding 0.0 turns -0.0 into 0.0
+        hashes = scrambled(hashes ^ np.ascontiguousarray(along, float).view(np.uint64))
+    return hashes
 
 
 def uniform_hash(indices: Array) -> Array:

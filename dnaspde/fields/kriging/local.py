@@ -18,7 +18,7 @@ from dnaspde.core.parallel.collectives import (
     owned_range,
 )
 from dnaspde.core.parallel.routing import grouped
-from dnaspde.core.random.hashing import scrambled
+from dnaspde.core.random.hashing import point_hashes
 from dnaspde.fields.kriging.observations import Data
 from dnaspde.fields.kriging.sites import Sites, StraightCovariance, sites_of_dofs
 from dnaspde.fields.prior import Prior
@@ -182,9 +182,7 @@ def _probes(prior: Prior, operator: LinearOperator) -> tuple[Array, Array]:
     """The owned ones of some scattered dofs, and their exact variances. Collective."""
     dofs = prior.dofs
     comm = dofs.comm
-    keys = np.zeros(operator.size // dofs.components, np.uint64)
-    for along in (dofs.scalar.exact_points() + 0.0).T:
-        keys = scrambled(keys ^ along.copy().view(np.uint64))
+    keys = point_hashes(dofs.scalar.exact_points())
     owned = owned_range(comm, len(keys))
     chosen = np.sort(global_top(comm, keys.astype(float), np.array(owned, int), PROBES)).astype(int)
     values = (dofs.components * chosen[:, np.newaxis] + np.arange(dofs.components)).ravel()

@@ -9,7 +9,7 @@ import numpy as np
 
 from dnaspde.core.arguments import Array
 from dnaspde.core.parallel.collectives import Comm, SerialComm
-from dnaspde.core.random.hashing import scrambled
+from dnaspde.core.random.hashing import point_hashes, scrambled
 
 GroupName = int | str  # a file knows a group by a number or by a name
 
@@ -149,10 +149,7 @@ def merge_pieces(pieces: list[RawMesh]) -> RawMesh:
 
 def first_equal_points(points: Array) -> Array:
     """Return for each point the index of the first that has exactly its coordinates."""
-    keys = np.zeros(len(points), np.uint64)
-    for coordinates in (points + 0.0).T:  # adding 0.0 turns -0.0 into 0.0
-        keys = scrambled(keys ^ np.ascontiguousarray(coordinates).view(np.uint64))
-    _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    _, firsts, inverse = np.unique(point_hashes(points), return_index=True, return_inverse=True)
     return firsts[inverse]
 
 

@@ -15,7 +15,7 @@ from dnaspde.core.parallel import messages
 from dnaspde.core.parallel.blocks import number_distinct
 from dnaspde.core.parallel.collectives import collective_errors, global_max
 from dnaspde.core.parallel.ensembles import Ensembles
-from dnaspde.core.random.hashing import scrambled
+from dnaspde.core.random.hashing import point_hashes
 from dnaspde.files.stored import DAMAGED_FILE_ERRORS, opened
 from dnaspde.files.writers import npz
 from dnaspde.files.writers.contents import LaterFormatError, StoredArray, in_pieces
@@ -234,11 +234,8 @@ class EarlierRun:
 
 def _cell_keys(layout: Layout, points: Array, cells: Array) -> Array:
     """A hash of each cell's corners' coordinates, given this rank's blocks. Collective."""
-    hashes = np.zeros(len(points), np.uint64)
-    for along in (points + 0.0).T:
-        hashes = scrambled(hashes ^ along.astype(float).view(np.uint64))
     corners = cells[:, : NODES_PER_CELL[layout.cell].linear]
-    (at_corners,) = layout.point_blocks.take(corners.ravel(), hashes)
+    (at_corners,) = layout.point_blocks.take(corners.ravel(), point_hashes(points))
     return at_corners.reshape(corners.shape).sum(axis=1)
 
 
